@@ -1,6 +1,7 @@
 """The rank search behind ``decompose(method="optimize")`` and ``round(method="optimize")``."""
 
 import itertools
+import time
 import warnings
 
 import numpy as np
@@ -27,7 +28,9 @@ def little_effort(monkeypatch):
     """Cut every search short, which must cost storage and never the bound."""
     allows = rank_search.Effort.allows
     monkeypatch.setattr(
-        rank_search.Effort, "allows", lambda self, work, share=1.0: allows(self, work, share / 100)
+        rank_search.Effort,
+        "allows",
+        lambda self, work=0, share=1.0: allows(self, work, share / 100),
     )
 
 
@@ -117,14 +120,14 @@ def test_a_ring_whose_error_is_not_confirmed_is_not_returned(monkeypatch):
 def test_the_default_effort_does_not_depend_on_the_clock(monkeypatch):
     x = decaying((6, 6, 6, 6), ratio=0.8)
     first = optimized(x, rtol=0.1)
-    monkeypatch.setattr(rank_search.time, "monotonic", itertools.count(step=1000).__next__)
+    monkeypatch.setattr(time, "monotonic", itertools.count(step=1000).__next__)
     assert all(map(np.array_equal, optimized(x, rtol=0.1).cores, first.cores))
 
 
 def test_max_time_returns_the_best_so_far(monkeypatch):
     ring = tr.random_ring((6, 6, 6, 6), 3, seed=1)
     twice = block_sum(ring, ring)
-    monkeypatch.setattr(rank_search.time, "monotonic", itertools.count().__next__)
+    monkeypatch.setattr(time, "monotonic", itertools.count().__next__)
     for search, plain in [
         (
             lambda time: optimized(dense(twice), rtol=1e-8, max_time=time),

@@ -13,7 +13,7 @@ from trring._fitting.completion import Completion
 from trring._fitting.observations import Observations
 from trring._kernels.arguments import as_max_rank, as_ranks, as_seed
 from trring._kernels.arrays import HostArray, namespace, take, zeros
-from trring._kernels.inputs import as_array, as_dense
+from trring._kernels.inputs import as_array, as_dense, without_mask
 from trring._kernels.progress import progress_bar
 from trring._kernels.scaling import (
     count_non_finite,
@@ -89,8 +89,8 @@ def complete(  # type: ignore[misc]
     ((2, 2, 2, 2), True)
     """
     max_rank, seed = as_max_rank(max_rank), as_seed(seed)
-    hidden = np.ma.getmask(x) if isinstance(x, np.ma.MaskedArray) else False
-    x = as_dense(x.data if isinstance(x, np.ma.MaskedArray) else x, backend, device)
+    x, hidden = without_mask(x)
+    x = as_dense(x, backend, device)
     library, shape = backends.get(x), tuple(x.shape)
     if library.is_traced(x):
         raise TypeError("complete reads values, which tracing (jit, vmap, grad) hides.")

@@ -8,13 +8,14 @@ import numpy as np
 from trring._fitting.observations import Observations
 from trring._fitting.sparse_als import sparse_sweeps
 from trring._kernels.arrays import HostArray, rotated
+from trring._kernels.effort import Effort
 from trring._kernels.progress import Report
 from trring._kernels.scaling import energy, spread_exponent
 from trring._kernels.tolerance import default_rtol
 from trring._ring import resizing
 from trring._ring.als import Fit
 from trring._ring.contraction import Cores, ranks_of, storage_of
-from trring._ring.rank_search import Budget, Effort, search_ranks
+from trring._ring.rank_search import Budget, search_ranks
 from trring._ring.ring_target import RingTarget
 
 _HELD_OUT_SHARE, _MOST_HELD_OUT = 0.1, 50_000

@@ -6,12 +6,13 @@ from dataclasses import replace
 import trring_backends as backends
 from trring._fitting.dense_target import DenseTarget
 from trring._kernels.arrays import adjoint
+from trring._kernels.effort import DEFAULT_WORK, Deadline, Effort
 from trring._kernels.progress import Report
 from trring._kernels.scaling import energy
 from trring._kernels.tolerance import default_rtol
 from trring._ring.als import Fit
 from trring._ring.contraction import ranks_of
-from trring._ring.rank_search import DEFAULT_WORK, Budget, Effort, search_ranks
+from trring._ring.rank_search import Budget, search_ranks
 from trring._svd.auto import auto
 from trring._svd.problem import Candidate, Problem
 from trring._svd.shrink import shrink
@@ -28,7 +29,7 @@ def optimize(
 
     The search stops after ``max_time`` seconds, or without that after ``work`` multiplications.
     """
-    effort, backend = Effort(max_time, work), backends.get(problem.x)
+    effort, backend = Effort(Deadline(max_time), work), backends.get(problem.x)
     first = auto(problem, report)
     is_within = first.error <= problem.allowed
     # No ring beats the SVD of a matrix, or ranks of 1; and no fit is exact to the last bit.

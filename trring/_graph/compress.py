@@ -18,9 +18,9 @@ from trring._graph.trees import Splits, build_tree, grow_tree
 from trring._graph.web import Approximation, Web
 from trring._kernels.arguments import as_max_time, as_rtol, as_seed
 from trring._kernels.arrays import namespace, rotated, size
+from trring._kernels.effort import DEFAULT_WORK, Deadline, Effort
 from trring._kernels.inputs import as_dense
 from trring._kernels.progress import Report, progress_bar
-from trring._ring.rank_search import DEFAULT_WORK, Effort
 from trring._svd.result import Info
 from trring._svd.shrink import shrink
 from trring_backends import Array, Device
@@ -113,10 +113,10 @@ class _Clock:
         return self._end is not None and time.monotonic() >= self._end
 
     def seconds(self, share: float) -> float | None:
-        return None if self._end is None else share * (self._end - time.monotonic())
+        return None if self._end is None else share * max(self._end - time.monotonic(), 0)
 
     def effort(self, share: float, work: float) -> Effort:
-        return Effort(self.seconds(share), work)
+        return Effort(Deadline(self.seconds(share)), work)
 
 
 def _smallest(source: DenseSource, report: Report, clock: _Clock) -> Approximation:

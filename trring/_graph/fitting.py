@@ -10,9 +10,9 @@ from trring._graph import contraction
 from trring._graph.tensor import Leg, Tensor, mirror
 from trring._graph.web import Approximation, Edge, Web, edge
 from trring._kernels.arrays import conj, is_complex, like, namespace, size
+from trring._kernels.effort import Effort
 from trring._kernels.normal_equations import damped, divide
 from trring._kernels.scaling import energy
-from trring._ring.rank_search import Effort
 from trring_backends import Array
 
 # A fit goes on while this many more sweeps, at the last one's rate, would reach its aim...
@@ -26,10 +26,6 @@ _RELAXATION = 1.3
 _ENTRY_WORK, _CALL_WORK = 50, 1e7
 
 
-class Exhausted(Exception):
-    """The next step is more than the effort allows."""
-
-
 class Fitter:
     """Fits webs to an array of moderate scale, and counts the work."""
 
@@ -38,10 +34,7 @@ class Fitter:
         self._tolerance, self._effort = tolerance, effort
 
     def _spend(self, work: float) -> None:
-        work *= 3 if is_complex(self._x.array) else 1
-        if not self._effort.allows(work):
-            raise Exhausted
-        self._effort.spend(work)
+        self._effort.claim(work * (3 if is_complex(self._x.array) else 1))
 
     def _contract(
         self, tensors: list[Tensor], rows: Sequence[Leg], columns: Sequence[Leg]

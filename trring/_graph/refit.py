@@ -8,14 +8,14 @@ from itertools import combinations
 
 import numpy as np
 
-from trring._graph.fitting import Exhausted, Fitter, widened
+from trring._graph.fitting import Fitter, widened
 from trring._graph.hubs import pruned, with_bases
 from trring._graph.rounding import narrowed
 from trring._graph.search import Search
 from trring._graph.tensor import Tensor
 from trring._graph.web import Approximation, Edge, Web
 from trring._kernels.arrays import like
-from trring._ring.rank_search import Effort
+from trring._kernels.effort import Effort, Exhausted
 from trring_backends import Array
 
 # The factor by which a move widens an edge.

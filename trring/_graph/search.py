@@ -14,8 +14,8 @@ from trring._graph.distance import log_norm
 from trring._graph.rounding import Cost, cut_to_fit, draft_round, storage
 from trring._graph.survey import drafts, factors
 from trring._graph.web import Approximation, Web, edge
+from trring._kernels.effort import Effort
 from trring._kernels.progress import Report
-from trring._ring.rank_search import Effort
 
 #: The share of the tolerance to which a reference is rounded.
 REFERENCE_SHARE = 1 / 8

@@ -15,9 +15,9 @@ from trring._graph.search import REFERENCE_SHARE, Search
 from trring._graph.transform import to_graph
 from trring._graph.web import Approximation, Edge, Web, laid_out
 from trring._kernels.arguments import as_rtol
+from trring._kernels.effort import Effort
 from trring._kernels.inputs import as_dense
 from trring._kernels.progress import Report, progress_bar
-from trring._ring.rank_search import Effort
 from trring._ring.ring import TensorRing
 from trring_backends import Array
 

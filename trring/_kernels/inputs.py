@@ -1,6 +1,7 @@
 """Turning what users pass into plain floating-point arrays, on the backend that they chose."""
 
 import math
+import numbers
 from typing import Any
 
 import numpy as np
@@ -15,21 +16,37 @@ _SINGLE = {"float64": "float32", "complex128": "complex64"}
 
 
 def as_array(x: Any, name: str = "x") -> Array:
-    """Pass an array of any library through, and read anything else with NumPy."""
-    if isinstance(x, np.ma.MaskedArray):
-        if count := np.count_nonzero(x.mask):
-            raise ValueError(
-                f"{name} has {count} masked entries. "
-                "Fill them in, or fit the others with trring.complete."
-            )
-    elif backends.find(x) and not isinstance(x, np.generic):
-        return x
+    """Pass an array of any library through, and read anything else with NumPy. Refuse gaps."""
+    values, is_missing = without_mask(x, name)
+    if count := np.count_nonzero(is_missing):
+        raise ValueError(
+            f"{name} has {count} masked entries. "
+            "Fill them in, or fit the others with trring.complete."
+        )
+    return values
+
+
+def without_mask(x: Any, name: str = "x") -> tuple[Array, Any]:
+    """Return ``x`` as an array, and which of its entries are masked, or False if it has no mask."""
+    if backends.find(x) and not isinstance(x, np.generic | np.ma.MaskedArray):
+        return x, False
     if hasattr(x, "cores"):
         raise TypeError(f"{name} must be a dense array, not a {type(x).__name__}. Call .full().")
     try:
-        return np.asarray(x)
+        values = _keeping_masks(x)
     except ValueError as error:
         raise ValueError(f"{name} is not a rectangular array of numbers: {error}") from error
+    return np.asarray(values), np.ma.getmask(values)
+
+
+def _keeping_masks(x: Any) -> Any:
+    """Read with NumPy, which by itself drops the masks inside a list or behind ``__array__``."""
+    if not isinstance(x, list | tuple):
+        return np.asanyarray(x)
+    if all(issubclass(kind, numbers.Number) for kind in set(map(type, x))):
+        return np.asarray(x)
+    items = list(map(_keeping_masks, x))
+    return np.ma.stack(items) if any(map(np.ma.isMaskedArray, items)) else np.asarray(items)
 
 
 def as_dense(x: Any, backend: Any = None, device: Device = None, name: str = "x") -> Array:

@@ -8,7 +8,6 @@ begin at the best of a few climbs, each of which grows a ring from rank 1.
 
 import itertools
 import math
-import time
 from collections.abc import Callable, Container
 from contextlib import suppress
 from dataclasses import dataclass
@@ -16,17 +15,11 @@ from dataclasses import dataclass
 import numpy as np
 
 from trring._kernels.arrays import HostArray, is_complex
+from trring._kernels.effort import Effort, Exhausted
 from trring._ring import resizing
 from trring._ring.als import Fit, Target, local_work, sweeps
 from trring._ring.contraction import Cores, shape_of, storage_of
 
-#: The default effort, in multiplications.
-DEFAULT_WORK = 8e10
-# Each smaller ring earns the search this share of its effort anew. In all it may earn a share for
-# each bond, since more bonds leave more to search, and no more than a multiple.
-_REWARD, _EFFORT_PER_BOND, _MOST_EFFORT = 0.6, 0.5, 4
-# Multiplications in a second on a fast processor: enough to rule out a step that would overrun.
-_SPEED = 3e10
 # However much time is granted, a larger step is refused, since its arrays would take gigabytes.
 _LARGEST_STEP = 2e11
 # The share of the effort that may go to trimming the ring that the search was given.
@@ -75,29 +68,6 @@ class Budget:
         return max(fit.error, self.allowed), self.storage(fit)
 
 
-class Effort:
-    """An allowance of counted work, or if ``max_time`` is given, of seconds from now."""
-
-    def __init__(self, max_time: float | None, work: float = DEFAULT_WORK) -> None:
-        self._start, self._max_time = time.monotonic(), max_time
-        self._granted, self._work, self._done = work, work, 0.0
-
-    def allows(self, work: float, share: float = 1.0) -> bool:
-        """Tell whether more work would stay within a share of the allowance."""
-        if self._max_time is None:
-            return self._done + work <= share * self._work
-        return time.monotonic() - self._start + work / _SPEED < share * self._max_time
-
-    def spend(self, work: float) -> None:
-        self._done += work
-
-    def reward(self, bonds: int) -> None:
-        """Raise the allowance of work, because the work so far has paid."""
-        most = min(_EFFORT_PER_BOND * bonds, _MOST_EFFORT) * self._granted
-        earned = min(self._done + _REWARD * self._granted, most)
-        self._work = max(self._work, earned)
-
-
 def search_ranks(
     target: Target,
     budget: Budget,
@@ -110,10 +80,6 @@ def search_ranks(
     search = _Search(target, budget, start, effort, np.random.default_rng(seed), report)
     search.run()
     return search.found[:0:-1]
-
-
-class _Exhausted(Exception):
-    """The next step is more than the effort allows."""
 
 
 class _Search:
@@ -134,17 +100,17 @@ class _Search:
 
     def run(self) -> None:
         """Trim the given ring, then climb from scratch, since good rings are seldom near it."""
-        with suppress(_Exhausted):
+        with suppress(Exhausted):
             self._trim(self._polish(self.found[0].cores, self._budget.allowed))
         self._share, given = 1.0, self.found[-1]
         while True:
             best = self.found[-1]
-            with suppress(_Exhausted):
+            with suppress(Exhausted):
                 self._descend(self._best_climb())
             if not self._is_progress(self.found[-1], best):
                 break
         if self.found[-1] is given:
-            with suppress(_Exhausted):
+            with suppress(Exhausted):
                 self._descend(given)
 
     @property
@@ -257,6 +223,6 @@ class _Search:
 
     def _spend(self, work: float) -> None:
         work *= 3 if is_complex(self._like) else 1
-        if work > _LARGEST_STEP or not self._effort.allows(work, self._share):
-            raise _Exhausted
-        self._effort.spend(work)
+        if work > _LARGEST_STEP:
+            raise Exhausted
+        self._effort.claim(work, self._share)

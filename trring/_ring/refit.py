@@ -4,13 +4,14 @@ import math
 from dataclasses import replace
 
 import trring_backends as backends
+from trring._kernels.effort import Deadline, Effort
 from trring._kernels.progress import Report
 from trring._kernels.scaling import spread_exponent
 from trring._kernels.tolerance import allowed_fraction, default_rtol
 from trring._ring.als import Fit
 from trring._ring.contraction import Cores, ranks_of, shape_of
 from trring._ring.norm import relative_distance
-from trring._ring.rank_search import Budget, Effort, search_ranks
+from trring._ring.rank_search import Budget, search_ranks
 from trring._ring.ring_target import RingTarget
 from trring._ring.rounding import Goal, Rounded, round_cores
 from trring_backends import Array
@@ -25,7 +26,7 @@ _CLEARANCE = 1e4
 
 def refit(cores: Cores, goal: Goal, max_time: float | None, seed: int, report: Report) -> Rounded:
     """Return the smallest ring found whose error is verified, and at worst that of the sweep."""
-    effort, backend = Effort(max_time), backends.get(cores[0])
+    effort, backend = Effort(Deadline(max_time)), backends.get(cores[0])
     cores = [backend.detach(core) for core in cores]
     swept = round_cores(cores, goal)
     tolerance = goal.rtol or default_rtol(cores[0], len(cores))

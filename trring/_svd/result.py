@@ -1,7 +1,8 @@
 """Handing a candidate to the user."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 
+from trring._kernels.effort import StopReason
 from trring._kernels.scaling import spread_exponent
 from trring._kernels.tolerance import default_rtol, warn_if_missed
 from trring._ring.ring import TensorRing
@@ -21,12 +22,22 @@ class Info:
     shift, r0 : int or None
         The axis at which the sweep of SVDs began, and the rank of the bond that enters it. They
         are None for a result that no such sweep made.
+    stop_reason : str
+        Why the call ended. ``"finished"``: it had nothing left to try. ``"rtol"``: a fit reached
+        the tolerance. ``"stalled"``: a fit no longer improved. ``"effort"``: a search used up its
+        default allowance of work, and ``max_time`` can grant more. ``"max_sweeps"`` and
+        ``"max_time"``: that limit was reached.
+    held_out_error : float or None
+        For `complete`, the relative error on observed entries that were kept out of the fit. It
+        is an estimate of the error on the missing ones.
     """
 
     rel_error: float
     method: str
     shift: int | None = None
     r0: int | None = None
+    stop_reason: StopReason = field(default="finished", compare=False)
+    held_out_error: float | None = field(default=None, compare=False)
 
 
 def deliver(
