@@ -106,6 +106,14 @@ def package(session):
 
 
 @nox.session(default=False)
+def stress(session):
+    """Run the long stress test, or other counts, as in `nox -s stress -- numpy=500 --seed 7`."""
+    install(session, "-e", ".[jax]", TORCH, "array-api-strict>=2.6", *group("test"))
+    counts = session.posargs or ["numpy=96000", "torch=3000", "strict=700", "jax=300"]
+    session.run("python", "tests/stress.py", *counts, env=ONE_THREAD)
+
+
+@nox.session(default=False)
 def lowest(session):
     """Run the NumPy tests on the lowest versions that the project declares."""
     declared = [

@@ -8,7 +8,7 @@ import numpy as np
 import dense
 import trring as tr
 from harness import geometric_mean, measure, print_table
-from trring._kernels.truncation import Limit, Truncation
+from trring._kernels.truncation import Limit, analyse
 from workloads import GROUPS, f4, load, sample
 
 
@@ -18,7 +18,7 @@ def first_step(name, part):
     energy, square = flat @ flat, np.eye(len(x))
 
     def truncate():
-        cut = Truncation(unfolding, Limit(rtol**2 * energy / (x.ndim - 1), energy))
+        cut = analyse(unfolding, Limit(rtol**2 * energy / (x.ndim - 1), energy))
         cut.split(cut.rank)
 
     calls = {

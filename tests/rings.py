@@ -24,6 +24,10 @@ def placed(on, cores, dtype=None):
     return tr.TensorRing([on.array(core, dtype) for core in cores])
 
 
+def pair(on, shape, ranks, dtype="float64"):
+    return (on.ring(shape, ranks, dtype, seed) for seed in (0, 1))
+
+
 def cores_of(ring):
     return [host(core) for core in ring.cores]
 

@@ -179,7 +179,7 @@ def test_bad_input(compress, x, options, kind, message):
     ("call", "options", "kind", "message"),
     [
         (tr.decompose, {"method": "best"}, ValueError, "'best'.*'auto'"),
-        (tr.decompose, {"max_time": 1}, ValueError, "optimize"),
+        (tr.decompose, {"max_time": -1}, ValueError, "max_time"),
         (tr.tr_svd, {"r0": "even"}, ValueError, "'balanced'"),
         (tr.tr_svd, {"r0": 0}, ValueError, "r0 must be at least 1"),
         (tr.tr_svd, {"r0": 3, "max_rank": 2}, ValueError, "above max_rank"),

@@ -195,3 +195,15 @@ def test_bad_options_are_named():
         tr.select_graph(np.ones((2, 2)), cost=lambda net: np.nan)
     with pytest.raises(ValueError, match="max_time"):
         tr.compress(np.ones((2, 2)), rtol=0.1, max_time=-1)
+
+
+@pytest.mark.parametrize("is_dense", [False, True])
+@pytest.mark.parametrize(
+    "family",
+    [{(0, 1), (0, 2), (0, 3)}, {(0, 2), (1, 3), (0, 3)}, {(0, 2), (1, 2), (2, 3), (1, 3)}],
+)
+def test_the_search_starts_from_a_graph_of_the_family(family, is_dense):
+    ring = tr.random_ring((4,) * 4, 2)
+    net = tr.select_graph(ring.full() if is_dense else ring, rtol=0.1, allowed=family.issuperset)
+    assert set(net.edges) <= family
+    assert error(net, ring) <= 0.1

@@ -265,3 +265,18 @@ def test_sixteen_bit_colour_is_not_cut_to_eight(tmp_path):
     (folder := tmp_path / "images").mkdir()
     tifffile.imwrite(folder / "1.tif", PIXELS[0] * np.uint16(200), photometric="rgb")
     assert "16 bits" in refusal(folder)
+
+
+def test_the_mask_of_a_variable_or_a_list_counts(tmp_path):
+    x = np.ma.masked_greater(np.outer([1.0, 2, 3, 4], [1, 2, 3, 4]), 15)
+    with netCDF4.Dataset(tmp_path / "x.nc", "w") as file:
+        file.createDimension("n", 4)
+        variable = file.createVariable("x", "f8", ("n", "n"), fill_value=1e20)
+        variable[:] = x
+        for source in variable, list(x), [list(row) for row in x]:
+            assert tr.complete(source)[3, 3] == pytest.approx(16)
+            for f in tr.decompose, tr.tr_svd, tr.compress, tr.select_graph, tr.decompose_batch:
+                with pytest.raises(ValueError, match="1 masked"):
+                    f(source, rtol=0.1)
+            with pytest.raises(ValueError, match="1 masked"):
+                tr.tr_als(source, 1)

@@ -99,11 +99,11 @@ def test_rounding_keeps_the_gauge_that_later_sums_rely_on(on, options):
 
 
 @uncompiled
-def test_a_sum_of_terms_in_different_lopsided_gauges_is_warned_about(on):
+def test_a_sum_of_terms_in_different_lopsided_gauges_loses_nothing(on):
     x, y = (regauged(on, on.ring(SHAPE, 4, seed=seed), "diagonal", seed) for seed in (0, 1))
     assert error((x + y).round(1e-6), dense(x) + dense(y)) <= 1e-6
-    with pytest.warns(tr.ToleranceWarning, match="terms cancel"):
-        (x + y).round(1e-12)
+    assert error((x + y).round(1e-12), dense(x) + dense(y)) <= 1e-12
+    assert error((x + y).round(), dense(x) + dense(y)) <= rounding("float64")
 
 
 @pytest.mark.only("jax")

@@ -7,7 +7,7 @@ from hypothesis import strategies as st
 
 from support import dtypes, eager, gaussian, host, seeds
 from trring._kernels import spectrum, truncation
-from trring._kernels.truncation import Limit, Truncation
+from trring._kernels.truncation import Limit, analyse
 
 
 def with_values(values, rows, columns, dtype="float64", seed=0):
@@ -24,7 +24,7 @@ def check(on, matrix, rtol, max_rank=None):
     errors = np.append(np.cumsum(np.linalg.svdvals(exact)[::-1] ** 2)[::-1], 0)
     limit = Limit(rtol**2 * errors[0], errors[0], max_rank)
     with on.backend.scope(matrix := on.array(matrix)):
-        cut = Truncation(matrix, limit)
+        cut = analyse(matrix, limit)
         basis, rest = map(host, cut.split(cut.rank))
     noise = 20 * np.finfo(basis.dtype).eps
     assert np.abs(basis.conj().T @ basis - np.eye(cut.rank)).max() < 3 * noise
@@ -69,8 +69,8 @@ def test_columns_that_a_sample_misses(on, rows):
 def test_a_sample_proves_full_rank_but_never_assumes_it(on):
     limit = Limit(1e-20, 1.0, any_basis=True)
     full, deficient = (on.array(with_values(v, 4, 9000)) for v in ([1, 1, 1, 1e-3], [1, 1, 1]))
-    assert Truncation(full, limit).split(4)[1] is full
-    assert Truncation(deficient, limit).rank == 3
+    assert analyse(full, limit).split(4)[1] is full
+    assert analyse(deficient, limit).rank == 3
 
 
 @eager
@@ -131,5 +131,5 @@ def test_no_long_matrix_reaches_an_svd(on, monkeypatch, shape, rtol):
     seen, svd = [0], on.backend.svd
     monkeypatch.setattr(on.backend, "svd", lambda a: seen.append(max(a.shape)) or svd(a))
     matrix = on.array(with_values(0.1 ** np.arange(20), *shape))
-    assert Truncation(matrix, Limit(rtol**2, 1.0)).rank > 1
+    assert analyse(matrix, Limit(rtol**2, 1.0)).rank > 1
     assert max(seen) <= min(shape)

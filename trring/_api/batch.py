@@ -12,6 +12,7 @@ from trring._chunked.blocks import Blocks
 from trring._chunked.source import as_source, is_chunked
 from trring._kernels.arguments import as_amount, as_integer, as_max_rank, as_rtol, as_start
 from trring._kernels.arrays import size, to_host
+from trring._kernels.effort import Deadline
 from trring._kernels.inputs import as_array, convert, require_values
 from trring._svd.result import Info
 from trring_backends import Array, Device
@@ -33,6 +34,7 @@ def decompose_batch(  # type: ignore[misc]
     ranks: int | Sequence[int] | None = None,
     r0: int | None = None,
     shift: int | None = None,
+    max_time: float | None = None,
     max_memory: float | None = None,
     progress: bool = False,
     backend: Any = None,
@@ -52,6 +54,8 @@ def decompose_batch(  # type: ignore[misc]
         As for `tr_svd`. With ``ranks`` and no ``rtol`` the call can be traced and differentiated.
     r0, shift : int, optional
         As for `tr_svd`. By default they are chosen on a few items; with ``ranks``, the shift is 0.
+    max_time : float, optional
+        Seconds after which no further shift or ``r0`` is tried. Every item is then compressed.
     max_memory : float, optional
         Bytes of the device's memory to work in; by default, all that is free. A larger batch is
         moved and compressed in chunks, which are halved if memory runs out all the same.
@@ -80,7 +84,7 @@ def decompose_batch(  # type: ignore[misc]
     if shift is not None or ranks is not None:
         shift = 0 if shift is None else as_integer(shift, "shift") % (xs.ndim - 1)
     ranks, r0 = as_start(xs.ndim - 1, ranks, max_rank, r0, shift or 0)
-    request = Request(rtol, max_rank, ranks, shift, r0)
+    request = Request(rtol, max_rank, ranks, shift, r0, Deadline(max_time))
 
     if isinstance(xs, Blocks):
         batch, request = chunked.compress(xs, request, progress)
@@ -89,8 +93,14 @@ def decompose_batch(  # type: ignore[misc]
     else:
         require_values(xs, "return_info" if return_info else "Choosing ranks or checking rtol")
         batch, request = Stream(xs, backend, device, max_memory).compress(request, progress)
-    warn_if_any_missed(batch, rtol)
+    warn_if_any_missed(batch, rtol, ranks is not None, max_rank)
     if not return_info:
         return batch
     worst = float(to_host(batch.errors).max())
-    return batch, Info(worst, "tr_svd", request.shift, int(batch.ranks[0, request.shift]))
+    return batch, Info(
+        worst,
+        "tr_svd",
+        request.shift,
+        int(batch.ranks[0, request.shift]),
+        request.deadline.stop_reason,
+    )

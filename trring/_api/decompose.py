@@ -1,7 +1,6 @@
 """`decompose`: the cheapest ring that a search finds."""
 
 from collections.abc import Callable
-from functools import partial
 from typing import Any, Literal, overload
 
 import trring_backends as backends
@@ -9,7 +8,8 @@ from trring._chunked import solve as chunked
 from trring._chunked.blocks import Blocks
 from trring._chunked.source import as_source
 from trring._fitting.optimize import optimize
-from trring._kernels.arguments import as_choice, as_max_rank, as_max_time, as_rtol, as_seed
+from trring._kernels.arguments import as_choice, as_max_rank, as_rtol, as_seed
+from trring._kernels.effort import Deadline
 from trring._kernels.inputs import require_values
 from trring._kernels.progress import Report, progress_bar
 from trring._ring.ring import TensorRing
@@ -66,8 +66,8 @@ def decompose(  # type: ignore[misc]
         it takes seconds, is never larger, and finds rings that no sweep of SVDs can.
         ``"exhaustive"`` and ``"heuristic"`` are Algorithms 2 and 3 of [1].
     max_time : float, optional
-        Seconds after which ``"optimize"`` returns its best ring so far. Without it, the effort is
-        fixed and the result repeatable.
+        Seconds after which the search returns its best ring so far. One sweep and the final check
+        always finish. Without it, the effort is fixed and the result repeatable.
     seed : int, optional
         Seeds the sketches and the fits. The bound holds for every seed.
     progress : bool, optional
@@ -97,17 +97,14 @@ def decompose(  # type: ignore[misc]
     """
     rtol, max_rank, seed = as_rtol(rtol), as_max_rank(max_rank), as_seed(seed)
     search = _SEARCHES[as_choice(method, "method", _SEARCHES)]
-    if max_time is not None:
-        if search is not optimize:
-            raise ValueError(f"max_time is for method='optimize', not {method!r}. Leave it out.")
-        search = partial(optimize, max_time=as_max_time(max_time))
+    deadline = Deadline(max_time)
     x = as_source(x, backend, device, max_memory)
     if isinstance(x, Blocks):
         with progress_bar(progress, "decompose") as report:
-            solution = chunked.search(x, search, rtol, max_rank, seed, report)
+            solution = chunked.search(x, search, rtol, max_rank, seed, deadline, report)
         return deliver(*solution, rtol, method, return_info)
     require_values(x, "decompose")
     with backends.get(x).scope(x), progress_bar(progress, "decompose") as report:
-        problem, exponent = pose(backends.get(x).detach(x), rtol, max_rank, seed)
+        problem, exponent = pose(backends.get(x).detach(x), rtol, max_rank, seed, deadline)
         candidate = paper.single_core(problem.x) if x.ndim == 1 else search(problem, report)
         return deliver(problem, exponent, candidate, rtol, method, return_info)

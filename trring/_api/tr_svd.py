@@ -1,6 +1,8 @@
 """`tr_svd`, and the interaction ranks that guide its arguments."""
 
 from collections.abc import Sequence
+from dataclasses import replace
+from functools import partial
 from typing import Any, Literal, overload
 
 import trring_backends as backends
@@ -100,11 +102,12 @@ def tr_svd(  # type: ignore[misc]
         require_values(x, "return_info" if return_info else "Choosing ranks or checking rtol")
         if ranks is None:
             problem, exponent = pose(library.detach(x), rtol, max_rank, seed)
-            candidate = paper.tr_svd(problem, shift, r0)
+            sweep = partial(paper.tr_svd, shift=shift, r0=r0)
         else:
             problem, exponent = pose(x, rtol, None, seed)
-            candidate = fixed.solve(problem, ranks, shift)
-        return deliver(problem, exponent, candidate, rtol, "tr_svd", return_info)
+            sweep = partial(fixed.solve, ranks=ranks, shift=shift)
+        exact_path = partial(sweep, replace(problem, exact=True))
+        return deliver(problem, exponent, sweep(problem), rtol, "tr_svd", return_info, exact_path)
 
 
 def interaction_ranks(

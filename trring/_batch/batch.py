@@ -1,5 +1,6 @@
 """The `RingBatch` type."""
 
+import math
 import operator
 from collections.abc import Iterator, Sequence
 from typing import Any
@@ -9,12 +10,14 @@ import numpy as np
 import trring_backends as backends
 from trring._batch import rounding
 from trring._kernels.arguments import as_max_rank, as_ranks, as_rtol
-from trring._kernels.arrays import HostArray, namespace, pad, rotated, take, to_host
-from trring._kernels.tolerance import warn_if_missed
-from trring._ring import contraction, norm
+from trring._kernels.arrays import HostArray, detached, like, namespace, pad, rotated, take, to_host
+from trring._kernels.guarantee import passes
+from trring._kernels.tolerance import Tolerance
+from trring._ring import contraction, evaluation, norm
 from trring._ring.container import Container, scoped
+from trring._ring.factored import Goal, RingCores, checked_ring
 from trring._ring.ring import TensorRing, abridged, compression_ratio
-from trring._ring.rounding import require_untraced
+from trring._ring.rounding import require_untraced, round_cores
 from trring_backends import Array, dtype_name
 
 
@@ -86,7 +89,7 @@ class RingBatch(Container):
     @scoped
     def full(self) -> Array:
         """Form the dense arrays, of shape ``(B, *shape)``."""
-        return contraction.full(self._cores)
+        return evaluation.full(self._cores)
 
     @scoped
     def norm(self) -> Array:
@@ -106,24 +109,45 @@ class RingBatch(Container):
         The arguments are those of `TensorRing.round`. With ``ranks``, or under tracing with
         ``max_rank`` alone, no value is read and the call can be differentiated.
         """
-        rtol, max_rank, like = as_rtol(rtol), as_max_rank(max_rank), self._cores[0]
-        backend, ndim = backends.get(like), len(self._cores)
+        rtol, max_rank = as_rtol(rtol), as_max_rank(max_rank)
+        backend, ndim = backends.get(self._cores[0]), len(self._cores)
         if ranks is not None and max_rank is not None:
             raise ValueError(f"ranks={ranks} fixes every bond. Leave out max_rank.")
-        if rtol is None and max_rank and backend.is_tracked(like):
+        if rtol is None and max_rank and backend.is_tracked(self._cores[0]):
             ranks = [min(rank, max_rank) for rank in contraction.ranks_of(self._cores)]
         if ranks is None or rtol is not None:
             require_untraced(self._cores, "Rounding to a tolerance")
         if ndim == 1:
             return self._of(self._cores, self._layout, [0 * self.errors])
         if ranks is None:
-            constant = [backend.detach(core) for core in self._cores]
+            constant = detached(self._cores)
             batch = assemble(*rounding.to_tolerance(constant, self.ranks, rtol, max_rank))
-        else:
-            cores, errors = rounding.at_ranks(self._cores, as_ranks(ranks, ndim))
-            batch = self._of(cores, None, [errors])
-        warn_if_any_missed(batch, rtol)
+            return self._checked(batch, Goal(rtol, max_rank))
+        cores, errors = rounding.at_ranks(self._cores, as_ranks(ranks, ndim))
+        batch = self._of(cores, None, [errors])
+        warn_if_any_missed(batch, rtol, True, None)
         return batch
+
+    def _checked(self, rounded: "RingBatch", goal: Goal) -> "RingBatch":
+        """Check every item by a sketch. Any that fails is rounded again, as a ring on its own."""
+        tolerance = Tolerance(goal.rtol, self._cores[0], len(self._cores))
+        bounds, is_capped = to_host(rounded.errors), _is_capped(rounded, goal.max_rank)
+        is_done = passes(RingCores(self._cores), RingCores(rounded.cores), bounds, tolerance)
+        is_done = is_done | (is_capped & ((bounds > tolerance.limit) | (goal.rtol is None)))
+        if goal.rtol is not None and np.any(is_capped & (bounds > tolerance.limit)):
+            warn_if_any_missed(rounded, goal.rtol, False, goal.max_rank)
+        if np.all(is_done):
+            return rounded
+        items = []
+        for item, is_right in enumerate(is_done):
+            if is_right:
+                items.append(rounded[item : item + 1])
+                continue
+            source = RingCores(detached(self[item].cores))
+            ring = checked_ring(source, round_cores, goal, measure=True)
+            errors = like(rounded.errors, np.array([ring.error]))
+            items.append(self._of([core[None, ...] for core in ring.cores], None, [errors]))
+        return join(items)
 
 
 def assemble(cores: Sequence[Array], ranks: HostArray, errors: Array) -> RingBatch:
@@ -150,9 +174,20 @@ def join(batches: Sequence[RingBatch]) -> RingBatch:
         return assemble(cores, ranks, xp.concat([batch.errors for batch in batches]))
 
 
-def warn_if_any_missed(batch: RingBatch, rtol: float | None) -> None:
-    """Warn about the worst item, if it misses an explicit tolerance."""
-    if rtol is not None:
-        errors = to_host(batch.errors)
-        subject = f"The relative error of item {errors.argmax()}"
-        warn_if_missed(float(errors.max()), rtol, batch.cores[0], len(batch.shape) - 1, subject)
+def warn_if_any_missed(
+    batch: RingBatch, rtol: float | None, is_fixed: bool, max_rank: int | None
+) -> None:
+    """Warn about the worst item, if it misses the tolerance."""
+    if rtol is None and is_fixed:
+        return
+    errors = to_host(batch.errors)
+    worst, tolerance = errors.argmax(), Tolerance(rtol, batch.cores[0], len(batch.shape) - 1)
+    tolerance.warn_if_missed(
+        float(errors[worst]),
+        is_capped=is_fixed or bool(_is_capped(batch, max_rank)[worst]),
+        subject=f"The relative error of item {worst}",
+    )
+
+
+def _is_capped(batch: RingBatch, max_rank: int | None) -> HostArray:
+    return np.asarray(batch.ranks.max(axis=1) >= (max_rank or math.inf))

@@ -2,6 +2,8 @@
 
 import math
 from dataclasses import dataclass, replace
+from functools import partial
+from itertools import chain, takewhile
 
 import numpy as np
 
@@ -16,13 +18,16 @@ from trring._kernels.arrays import (
     namespace,
     project,
     rotated,
+    size,
+    spans,
     to_host,
     unfold,
 )
+from trring._kernels.effort import Deadline
+from trring._kernels.scaling import spread
 from trring._kernels.stacked import GRAM_RESOLUTION, Method, method_for
-from trring._kernels.tolerance import allowed_fraction, default_rtol
+from trring._kernels.tolerance import Tolerance, allowed_fraction, default_rtol
 from trring._ring import contraction
-from trring._ring.chain import spread
 from trring._svd import fixed
 from trring._svd.sweep import sweep
 from trring_backends import Array
@@ -40,6 +45,7 @@ class Request:
     ranks: tuple[int, ...] | None
     shift: int | None
     r0: int | None
+    deadline: Deadline
 
 
 def plan(sample: Array, request: Request) -> Request:
@@ -54,35 +60,53 @@ def plan(sample: Array, request: Request) -> Request:
     enough = request.rtol or default_rtol(sample, len(shape))
 
     def badness(option: Request) -> tuple[float, int]:
-        batch = compress_block(sample, option)
+        batch = compress_block(sample, option, check=False)
         return float(np.maximum(to_host(batch.errors), enough).sum()), batch.storage
 
-    return min(options, key=badness) if len(options) > 1 else options[0]
+    first, *others = options
+    tried = chain([first], takewhile(lambda _: request.deadline.allows(), others))
+    return min(tried, key=badness) if others else first
 
 
-def compress_block(xs: Array, request: Request) -> RingBatch:
-    """Compress finite items, at the request's shift and ``r0``."""
-    backend, steps = backends.get(xs), xs.ndim - 2
+def compress_block(xs: Array, request: Request, *, check: bool = True) -> RingBatch:
+    """Compress finite items, at the request's shift and ``r0``, and measure the result."""
+    backend, tolerance = backends.get(xs), Tolerance(request.rtol, xs, xs.ndim - 2)
     with backend.scope(xs):
         if request.ranks is None:
             stack = scaled(backend.detach(xs))
-            fraction = allowed_fraction(request.rtol, xs, steps) / max(steps, 1)
+            fraction = allowed_fraction(request.rtol, xs, tolerance.steps) / max(tolerance.steps, 1)
+            sweep = partial(_to_tolerance, stack, request, fraction)
             try:
-                batch = _to_tolerance(stack, request, fraction, method_for(xs, fraction))
+                batch = sweep(method_for(xs, fraction))
             except FloatingPointError:
-                batch = _to_tolerance(stack, request, fraction, "exact")
+                batch = sweep("exact")
         else:
             batch = _at_ranks(stack := scaled(xs), request.ranks, request.shift or 0)
 
-        cores, errors = list(batch.cores), batch.errors
         # The discarded energies leave out rounding, and count errors that land on padding.
-        _, r0, length, r1 = cores[request.shift or 0].shape
+        _, r0, length, r1 = batch.cores[request.shift or 0].shape
         is_padded = r0 > 1 and r0 * r1 > min(length, math.prod(xs.shape[1:]) // length)
-        if is_padded or 0 < (request.rtol or 0) < default_rtol(xs, steps):
-            errors = relative(item_energies(contraction.full(cores) - stack.items), stack.energies)
-        if stack.exponents is not None:
-            cores = spread(cores, stack.exponents)
+        has_tolerance = request.ranks is None or request.rtol is not None
+        errors = batch.errors
+        if is_padded or (has_tolerance and (check or tolerance.limit < tolerance.rounding)):
+            errors = _measured(batch, stack)
+        if check and request.ranks is None:
+            allowed = np.maximum(to_host(batch.errors) + tolerance.rounding, tolerance.limit)
+            if not np.all(to_host(errors) <= allowed):
+                errors = _measured(batch := sweep("svd"), stack)
+        cores = batch.cores if stack.exponents is None else spread(batch.cores, stack.exponents)
         return RingBatch._of(cores, batch._layout, [errors])
+
+
+def _measured(batch: RingBatch, stack: Scaled) -> Array:
+    """Measure each item's relative error, a few items at a time."""
+    xs, backend = stack.items, backends.get(stack.items)
+    step = max(backend.block_size(xs) * len(batch) // size(xs), 1)
+    squares = [
+        item_energies(contraction.full([core[s, ...] for core in batch.cores]) - xs[s, ...])
+        for s in spans(len(batch), step)
+    ]
+    return relative(backend.xp.concat(squares), stack.energies)
 
 
 def _to_tolerance(stack: Scaled, request: Request, fraction: float, method: Method) -> RingBatch:

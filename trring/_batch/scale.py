@@ -6,8 +6,7 @@ import numpy as np
 
 import trring_backends as backends
 from trring._kernels.arrays import HostArray, fused, namespace, to_host
-from trring._kernels.scaling import is_moderate, peak
-from trring._ring.chain import times_exponent, whole
+from trring._kernels.scaling import exponents_of, is_moderate, peak, times_power_of_two
 from trring_backends import Array, Backend
 
 
@@ -24,8 +23,8 @@ def scaled(xs: Array) -> Scaled:
     backend, energies = backends.get(xs), item_energies(xs)
     if not backend.is_traced(xs) and is_moderate(to_host(energies), xs):
         return Scaled(xs, energies, None)
-    exponents = whole(backend.xp.log2(_peaks(xs)))
-    xs = times_exponent(xs, backend.xp.reshape(-exponents, (-1,) + (1,) * (xs.ndim - 1)))
+    exponents = exponents_of(backend.xp.log2(_peaks(xs)))
+    xs = times_power_of_two(xs, backend.xp.reshape(-exponents, (-1,) + (1,) * (xs.ndim - 1)))
     return Scaled(xs, item_energies(xs), exponents)
 
 

@@ -14,7 +14,7 @@ from trring._chunked.blocks import Blocks, Run, Shape
 from trring._chunked.summary import Summary, Unfolding
 from trring._kernels.arrays import HostArray, adjoint, epsilon, item_bytes, rotated
 from trring._kernels.progress import Report
-from trring._kernels.truncation import Limit, Truncation
+from trring._kernels.truncation import Limit, analyse
 from trring_backends import Array
 
 # Shares of the squared error that is left. A step spends the first if that shrinks the array
@@ -154,7 +154,7 @@ class Shrinking:
                 self.shrunk = Shrunk(norm_squared=norm_squared)
             left = self._left() * norm_squared
             limit = Limit(_SMALL_SHARE * left, summary.norm_squared, None, self.seed)
-            truncation = Truncation(adjoint(summary.factor), limit)
+            truncation = analyse(adjoint(summary.factor), limit)
             errors = truncation.errors + summary.error
             needed = replace(limit, allowed=_LARGE_SHARE * left).rank(errors)
             if errors[needed] > _LARGE_SHARE * left:

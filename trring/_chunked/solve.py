@@ -11,9 +11,10 @@ from trring._chunked.blocks import Blocks, place
 from trring._chunked.core import Core, Search, Sweep
 from trring._chunked.shrink import Shrinking, Shrunk
 from trring._chunked.stored import StoredBlocks
+from trring._kernels.effort import Deadline
 from trring._kernels.inputs import convert
 from trring._kernels.progress import Report
-from trring._kernels.scaling import spread_exponent
+from trring._kernels.scaling import spread
 from trring._kernels.tolerance import allowed_fraction
 from trring._ring.contraction import Cores
 from trring._ring.distance import Scaled, Tile, block_error, ring_tile, total_error
@@ -30,6 +31,7 @@ def search(
     rtol: float | None,
     max_rank: int | None,
     seed: int,
+    deadline: Deadline,
     report: Report,
 ) -> Solution:
     """Shrink the array, and run a search on its core."""
@@ -80,7 +82,10 @@ class _BlockedProblem(Problem):
     exponent: int
 
     def measure(self, candidate: Candidate) -> float:
-        return error(self.blocks, ring_tile, spread_exponent(candidate.cores, self.exponent))
+        return error(self.blocks, ring_tile, spread(candidate.cores, self.exponent))
+
+    def estimate(self, candidate: Candidate) -> float | None:
+        return None
 
 
 def _solve(

@@ -13,7 +13,7 @@ import trring_backends as backends
 from trring._chunked.blocks import Run, Shape, place, projected_shape
 from trring._kernels.arrays import adjoint, project, rotated, unfold
 from trring._kernels.scaling import normalize, times_power_of_two
-from trring._kernels.truncation import Limit, Truncation
+from trring._kernels.truncation import Limit, analyse
 from trring._ring.distance import Tile
 from trring_backends import Array
 
@@ -71,7 +71,7 @@ class Unfolding:
         with backends.get(self.like).scope(self.like):
             matrix, norm_squared, exponent = normalize(self._matrix(block), _name(tile))
             allowed = max(self.fraction * norm_squared, 0 if exponent else negligible * block.size)
-            return Truncation(matrix, Limit(allowed, norm_squared, None, self.seed)).rank
+            return analyse(matrix, Limit(allowed, norm_squared, None, self.seed)).rank
 
     def summarize(self, block: Array, tile: Tile) -> Summary:
         """Sum up one block. Non-finite entries are refused."""
@@ -107,7 +107,7 @@ class Unfolding:
 
     def _narrowed(self, wide: Summary) -> Summary:
         limit = Limit(self.fraction * wide.norm_squared, wide.norm_squared, self.width, self.seed)
-        truncation = Truncation(wide.factor, limit)
+        truncation = analyse(wide.factor, limit)
         error = wide.error + float(truncation.errors[truncation.rank])
         factor = truncation.split(truncation.rank)[1]
         return Summary(factor, wide.norm_squared, error, wide.exponent)

@@ -2,24 +2,42 @@
 
 import math
 from collections.abc import Sequence
-from typing import Any
+from dataclasses import replace
+from typing import Any, Self
 
 import numpy as np
 
 import trring_backends as backends
 from trring._convert.search import cheapest, divisors
 from trring._kernels.arguments import as_integer, as_positive, as_rtol
-from trring._kernels.arrays import adjoint, epsilon, eye, fused, like, rotated, spans
+from trring._kernels.arrays import (
+    adjoint,
+    detached,
+    epsilon,
+    eye,
+    fused,
+    like,
+    namespace,
+    rotated,
+    spans,
+    zeros,
+)
+from trring._kernels.effort import Deadline
 from trring._kernels.inputs import as_array, convert, require_together
-from trring._kernels.scaling import require_finite
+from trring._kernels.scaling import exponents_of, log2_peak, require_finite, times_power_of_two
 from trring._ring.arithmetic import promoted
-from trring._ring.chain import Lazy, log_peak, orthogonalize, times_exponent, whole
+from trring._ring.chain import Lazy, orthogonalize
 from trring._ring.container import adopt
 from trring._ring.contraction import Cores
 from trring._ring.edges import SMALL_RANK, rounded_sum
+from trring._ring.factored import Goal, Rounded, Sequential, checked_ring
 from trring._ring.ring import TensorRing
-from trring._ring.rounding import Goal, Rounded, require_untraced
+from trring._ring.rounding import require_untraced
 from trring_backends import Array, Backend
+
+# A term is left as it is while its columns are level to within this many bits. Scaling it changes
+# which terms a ring's rounding finds alike.
+_LEVEL_BITS = 6
 
 
 def from_cp(
@@ -29,6 +47,7 @@ def from_cp(
     rtol: float | None = None,
     r0: int | None = None,
     shift: int | None = None,
+    max_time: float | None = None,
     progress: bool = False,
 ) -> TensorRing:
     """Convert a sum of outer products to the smallest ring that we can find.
@@ -48,6 +67,8 @@ def from_cp(
         The number of groups. By default, every divisor of ``r`` is tried.
     shift : int, optional
         By default, every bond is tried. ``r0=1, shift=0`` gives the train.
+    max_time : float, optional
+        Seconds after which no further choice is tried.
     progress : bool, optional
         Show a bar, with the best storage so far.
 
@@ -65,7 +86,7 @@ def from_cp(
     ----------
     Section 4.3.2 of Mickelin and Karaman, arXiv:1807.02513.
     """
-    rtol, factors = as_rtol(rtol), adopt(factors, "factor")
+    rtol, deadline, factors = as_rtol(rtol), Deadline(max_time), adopt(factors, "factor")
     for k, factor in enumerate(factors):
         if factor.ndim != 2 or factor.shape[1] != factors[0].shape[-1]:
             raise ValueError(
@@ -78,25 +99,58 @@ def from_cp(
     if shift is None and len(groups) > 1:
         groups.pop()  # One term in each group is the train of the next shift.
 
-    backend = backends.get(factors[0])
-    with backend.scope(factors[0]):
-        factors = factors if weights is None else _weighted(factors, weights)
-        require_untraced(factors, "from_cp")
+    choices = [(shift, r0) for r0 in groups for shift in shifts]
+
+    def search(arrays: Cores, goal: Goal) -> Rounded:
+        *factors, weights = _Terms(arrays).balanced().arrays
+        factors[0] = factors[0] * weights
         if ndim == 1:
-            return TensorRing._of([backend.xp.sum(factors[0], axis=1)[None, :, None]])
-        constants = [backend.detach(factor) for factor in factors]
-        goal = Goal(rtol, None, None if rtol is None else _log_norm(constants))
+            return Rounded([namespace(weights).sum(factors[0], axis=1)[None, :, None]])
+        if goal.rtol is not None:
+            goal = replace(goal, log_norm=_log_norm(detached(factors)))
 
         def build(factors: Cores, choice: tuple[int, int], max_storage: float) -> Rounded:
             shift, r0 = choice
             return _grouped(rotated(factors, shift), r0, goal, max_storage).rolled(-shift)
 
-        choices = [(shift, r0) for r0 in groups for shift in shifts]
-        return TensorRing._of(cheapest(factors, choices, build, progress).checked(rtol))
+        return cheapest(factors, choices, build, deadline, progress)
+
+    with backends.get(factors[0]).scope(factors[0]):
+        arrays = _with_weights(factors, weights)
+        require_untraced(arrays, "from_cp")
+        return TensorRing._of(checked_ring(_Terms(arrays), search, Goal(rtol)).cores)
 
 
-def _weighted(factors: list[Array], weights: Any) -> list[Array]:
+class _Terms(Sequential):
+    """The factors of a sum of outer products, and last its weights, as one row."""
+
+    @property
+    def open_ranks(self) -> Sequence[float]:
+        return [1] * (len(self.arrays) - 1)
+
+    def absorb(self, state: Array | None, axis: int, is_last: bool) -> Array:
+        xp, factor = namespace(self.arrays[axis]), self.arrays[axis]
+        state = self.arrays[-1] if state is None else state
+        if is_last:
+            return xp.reshape(state @ xp.matrix_transpose(factor), (-1, 1))
+        return xp.reshape(state[:, None, :] * factor, (-1, factor.shape[1]))
+
+    def balanced(self) -> Self:
+        """Give the columns of a term like sizes, and its weight the size 1, if they are not."""
+        xp = namespace(self.arrays[0])
+        bits = xp.stack([exponents_of(log2_peak(array, 0)) for array in self.arrays])
+        count = len(self.arrays) - 1
+        shifts = xp.concat([xp.floor(xp.sum(bits, axis=0) / count) - bits[:-1, :], -bits[-1:, :]])
+        shifts = xp.concat([shifts[:1, :] - xp.sum(shifts, axis=0), shifts[1:, :]])
+        shifts = xp.where(xp.max(xp.abs(shifts), axis=0) > _LEVEL_BITS, shifts, 0 * shifts)
+        arrays = [times_power_of_two(a, shifts[k, :]) for k, a in enumerate(self.arrays)]
+        return replace(self, arrays=arrays)
+
+
+def _with_weights(factors: list[Array], weights: Any) -> list[Array]:
     backend = backends.get(factors[0])
+    if weights is None:
+        return [*factors, zeros(factors[0], (1, factors[0].shape[1])) + 1]
     if isinstance(weights, list | tuple):
         weights = convert(as_array(weights, "weights"), backend, backend.device(factors[0]))
     weights = convert(as_array(weights, "weights"))
@@ -107,8 +161,8 @@ def _weighted(factors: list[Array], weights: Any) -> list[Array]:
         )
     if not backend.is_traced(weights):
         require_finite(weights, "weights")
-    (first, *others), (weights,) = promoted(factors, [weights])
-    return [first * weights, *others]
+    factors, (weights,) = promoted(factors, [weights])
+    return [*factors, weights[None, :]]
 
 
 def _grouped(factors: Cores, r0: int, goal: Goal, max_storage: float) -> Rounded:
@@ -143,12 +197,12 @@ def _log_norm(factors: list[Array]) -> float:
     count = factors[0].shape[1]
     gram, logs = 1, 0
     for factor in factors:
-        exponents = whole(log_peak(factor, 0))
-        factor = times_exponent(factor, -exponents)
+        exponents = exponents_of(log2_peak(factor, 0))
+        factor = times_power_of_two(factor, -exponents)
         lengths = xp.linalg.vector_norm(factor, axis=0)
         units = factor / xp.where(lengths > 0, lengths, lengths + 1)
         gram, logs = gram * (adjoint(units) @ units), logs + exponents + xp.log2(lengths)
-    top = whole(xp.max(logs))
+    top = exponents_of(xp.max(logs))
     sizes = 2.0 ** (logs - top)
     squared = float(xp.real(xp.sum(gram * sizes * sizes[:, None])))
     doubt = 16 * epsilon(gram) * (len(factors) + abs(float(top))) * float(xp.sum(sizes)) ** 2

@@ -3,14 +3,16 @@
 import math
 from collections.abc import Callable, Iterable
 from contextlib import suppress
+from itertools import takewhile
 from typing import TypeVar
 
 import trring_backends as backends
-from trring._kernels.arrays import size
+from trring._kernels.arrays import detached, size
+from trring._kernels.effort import Deadline
 from trring._kernels.progress import progress_bar
 from trring._ring.contraction import Cores
 from trring._ring.edges import TooLarge
-from trring._ring.rounding import Rounded, planned
+from trring._ring.factored import Rounded
 
 Choice = TypeVar("Choice")
 
@@ -22,21 +24,25 @@ def cheapest(
     arrays: Cores,
     choices: Iterable[Choice],
     build: Callable[[Cores, Choice, float], Rounded],
+    deadline: Deadline,
     progress: bool,
 ) -> Rounded:
     """Return the smallest ``build(arrays, choice, max_storage)``; of equals, the first."""
-    backend, (best, *others) = backends.get(arrays[0]), choices
-    if others:
-        plans = [backend.for_planning(backend.detach(array)) for array in arrays]
-        lowest, error = None, 0.0
-        with progress_bar(progress, "convert") as report:
-            for choice in (best, *others):
-                with suppress(TooLarge):
-                    rounded = build(plans, choice, _PATIENCE * (lowest or math.inf))
-                    if (storage := sum(map(size, rounded.cores))) < (lowest or math.inf):
-                        best, lowest, error = choice, storage, rounded.error
-                report(lowest or 0, error)
-    return planned(lambda arrays: build(arrays, best, math.inf), arrays)
+    backend, (chosen, *others) = backends.get(arrays[0]), choices
+    if not others:
+        return build(arrays, chosen, math.inf)
+    plans = [backend.for_planning(array) for array in detached(arrays)]
+    with progress_bar(progress, "convert") as report:
+        best = build(plans, chosen, math.inf)
+        for choice in takewhile(lambda _: deadline.allows(), others):
+            lowest = sum(map(size, best.cores))
+            with suppress(TooLarge):
+                rounded = build(plans, choice, _PATIENCE * lowest)
+                if sum(map(size, rounded.cores)) < lowest:
+                    best, chosen = rounded, choice
+            report(sum(map(size, best.cores)), best.error)
+    is_final = backends.get(plans[0]) is backend and not any(map(backend.is_tracked, arrays))
+    return best if is_final else build(arrays, chosen, math.inf)
 
 
 def divisors(number: int) -> list[int]:

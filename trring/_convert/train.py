@@ -5,16 +5,22 @@ from collections.abc import Iterable
 import trring_backends as backends
 from trring._convert.search import cheapest, divisors
 from trring._kernels.arguments import as_rtol
+from trring._kernels.effort import Deadline
 from trring._ring.container import adopt
 from trring._ring.contraction import Cores, ranks_of
 from trring._ring.edges import relative_to, reroute
+from trring._ring.factored import Goal, RingCores, Rounded, checked_ring
 from trring._ring.ring import TensorRing, require_closed_chain
-from trring._ring.rounding import Rounded, require_untraced
+from trring._ring.rounding import require_untraced
 from trring_backends import Array
 
 
 def from_tt(
-    cores: Iterable[Array], *, rtol: float | None = None, progress: bool = False
+    cores: Iterable[Array],
+    *,
+    rtol: float | None = None,
+    max_time: float | None = None,
+    progress: bool = False,
 ) -> TensorRing:
     """Convert a train to the smallest ring that we can find.
 
@@ -29,6 +35,8 @@ def from_tt(
         their outer rank, which is 1.
     rtol : float, optional
         The relative error allowed. The default is just above the dtype's rounding noise.
+    max_time : float, optional
+        Seconds after which no further choice is tried.
     progress : bool, optional
         Show a bar, with the best storage so far.
 
@@ -38,6 +46,7 @@ def from_tt(
     >>> train.ranks, tr.from_tt(train.cores).ranks
     ((1, 4, 4, 4), (4, 1, 1, 1))
     """
+    deadline = Deadline(max_time)
     rtol, cores = as_rtol(rtol), adopt(cores.cores if isinstance(cores, TensorRing) else cores)
     if cores[0].ndim in (1, 2):
         cores[0] = cores[0][None, ...]
@@ -54,10 +63,14 @@ def from_tt(
     choices = list(enumerate(ranks))
     if len(cores) > 1:
         choices += [(1, parts) for parts in divisors(ranks[1])[1:-1]]
-    with backends.get(cores[0]).scope(cores[0]):
-        goal = relative_to(cores, rtol)
+
+    def search(cores: Cores, goal: Goal) -> Rounded:
+        goal = relative_to(cores, goal)
 
         def build(cores: Cores, choice: tuple[int, int], max_storage: float) -> Rounded:
             return reroute(cores, *choice, goal, max_storage)
 
-        return TensorRing._of(cheapest(cores, choices, build, progress).checked(rtol))
+        return cheapest(cores, choices, build, deadline, progress)
+
+    with backends.get(cores[0]).scope(cores[0]):
+        return TensorRing._of(checked_ring(RingCores(cores), search, Goal(rtol)).cores)

@@ -1,26 +1,45 @@
 """From the Tucker format."""
 
-from collections.abc import Iterable
+import math
+from collections.abc import Iterable, Sequence
 from dataclasses import replace
+from typing import Self
 
 import trring_backends as backends
 from trring._kernels.arguments import as_rtol
-from trring._kernels.arrays import unfold
+from trring._kernels.arrays import detached, namespace, unfold
+from trring._kernels.effort import Deadline
 from trring._kernels.inputs import as_dense, require_together
-from trring._kernels.progress import progress_bar
-from trring._kernels.scaling import normalize
+from trring._kernels.scaling import (
+    exponents_of,
+    log2_peak,
+    normalize,
+    require_finite,
+    spread,
+    times_power_of_two,
+)
 from trring._ring.arithmetic import promoted
 from trring._ring.container import adopt
+from trring._ring.contraction import Cores
+from trring._ring.factored import Goal, Rounded, Sequential, checked_ring
 from trring._ring.ring import TensorRing
 from trring._ring.rounding import require_untraced
 from trring._svd.auto import auto
 from trring._svd.paper import single_core
 from trring._svd.problem import pose
-from trring._svd.result import deliver
 from trring_backends import Array
 
+# Stands for the exponent of a column of zeros, which is −∞.
+_NO_BITS = -1e4
 
-def from_tucker(core: Array, factors: Iterable[Array], *, rtol: float | None = None) -> TensorRing:
+
+def from_tucker(
+    core: Array,
+    factors: Iterable[Array],
+    *,
+    rtol: float | None = None,
+    max_time: float | None = None,
+) -> TensorRing:
     """Convert a core with a matrix on each axis to the smallest ring that we can find.
 
     The matrices are orthogonalised, and the search of `decompose` runs on the core alone.
@@ -32,6 +51,8 @@ def from_tucker(core: Array, factors: Iterable[Array], *, rtol: float | None = N
         Factor ``k`` has shape ``(shape[k], mₖ)``. It need not be orthonormal.
     rtol : float, optional
         The relative error allowed. The default is just above the dtype's rounding noise.
+    max_time : float, optional
+        As for `decompose`.
 
     Examples
     --------
@@ -39,6 +60,7 @@ def from_tucker(core: Array, factors: Iterable[Array], *, rtol: float | None = N
     >>> tr.from_tucker(np.ones((3, 3, 3, 3)), factors).storage
     400
     """
+    deadline = Deadline(max_time)
     rtol, core, factors = as_rtol(rtol), as_dense(core, name="core"), adopt(factors, "factor")
     require_together(core, factors[0], ("The core", "factor 0"))
     shapes = [tuple(factor.shape) for factor in factors]
@@ -49,23 +71,51 @@ def from_tucker(core: Array, factors: Iterable[Array], *, rtol: float | None = N
         )
     require_untraced([core, *factors], "from_tucker")
 
-    backend = backends.get(core)
-    with backend.scope(core), progress_bar(False, "") as report:
-        (core,), factors = promoted([backend.detach(core)], list(map(backend.detach, factors)))
-        core, _, exponent = normalize(core, "The core")
-        bases = []
+    def search(arrays: Cores, goal: Goal) -> Rounded:
+        tucker = _Tucker(arrays).balanced()
+        (core, *factors), exponent, bases = tucker.arrays, tucker.exponent, []
+        backend = backends.get(core)
         for factor in factors:
-            factor, _, factor_exponent = normalize(factor)
             basis, triangle = backend.qr(factor)
             # Each turn transforms the first axis, and moves it to the end.
             turned = backend.xp.matrix_transpose(triangle @ unfold(core, core.shape, 0))
             core, _, core_exponent = normalize(backend.xp.reshape(turned, (*core.shape[1:], -1)))
-            exponent += factor_exponent + core_exponent
+            exponent += core_exponent
             bases.append(basis)
 
-        problem, core_exponent = pose(core, rtol)
-        problem = replace(problem, lengths=tuple(shape[0] for shape in shapes))
-        candidate = single_core(problem.x) if core.ndim == 1 else auto(problem, report)
-        ring = deliver(problem, exponent + core_exponent, candidate, rtol, "auto", False)
-        assert isinstance(ring, TensorRing)
-        return TensorRing._of(basis @ part for basis, part in zip(bases, ring.cores, strict=True))
+        problem, core_exponent = pose(core, goal.rtol, None, 0, deadline)
+        problem = replace(problem, lengths=tuple(shape[0] for shape in shapes), exact=goal.exact)
+        ring = single_core(problem.x) if core.ndim == 1 else auto(problem, lambda *_: None)
+        cores = [basis @ part for basis, part in zip(bases, ring.cores, strict=True)]
+        return Rounded(spread(cores, exponent + core_exponent), problem.relative(ring.error))
+
+    with backends.get(core).scope(core):
+        require_finite(core, "The core")
+        (core,), factors = promoted(detached([core]), detached(factors))
+        return TensorRing._of(checked_ring(_Tucker([core, *factors]), search, Goal(rtol)).cores)
+
+
+class _Tucker(Sequential):
+    """A core, and then the matrix of each of its axes."""
+
+    @property
+    def open_ranks(self) -> Sequence[float]:
+        return [1, *[math.inf] * (len(self.arrays) - 2)]
+
+    def absorb(self, state: Array | None, axis: int, is_last: bool) -> Array:
+        xp, factor = namespace(self.arrays[0]), self.arrays[axis + 1]
+        rows = 1 if state is None else state.shape[0]
+        slices = xp.reshape(self.arrays[0] if state is None else state, (rows, factor.shape[1], -1))
+        return xp.reshape(factor @ slices, (rows * factor.shape[0], -1))
+
+    def balanced(self) -> Self:
+        """Bring every column of every matrix to about 1, and the core's largest entry too."""
+        core, *factors = self.arrays
+        xp, bits, scaled = namespace(core), 0, []
+        for axis, factor in enumerate(factors):
+            logs = log2_peak(factor, 0)
+            scaled.append(times_power_of_two(factor, -exponents_of(logs)))
+            bits = bits + xp.reshape(xp.floor(logs), (-1,) + (1,) * (core.ndim - 1 - axis))
+        exponent = int(exponents_of(xp.max(bits + xp.log2(xp.abs(core)))))
+        arrays = [times_power_of_two(core, xp.clip(bits - exponent, min=_NO_BITS)), *scaled]
+        return replace(self, arrays=arrays, exponent=self.exponent + exponent)

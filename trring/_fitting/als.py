@@ -11,7 +11,9 @@ import numpy as np
 import trring_backends as backends
 from trring._fitting.dense_target import DenseTarget
 from trring._kernels.arguments import as_amount, as_positive, as_ranks, as_rtol, as_seed
-from trring._kernels.arrays import pad, rotated, size, zeros
+from trring._kernels.arrays import epsilon, pad, rotated, size, zeros
+from trring._kernels.effort import Deadline, StopReason
+from trring._kernels.guarantee import measured
 from trring._kernels.inputs import (
     as_dense,
     convert,
@@ -19,11 +21,12 @@ from trring._kernels.inputs import (
     require_together,
 )
 from trring._kernels.progress import Report, progress_bar
-from trring._kernels.scaling import normalize, spread_exponent
-from trring._kernels.tolerance import allowed_fraction, warn_if_missed
+from trring._kernels.scaling import normalize, spread
+from trring._kernels.tolerance import Tolerance, allowed_fraction
 from trring._ring import resizing
 from trring._ring.als import Fit, Target, sweeps
 from trring._ring.contraction import Cores, ranks_of, storage_of
+from trring._ring.factored import RingCores
 from trring._ring.ring import TensorRing, require_ring
 from trring._ring.ring_target import RingTarget
 from trring._svd.result import Info
@@ -57,6 +60,7 @@ def tr_als(  # type: ignore[misc]
     init: TensorRing | None = None,
     max_sweeps: int = 200,
     tol: float = 1e-4,
+    max_time: float | None = None,
     seed: int = 0,
     progress: bool = False,
     backend: Any = None,
@@ -87,6 +91,8 @@ def tr_als(  # type: ignore[misc]
     tol : float, optional
         Stop when a sweep lowers the error by less than this share of it. The sweeps also stop
         when the error is down to rounding.
+    max_time : float, optional
+        Seconds after which the best ring so far is returned. One sweep always finishes.
     seed : int, optional
         Seeds the random start.
     progress, backend, device, return_info : optional
@@ -104,7 +110,7 @@ def tr_als(  # type: ignore[misc]
     Zhao, Zhou, Xie, Zhang and Cichocki, "Tensor ring decomposition", arXiv:1606.05535.
     """
     max_sweeps, seed = as_positive(max_sweeps, "max_sweeps"), as_seed(seed)
-    rtol, tol = as_rtol(rtol), as_amount(tol, "tol", "1e-4")
+    rtol, tol, deadline = as_rtol(rtol), as_amount(tol, "tol", "1e-4"), Deadline(max_time)
     if isinstance(x, TensorRing):
         x = x.to(backend, device=device) if x.ndim > 1 else x.full()
     if not isinstance(x, TensorRing):
@@ -120,6 +126,7 @@ def tr_als(  # type: ignore[misc]
         arrays = [library.detach(array) for array in getattr(x, "cores", [x])]
         target, exponent = _as_target(arrays)
         cores: Cores
+        reason: StopReason = "finished"
         if len(shape) == 1:
             cores, error, exponent = [library.snapshot(arrays[0])[None, :, None]], 0.0, 0
         elif target.norm_squared == 0:
@@ -130,17 +137,23 @@ def tr_als(  # type: ignore[misc]
             share = max(allowed_fraction(rtol or 0, like, len(shape)) * _MARGIN, exact)
             enough = share * target.norm_squared
             if start is None or start.norm_squared == 0:
-                fit = _grown(arrays, target, shape, useful, enough, rng)
+                fit = _grown(arrays, target, shape, useful, enough, rng, deadline)
             else:
                 fit = Fit(tuple(_resized(start, target, useful, rng)), math.inf)
-            if fit.error > enough:
-                fit = _converge(target, fit.cores, enough, max_sweeps, tol, report)
+            reason = "rtol" if fit.error <= enough else "max_time"
+            if fit.error > enough and (deadline.allows() or fit.error == math.inf):
+                fit, reason = _converge(
+                    target, fit.cores, enough, max_sweeps, tol, deadline, report
+                )
             cores, error = fit.cores, 0.0
             if return_info or rtol is not None:
-                error = math.sqrt(target.error(cores) / target.norm_squared)
-                warn_if_missed(error, rtol, like, len(shape))
-        ring = TensorRing._of(padded(spread_exponent(cores, exponent), ranks))
-    return (ring, Info(error, "tr_als")) if return_info else ring
+                error, noise = _measured(arrays, target, cores, exponent)
+                limit = "max_time ran out. Allow more" if reason == "max_time" else None
+                Tolerance(rtol, like, len(shape)).warn_if_missed(
+                    error, is_capped=True, noise=noise, cause=limit
+                )
+        ring = TensorRing._of(padded(spread(cores, exponent), ranks))
+    return (ring, Info(error, "tr_als", stop_reason=reason)) if return_info else ring
 
 
 def useful_ranks(like: Array, shape: Sequence[int], ranks: tuple[int, ...]) -> tuple[int, ...]:
@@ -166,6 +179,14 @@ def _as_target(arrays: Cores) -> tuple[Target, int]:
         return target, target.exponent
     x, norm_squared, exponent = normalize(arrays[0])
     return DenseTarget(x, norm_squared), exponent
+
+
+def _measured(arrays: Cores, target: Target, cores: Cores, exponent: int) -> tuple[float, float]:
+    """Return the error of a fit, and the noise that cancellation in a ring ``x`` causes."""
+    if len(arrays) == 1:
+        return math.sqrt(target.error(cores) / target.norm_squared), 0.0
+    source = RingCores(arrays)
+    return measured(RingCores(cores, exponent), source, epsilon(arrays[0]))
 
 
 def _as_start(
@@ -196,6 +217,7 @@ def _grown(
     ranks: tuple[int, ...],
     enough: float,
     rng: np.random.Generator,
+    deadline: Deadline,
 ) -> Fit:
     """Grow a start from rank 1, and stop short of the ranks if its error is small enough.
 
@@ -211,10 +233,15 @@ def _grown(
     bonds = range(len(shape))
 
     def stage(cores: Cores) -> Fit:
-        return _shed(target, _converge(target, cores, enough, _STAGE_SWEEPS, 0.0), enough)
+        return _shed(
+            target,
+            _converge(target, cores, enough, _STAGE_SWEEPS, 0.0, deadline)[0],
+            enough,
+            deadline,
+        )
 
     fit = stage(cores)
-    while fit.error > enough:
+    while fit.error > enough and deadline.allows():
         if (wider := resizing.wider_ranks(fit.cores, bonds, _GROWTH, ranks)) == fit.ranks:
             # A detour through higher ranks leads out of most minima that remain.
             wider = resizing.wider_ranks(fit.cores, bonds, 0.0, [math.inf] * len(shape))
@@ -228,11 +255,11 @@ def _grown(
     return Fit(tuple(backend.asarray(core, device=device) for core in fit.cores), fit.error)
 
 
-def _shed(target: Target, fit: Fit, enough: float) -> Fit:
+def _shed(target: Target, fit: Fit, enough: float, deadline: Deadline) -> Fit:
     """If the error is falling towards zero, get there, shedding the spare ranks that slow it."""
-    while enough < fit.error < _NEARLY_EXACT * target.norm_squared:
-        trial = _converge(
-            target, resizing.without_spare_ranks(fit.cores, fit.error), enough, *_BRISK
+    while enough < fit.error < _NEARLY_EXACT * target.norm_squared and deadline.allows():
+        trial, _ = _converge(
+            target, resizing.without_spare_ranks(fit.cores, fit.error), enough, *_BRISK, deadline
         )
         if trial.error > fit.error / 2:
             break
@@ -246,8 +273,9 @@ def _converge(
     enough: float,
     max_sweeps: int,
     tol: float,
+    deadline: Deadline,
     report: Report = lambda *_: None,
-) -> Fit:
+) -> tuple[Fit, StopReason]:
     """Sweep until the squared error is ``enough``, or the error falls by less than ``tol``."""
     best, previous, setbacks = Fit(tuple(cores), math.inf), math.inf, 0
     for fit in itertools.islice(sweeps(target, cores), max_sweeps):
@@ -256,7 +284,11 @@ def _converge(
         best, setbacks = (best, setbacks + 1) if fit.error > best.error else (fit, 0)
         # A start on a long ring explains next to nothing at first, and has not converged.
         has_stalled = error < 0.999 and abs(previous - error) <= tol * min(error, 1 - error)
-        if has_stalled or fit.error <= enough or (error < 0.999 and setbacks > _SETBACKS):
-            break
+        if fit.error <= enough:
+            return best, "rtol"
+        if has_stalled or (error < 0.999 and setbacks > _SETBACKS):
+            return best, "stalled"
+        if not deadline.allows():
+            return best, "max_time"
         previous = error
-    return best
+    return best, "max_sweeps"

@@ -19,7 +19,7 @@ from trring._kernels.scaling import (
     count_non_finite,
     energy,
     largest_magnitude,
-    spread_exponent,
+    spread,
     times_power_of_two,
 )
 from trring._ring.contraction import Cores, ranks_of
@@ -117,7 +117,7 @@ def complete(  # type: ignore[misc]
             cores = Completion(seen, seed, report).at_ranks(useful)
         error = math.sqrt(seen.mean_error(cores) / (mean_square or 1)) if return_info else 0.0
         cores = [library.asarray(core, device=library.device(x)) for core in cores]
-        ring = TensorRing._of(padded(spread_exponent(cores, exponent), ranks or ranks_of(cores)))
+        ring = TensorRing._of(padded(spread(cores, exponent), ranks or ranks_of(cores)))
     return (ring, Info(error, "complete")) if return_info else ring
 
 

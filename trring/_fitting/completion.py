@@ -10,7 +10,7 @@ from trring._fitting.sparse_als import sparse_sweeps
 from trring._kernels.arrays import HostArray, rotated
 from trring._kernels.effort import Effort
 from trring._kernels.progress import Report
-from trring._kernels.scaling import energy, spread_exponent
+from trring._kernels.scaling import energy, spread
 from trring._kernels.tolerance import default_rtol
 from trring._ring import resizing
 from trring._ring.als import Fit
@@ -111,7 +111,7 @@ class Completion:
         found = search_ranks(target, budget, Fit(target.cores, 0.0), effort, seed, lambda _: None)
         if not found:
             return fit
-        trial = self._judge(train, held, spread_exponent(found[0].cores, target.exponent))
+        trial = self._judge(train, held, spread(found[0].cores, target.exponent))
         return min(trial, fit, key=lambda fit: fit.error)
 
     def _prune(self, train: Observations, held: Observations, best: Fit) -> Fit:

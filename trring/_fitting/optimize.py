@@ -6,7 +6,7 @@ from dataclasses import replace
 import trring_backends as backends
 from trring._fitting.dense_target import DenseTarget
 from trring._kernels.arrays import adjoint
-from trring._kernels.effort import DEFAULT_WORK, Deadline, Effort
+from trring._kernels.effort import DEFAULT_WORK, Effort
 from trring._kernels.progress import Report
 from trring._kernels.scaling import energy
 from trring._kernels.tolerance import default_rtol
@@ -22,14 +22,12 @@ from trring._svd.shrink import shrink
 _SHRINK_SHARE = 0.3
 
 
-def optimize(
-    problem: Problem, report: Report, max_time: float | None = None, work: float = DEFAULT_WORK
-) -> Candidate:
+def optimize(problem: Problem, report: Report, work: float = DEFAULT_WORK) -> Candidate:
     """Return the smallest ring found whose error is verified, and at worst that of `auto`.
 
-    The search stops after ``max_time`` seconds, or without that after ``work`` multiplications.
+    The search stops at the problem's deadline, or without one after ``work`` multiplications.
     """
-    effort, backend = Effort(Deadline(max_time), work), backends.get(problem.x)
+    effort, backend = Effort(problem.deadline, work), backends.get(problem.x)
     first = auto(problem, report)
     is_within = first.error <= problem.allowed
     # No ring beats the SVD of a matrix, or ranks of 1; and no fit is exact to the last bit.

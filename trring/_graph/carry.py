@@ -37,7 +37,7 @@ def align(web: Web, tolerance: float, anchor: int, start: int, norm: float) -> A
     gauge = Gauge(web, spanning_tree(web, [edge(anchor, start)]), start)
     gauge.send(start, anchor)
     messages = gauge.messages[anchor, start], gauge.messages[start, anchor]
-    cut = cut_between(*messages, gauge.allowance(tolerance, norm) ** 2, always=True)
+    cut = cut_between(*messages, gauge.allowance(tolerance, norm) ** 2, web.exact, always=True)
     if cut is None:
         return Approximation(web, 0.0)
     roots = namespace(cut.values).sqrt(cut.values)
@@ -78,7 +78,9 @@ class Carrier:
         require_memory(here.array, 3 * entries, "Moving this edge", "Round the network first.")
 
         ahead = _block_diagonal(gauge.messages[target, self.at], legs[_CARRIED])
-        if cut := cut_between(gauge.factor(self.at, list(legs)), ahead, allowed, always=True):
+        if cut := cut_between(
+            gauge.factor(self.at, list(legs)), ahead, allowed, gauge.web.exact, always=True
+        ):
             kept, passed = here.matrix(*legs) @ cut.first, xp.matrix_transpose(cut.second)
         else:
             kept, passed = backend.qr(here.matrix(*legs))

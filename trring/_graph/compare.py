@@ -3,6 +3,7 @@
 from collections.abc import Sequence
 
 from trring._graph import contraction
+from trring._graph.balancing import rebalanced
 from trring._graph.distance import distance
 from trring._graph.exchange import enter
 from trring._graph.network import TensorNetwork
@@ -15,7 +16,7 @@ from trring_backends import Array
 
 def network_tile(cores: Sequence[Array], edges: Sequence[tuple[int, int]], tile: Tile) -> Array:
     """Form one block of a network's dense array."""
-    return contraction.tile(named(cores, edges), tile)
+    return contraction.tile(rebalanced(named(cores, edges)), tile)
 
 
 def as_network(value: TensorRing | TensorNetwork) -> TensorNetwork:

@@ -1,7 +1,7 @@
 """`compress`: the smallest network that we can find for a dense array."""
 
-import time
 from collections.abc import Iterable, Sequence
+from contextlib import suppress
 from dataclasses import replace
 from typing import Any, Literal, overload
 
@@ -16,9 +16,9 @@ from trring._graph.search import Search
 from trring._graph.tensor import Tensor
 from trring._graph.trees import Splits, build_tree, grow_tree
 from trring._graph.web import Approximation, Web
-from trring._kernels.arguments import as_max_time, as_rtol, as_seed
+from trring._kernels.arguments import as_rtol, as_seed
 from trring._kernels.arrays import namespace, rotated, size
-from trring._kernels.effort import DEFAULT_WORK, Deadline, Effort
+from trring._kernels.effort import DEFAULT_WORK, Deadline, Effort, Exhausted
 from trring._kernels.inputs import as_dense
 from trring._kernels.progress import Report, progress_bar
 from trring._svd.result import Info
@@ -70,8 +70,8 @@ def compress(  # type: ignore[misc]
     rtol : float
         The relative error allowed, in the Frobenius norm.
     max_time : float, optional
-        Return the best so far after about this many seconds; `decompose` is always finished. By
-        default the effort is a fixed amount of work, so that the result can be reproduced.
+        Seconds after which the search returns its best network so far. One sweep and the final
+        check always finish. Without it, the effort is fixed and the result repeatable.
     seed : int, optional
         Seeds the sketches and the fits. The bound holds for every seed.
     progress : bool, optional
@@ -93,66 +93,54 @@ def compress(  # type: ignore[misc]
     >>> net.edges, net.storage
     ({(0, 2): 2, (1, 3): 2}, 96)
     """
-    rtol, seed, clock = as_rtol(rtol), as_seed(seed), _Clock(as_max_time(max_time))
+    rtol, seed, deadline = as_rtol(rtol), as_seed(seed), Deadline(max_time)
     x = as_dense(x, backend, device)
     with backends.get(x).scope(x), progress_bar(progress, "compress") as report:
-        source = DenseSource(x, rtol, "compress", seed)
-        best = _smallest(source, report, clock)
-        network = source.deliver(best)
-        return (network, Info(source.measure(best.web), "compress")) if return_info else network
+        source = DenseSource(x, rtol, "compress", seed, deadline)
+        network, error = source.checked(lambda: _smallest(source, report))
+    info = Info(error, "compress", stop_reason=deadline.stop_reason)
+    return (network, info) if return_info else network
 
 
-class _Clock:
-    """Hands out what is left of ``max_time``, if there is one."""
-
-    def __init__(self, max_time: float | None) -> None:
-        self._end = None if max_time is None else time.monotonic() + max_time
-
-    @property
-    def is_up(self) -> bool:
-        return self._end is not None and time.monotonic() >= self._end
-
-    def seconds(self, share: float) -> float | None:
-        return None if self._end is None else share * max(self._end - time.monotonic(), 0)
-
-    def effort(self, share: float, work: float) -> Effort:
-        return Effort(Deadline(self.seconds(share)), work)
-
-
-def _smallest(source: DenseSource, report: Report, clock: _Clock) -> Approximation:
-    problem, natural = source.problem, tuple(range(source.problem.x.ndim))
-    search = Search(source.measure, source.tolerance, report)
-    search.keep(first := source.ring(problem))
+def _smallest(source: DenseSource, report: Report) -> Approximation:
+    search = Search(source.measure, source.tolerance, report, source.problem.deadline)
+    search.keep(first := source.ring(source.problem))
     # Nothing beats the SVD of a matrix, or no edge at all; and noise cannot be measured.
-    is_final = len(natural) < 3 or not first.web.ranks or source.tolerance < noise_floor(first.web)
-    if is_final or clock.is_up:
-        return first
-
-    trees, order = _trees(source)
-    winners = [tree for tree in trees if not clock.is_up and search.offer(tree)]
-    if not clock.is_up:
-        reference = winners[-1] if winners else source.ring(source.sharpened(_TREE_SHARE)).web
-        search.improve(reference, clock.effort(1 / 6, _MOVES_WORK))
-        search.keep(search.result._replace(web=pruned(search.result.web)))
-
-    def show(storage: int, error: float) -> None:
-        report(*min((storage, error), (search.result.web.storage, search.result.error)))
-
-    work = DEFAULT_WORK
-    for axes in dict.fromkeys([natural, _as_cycle(order)]):
-        if not clock.is_up:
-            ring = _fitted_ring(source, axes, show, clock.seconds(1 / 2), work)
-            work = DEFAULT_WORK if search.keep(ring) else _SECOND_RING_WORK
-    grow(search, problem.x, clock.effort(1 / 2, _REFIT_WORK), problem.seed)
-    refit(search, problem.x, clock.effort(1, _REFIT_WORK), problem.seed)
+    if first.web.ndim > 2 and first.web.ranks and source.tolerance >= noise_floor(first.web):
+        with suppress(Exhausted):
+            _run_stages(source, search)
     return search.result
 
 
-def _trees(source: DenseSource) -> tuple[Iterable[Web], Sequence[int]]:
+def _run_stages(source: DenseSource, search: Search) -> None:
+    problem, deadline = source.problem, source.problem.deadline
+    order = natural = tuple(range(problem.x.ndim))
+    winners = []
+    with suppress(Exhausted):
+        trees, order = _trees(source, deadline.part(1 / 2))
+        winners = [tree for tree in trees if search.offer(tree)]
+    reference = winners[-1] if winners else source.ring(source.sharpened(_TREE_SHARE)).web
+    search.improve(reference, Effort(deadline.part(1 / 6), _MOVES_WORK))
+    search.keep(search.result._replace(web=pruned(search.result.web)))
+
+    def show(storage: int, error: float) -> None:
+        search.report(*min((storage, error), (search.result.web.storage, search.result.error)))
+
+    work = DEFAULT_WORK
+    for axes in dict.fromkeys([natural, _as_cycle(order)]):
+        with suppress(Exhausted):
+            ring = _fitted_ring(source, axes, show, deadline.part(1 / 2), work)
+            work = DEFAULT_WORK if search.keep(ring) else _SECOND_RING_WORK
+    grow(search, problem.x, Effort(deadline.part(1 / 2), _REFIT_WORK), problem.seed)
+    deadline.require()
+    refit(search, problem.x, Effort(deadline, _REFIT_WORK), problem.seed)
+
+
+def _trees(source: DenseSource, deadline: Deadline) -> tuple[Iterable[Web], tuple[int, ...]]:
     """Return accurate trees, and an order of the axes that suits a ring."""
     import networkx as nx
 
-    shrunk = shrink(source.sharpened(_TREE_SHARE), _SHRINK_SHARE)
+    shrunk = shrink(replace(source.sharpened(_TREE_SHARE), deadline=deadline), _SHRINK_SHARE)
     core, ndim = shrunk.problem, source.problem.x.ndim
 
     def lifted(nodes: list[Tensor]) -> Web:
@@ -160,7 +148,7 @@ def _trees(source: DenseSource) -> tuple[Iterable[Web], Sequence[int]]:
             if basis is not None:
                 matrix = namespace(basis).matrix_transpose(basis)
                 nodes[k] = nodes[k].times(matrix, [k], {k: basis.shape[0]})
-        return Web.of(nodes, ndim)
+        return replace(Web.of(nodes, ndim), exact=core.exact)
 
     if ndim <= _MOST_AXES and 2 ** (ndim - 1) * size(core.x) <= _MOST_ENTRIES:
         splits = Splits(replace(core, allowed=source.problem.allowed))
@@ -169,8 +157,8 @@ def _trees(source: DenseSource) -> tuple[Iterable[Web], Sequence[int]]:
         return (lifted(build_tree(core, root)) for root in roots), splits.best_order(shares[-1])
     if ndim**2 * size(core.x) <= _MOST_ENTRIES:
         tree = lifted(grow_tree(core))
-        return [pruned(tree)], [k for k in nx.dfs_preorder_nodes(tree.graph()) if k < ndim]
-    return [], range(ndim)
+        return [pruned(tree)], tuple(k for k in nx.dfs_preorder_nodes(tree.graph()) if k < ndim)
+    return [], tuple(range(ndim))
 
 
 def _as_cycle(order: Sequence[int]) -> tuple[int, ...]:
@@ -180,10 +168,12 @@ def _as_cycle(order: Sequence[int]) -> tuple[int, ...]:
 
 
 def _fitted_ring(
-    source: DenseSource, order: tuple[int, ...], report: Report, seconds: float | None, work: float
+    source: DenseSource, order: tuple[int, ...], report: Report, deadline: Deadline, work: float
 ) -> Approximation:
     """Fit a ring that passes through the axes in the given order."""
     x = Tensor(source.problem.x, dict(enumerate(source.problem.shape)))
     permuted = backends.get(x.array).asarray(x.arrange(*([axis] for axis in order)))
-    ring = source.as_web(optimize(replace(source.problem, x=permuted), report, seconds, work))
+    ring = source.as_web(
+        optimize(replace(source.problem, x=permuted, deadline=deadline), report, work)
+    )
     return ring._replace(web=renumbered(ring.web, dict(enumerate(order))))

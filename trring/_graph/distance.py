@@ -7,13 +7,14 @@ when the inner products show that they are not accurate enough.
 
 import math
 from collections.abc import Callable, Iterable, Sequence
-from itertools import accumulate
+from itertools import accumulate, pairwise
 
 import trring_backends as backends
 from trring._graph import contraction
 from trring._graph.tensor import Leg, Tensor, contract
 from trring._graph.web import Web, moderate
 from trring._kernels.arrays import epsilon, eye, namespace, tiles
+from trring._kernels.guarantee import Reduce
 from trring._kernels.inputs import require_memory
 from trring._kernels.scaling import energy, times_power_of_two
 from trring._ring.distance import TILE_ENTRIES, block_error, total_error
@@ -43,7 +44,7 @@ _Stop = tuple[tuple[int, int], ...]
 
 def scaled_norm(web: Web) -> tuple[float, int]:
     """Return the norm as ``mantissa · 2**exponent``."""
-    sweep = _Reduction([web])
+    sweep = Reduction([web])
     if not sweep.is_cheap:
         (value, noise), doubled = _inner(web, web)
         if noise <= _NORM_UNITS * len(web.nodes) * epsilon(web.like) * value:
@@ -63,7 +64,7 @@ def is_measurable(web: Web, tolerance: float) -> bool:
     """Tell whether distances of this size from the web can be had at a reasonable cost."""
     # The inner products' rounding is some tens of units.
     is_loose = _TRUSTED_NOISE * tolerance**2 > 100 * epsilon(web.like)
-    return is_loose or min(_Reduction([web, web]).work, _dense_work(web)) <= _MOST_WORK
+    return is_loose or min(Reduction([web, web]).work, _dense_work(web)) <= _MOST_WORK
 
 
 def _dense_work(web: Web) -> int:
@@ -75,7 +76,7 @@ def distance(web: Web, other: Web, resolution: float = 0.0) -> float:
 
     What doubt remains is added, short of rounding.
     """
-    sweep = _Reduction([web, other])
+    sweep = Reduction([web, other])
     if not sweep.is_cheap:
         if (estimate := _by_inner_products(web, other, resolution)) is not None:
             return estimate
@@ -124,7 +125,7 @@ def _by_inner_products(web: Web, other: Web, resolution: float) -> float | None:
     return None
 
 
-class _Reduction:
+class Reduction:
     """Webs of one shape, reduced together to short vectors with the same inner products.
 
     The nodes are absorbed one by one. What has been absorbed is a matrix, from its axes to the
@@ -173,28 +174,38 @@ class _Reduction:
 
     def run(self, join: Callable[[Tensor, Tensor], Tensor] = contract) -> list[tuple[Array, int]]:
         """Return each web's vector, and the power of two by which it is to be multiplied."""
-        like = self._webs[0].like
-        backend, xp = backends.get(like), namespace(like)
+        like, exponents = self._webs[0].like, [web.exponent for web in self._webs]
         what, hint = "Measuring this network", "Lower its ranks, or give it fewer cycles."
         require_memory(like, 4 * self._largest, what, hint)
-        parts = [Tensor(eye(like, 1), {})] * len(self._webs)
-        exponents = [web.exponent for web in self._webs]
+
+        def reduce(blocks: list[Array]) -> list[Array]:
+            for w, block in enumerate(blocks):
+                blocks[w], shift = moderate(block)
+                exponents[w] += shift
+            matrix = namespace(like).concat(blocks, axis=1)
+            if matrix.shape[0] > matrix.shape[1]:
+                matrix = backends.get(like).triangle(matrix)
+            bounds = [0, *accumulate(block.shape[1] for block in blocks)]
+            return [matrix[:, start:stop] for start, stop in pairwise(bounds)]
+
+        columns = self.sweep(reduce, join)
+        return [(column[:, 0], e) for column, e in zip(columns, exponents, strict=True)]
+
+    def sweep(
+        self, reduce: Reduce, join: Callable[[Tensor, Tensor], Tensor] = contract
+    ) -> list[Array]:
+        """Absorb every node, reducing the rows after each, and return a column for each web."""
+        parts = [Tensor(eye(self._webs[0].like, 1), {})] * len(self._webs)
         for stop in self._order:
             for w, k in stop:
-                part = join(parts[w], self._webs[w].nodes[k])
-                array, shift = moderate(part.array)
-                parts[w], exponents[w] = Tensor(array, part.legs), exponents[w] + shift
+                parts[w] = join(parts[w], self._webs[w].nodes[k])
             cuts = [part.others(_ROW, k) for part in parts]
-            blocks = [part.arrange([_ROW, k], cut) for part, cut in zip(parts, cuts, strict=True)]
-            matrix = xp.concat(blocks, axis=1)
-            if matrix.shape[0] > matrix.shape[1]:
-                matrix = backend.triangle(matrix)
-            bounds = [0, *accumulate(block.shape[1] for block in blocks)]
+            blocks = reduce([p.arrange([_ROW, k], cut) for p, cut in zip(parts, cuts, strict=True)])
             parts = [
-                Tensor(matrix[:, bounds[w] : bounds[w + 1]], {_ROW: matrix.shape[0], **cut})
-                for w, cut in enumerate(cuts)
+                Tensor(block, {_ROW: block.shape[0], **cut})
+                for block, cut in zip(blocks, cuts, strict=True)
             ]
-        return [(part.arrange([_ROW]), e) for part, e in zip(parts, exponents, strict=True)]
+        return blocks
 
 
 def _contract_or_cancel(part: Tensor, node: Tensor) -> Tensor:

@@ -20,7 +20,7 @@ from trring._graph.web import Edge, Web, edge
 from trring._kernels.arrays import HostArray, adjoint, epsilon, namespace
 from trring._kernels.scaling import peak
 from trring._kernels.tolerance import default_rtol
-from trring._kernels.truncation import Limit, Truncation
+from trring._kernels.truncation import Limit, Truncation, analyse
 from trring_backends import Array
 
 
@@ -78,17 +78,21 @@ class Cut(NamedTuple):
     error: float
 
 
-def _truncation(first: Array, second: Array, allowed: float) -> tuple[Truncation, float, float]:
+def _truncation(
+    first: Array, second: Array, allowed: float, exact: bool
+) -> tuple[Truncation, float, float]:
     """Analyse the product of two messages, at norm 1. Return what it was divided by, too."""
     xp = namespace(first)
     product = first @ xp.matrix_transpose(second)
     largest = float(peak(product)) or 1.0
     norm = float(xp.linalg.vector_norm(product / largest))
     scale = largest * (norm or 1.0)
-    return Truncation(product / scale, Limit(allowed, 1.0)), scale, norm
+    return analyse(product / scale, Limit(allowed, 1.0, exact=exact)), scale, norm
 
 
-def cut_between(first: Array, second: Array, allowed: float, *, always: bool = False) -> Cut | None:
+def cut_between(
+    first: Array, second: Array, allowed: float, exact: bool, *, always: bool = False
+) -> Cut | None:
     """Cut the edge between two messages, within a squared relative error.
 
     Return None if the rank stays as it is, unless ``always`` asks for the singular basis anyway.
@@ -97,7 +101,7 @@ def cut_between(first: Array, second: Array, allowed: float, *, always: bool = F
     if allowed < epsilon(first) ** 2:
         return None
     backend, xp = backends.get(first), namespace(first)
-    truncation, scale, norm = _truncation(first, second, allowed)
+    truncation, scale, norm = _truncation(first, second, allowed, exact)
     if not norm or (truncation.rank == first.shape[1] and not always):
         return None
     basis, rest = truncation.split(truncation.rank)
@@ -170,14 +174,16 @@ class Gauge:
 
     def errors(self, u: int, v: int, allowed: float) -> HostArray:
         """Return an edge's squared error at each rank, resolved as far as ``allowed`` needs."""
-        return _truncation(self.messages[u, v], self.messages[v, u], allowed)[0].errors
+        return _truncation(self.messages[u, v], self.messages[v, u], allowed, self.web.exact)[
+            0
+        ].errors
 
     def cut(self, u: int, v: int, allowed: float) -> float:
         """Lower an edge's rank within a squared error, and return what that spent."""
         name = edge(u, v)
         if self.nodes[u].length(name) == 1:
             return 0.0
-        cut = cut_between(self.messages[u, v], self.messages[v, u], allowed)
+        cut = cut_between(self.messages[u, v], self.messages[v, u], allowed, self.web.exact)
         if cut is None:
             self._drop_excess(u, v)
             self._drop_excess(v, u)

@@ -6,6 +6,7 @@ from typing import Any
 
 import trring_backends as backends
 from trring._graph import contraction, transform
+from trring._graph.balancing import rebalanced
 from trring._graph.checks import as_cores, as_edge, as_edges
 from trring._graph.distance import scaled_norm
 from trring._graph.exchange import enter, leave, within
@@ -133,7 +134,7 @@ class TensorNetwork(Container):
         MemoryError
             At once, if the result or a step towards it cannot fit.
         """
-        return contraction.full(self._nodes, self.ndim)
+        return contraction.full(rebalanced(self._nodes), self.ndim)
 
     @scoped
     def entries(self, indices: Array) -> Array:
@@ -148,7 +149,9 @@ class TensorNetwork(Container):
         -------
         array of shape (m,)
         """
-        return contraction.entries(self._nodes, as_indices(indices, self.shape, self._cores[0]))
+        return contraction.entries(
+            rebalanced(self._nodes), as_indices(indices, self.shape, self._cores[0])
+        )
 
     @scoped
     def norm(self) -> Array:
@@ -158,7 +161,7 @@ class TensorNetwork(Container):
         """
         like = self._cores[0]
         if any(map(backends.get(like).is_tracked, self._cores)):
-            return contraction.norm(self._nodes, self.ndim)
+            return contraction.norm(rebalanced(self._nodes), self.ndim)
         one = namespace(like).real(eye(like, 1)[0, 0])
         mantissa, exponent = scaled_norm(enter(self._nodes, self.ndim))
         return namespace(like).asarray(times_power_of_two(one * mantissa, exponent))

@@ -10,7 +10,7 @@ import numpy as np
 
 from trring._graph.fitting import Fitter, widened
 from trring._graph.hubs import pruned, with_bases
-from trring._graph.rounding import narrowed
+from trring._graph.rounding import narrowed, sweep_work
 from trring._graph.search import Search
 from trring._graph.tensor import Tensor
 from trring._graph.web import Approximation, Edge, Web
@@ -24,6 +24,8 @@ _GROWTH = 1.15
 _PROGRESS = 0.995
 # No move makes up for an error of this multiple of the tolerance.
 _OUT_OF_REACH = 3
+# Narrowing to a given storage bisects, with about this many sweeps.
+_NARROWING_SWEEPS = 12
 
 
 def _wider(web: Web, pair: Edge) -> dict[Edge, int]:
@@ -74,6 +76,7 @@ def refit(search: Search, x: Array, effort: Effort, seed: int) -> None:
     fitter, rng = Fitter(x, search.tolerance, effort), np.random.default_rng(seed)
 
     def below_best(web: Web, aim: float) -> Approximation:
+        effort.deadline.require(_NARROWING_SWEEPS * sweep_work(web))
         return fitter.fit(pruned(narrowed(web, search.least - 1)), aim)
 
     current, tried = search.result, set[Hashable]()

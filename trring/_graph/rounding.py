@@ -16,6 +16,7 @@ from trring._graph.distance import distance, is_measurable, log_norm
 from trring._graph.gauge import Gauge, noise_floor, spanning_tree, walk
 from trring._graph.web import Approximation, Edge, Web, edge
 from trring._kernels.arrays import HostArray
+from trring._kernels.effort import Deadline
 
 Cost = Callable[[Web], float]
 storage: Cost = attrgetter("storage")
@@ -29,6 +30,8 @@ _SETTLING_WALKS = 2
 _TRIALS = 7
 _LEAST_STRIDE, _GREATEST_STRIDE = 1.15, 16.0
 _CLOSE_ENOUGH = 1.02
+# The factorisations for one end of an edge take as long as this many matmuls of their operands.
+_QR_WORK = 30.0
 
 
 class _Sweep:
@@ -81,6 +84,13 @@ def _allot(web: Web, errors: dict[Edge, HostArray], allowed: float) -> dict[Edge
             if ranks[pair] > 1:
                 heapq.heappush(offers, offer(pair))
     return {pair: float(errors[pair][rank]) for pair, rank in ranks.items()}
+
+
+def sweep_work(web: Web) -> float:
+    """Estimate the time of a sweep, in multiplications: a QR at each end of each edge, and back."""
+    return _QR_WORK * sum(
+        web.nodes[k].size * rank for pair, rank in web.ranks.items() for k in pair
+    )
 
 
 def _covering_trees(web: Web) -> Iterator[Any]:
@@ -138,6 +148,7 @@ def cut_to_fit(
     measure: Callable[[Web], float] | None,
     best: Approximation | None = None,
     cost: Cost = storage,
+    deadline: Deadline | None = None,
 ) -> Approximation | None:
     """Search for the cheapest truncation of a web whose measured error is within the tolerance.
 
@@ -148,6 +159,8 @@ def cut_to_fit(
         passed, failed, nominal, previous = 0.0, math.inf, tolerance, None
         measured: dict[tuple[tuple[Edge, int], ...], float] = {}
         for _ in range(_TRIALS):
+            if deadline and not deadline.allows(sweep_work(web)):
+                return best
             trial, error = cutter(nominal)
             key, price = tuple(trial.ranks.items()), cost(trial)
             if key in measured:

@@ -11,10 +11,10 @@ from dataclasses import dataclass
 
 from trring._graph.carry import Move, carry
 from trring._graph.distance import log_norm
-from trring._graph.rounding import Cost, cut_to_fit, draft_round, storage
+from trring._graph.rounding import Cost, cut_to_fit, draft_round, storage, sweep_work
 from trring._graph.survey import drafts, factors
 from trring._graph.web import Approximation, Web, edge
-from trring._kernels.effort import Effort
+from trring._kernels.effort import Deadline, Effort
 from trring._kernels.progress import Report
 
 #: The share of the tolerance to which a reference is rounded.
@@ -42,6 +42,7 @@ class Search:
     measure: Callable[[Web], float]
     tolerance: float
     report: Report
+    deadline: Deadline
     cost: Cost = storage
     best: Approximation | None = None
 
@@ -71,12 +72,18 @@ class Search:
 
     def offer(self, reference: Web) -> bool:
         """Round a reference as far as it may be, and `keep` that."""
-        return self.keep(cut_to_fit(reference, self.tolerance, self.measure, self.best, self.cost))
+        # Until there is a result, no deadline holds.
+        deadline = self.deadline if self.best else Deadline()
+        if not deadline.allows(sweep_work(reference)):
+            return False
+        return self.keep(
+            cut_to_fit(reference, self.tolerance, self.measure, self.best, self.cost, deadline)
+        )
 
     def improve(self, reference: Web, effort: Effort) -> None:
         """Make moves on the reference for as long as they lower the cost."""
         is_falling = True
-        while is_falling and effort.allows(0):
+        while is_falling and effort.allows() and effort.deadline.allows(sweep_work(reference)):
             base = draft_round(reference, self.tolerance)
             is_falling, failures, touched = False, 0, set[int]()
             for _, move in sorted(self._promising(base, effort)):
@@ -119,5 +126,7 @@ class Search:
                     ):
                         priced.append((self.cost(draft), move))
                         effort.spend(_DRAFT_WORK + 50 * draft.nodes[move.path[-1]].size ** 1.5)
+                        if not effort.deadline.allows(sweep_work(draft)):
+                            return
                 if priced and min(priced)[0] < current:
                     yield min(priced)

@@ -2,7 +2,10 @@
 
 import math
 from collections.abc import Callable, Iterator
+from contextlib import suppress
+from dataclasses import dataclass, replace
 from functools import partial
+from itertools import combinations
 from typing import Any
 
 import trring_backends as backends
@@ -15,7 +18,7 @@ from trring._graph.search import REFERENCE_SHARE, Search
 from trring._graph.transform import to_graph
 from trring._graph.web import Approximation, Edge, Web, laid_out
 from trring._kernels.arguments import as_rtol
-from trring._kernels.effort import Effort
+from trring._kernels.effort import Deadline, Effort, Exhausted
 from trring._kernels.inputs import as_dense
 from trring._kernels.progress import Report, progress_bar
 from trring._ring.ring import TensorRing
@@ -28,6 +31,7 @@ def select_graph(
     rtol: float | None = None,
     allowed: Callable[[frozenset[Edge]], bool] | None = None,
     cost: Callable[[TensorNetwork], float] | None = None,
+    max_time: float | None = None,
     progress: bool = False,
 ) -> TensorNetwork:
     """Search greedily for the graph on which an array costs least, within ``rtol`` in all.
@@ -44,9 +48,12 @@ def select_graph(
     allowed : callable, optional
         Given a frozenset of edges ``(u, v)`` with ``u < v``, tells whether that graph may be used.
         An edge of rank 1 is no edge, so a family should include the subgraphs of its members. If
-        the source's graph is not allowed, the search starts from the train.
+        the source's graph is not allowed, the search starts from the train, or else from a tree
+        of the family.
     cost : callable, optional
         Given a `TensorNetwork`, returns the number to minimise. By default, its storage.
+    max_time : float, optional
+        Seconds after which the search returns its best network so far. The first always finishes.
     progress : bool, optional
         Show a bar with the best storage and error so far.
 
@@ -73,15 +80,15 @@ def select_graph(
     for name, function in ("allowed", allowed), ("cost", cost):
         if function is not None and not callable(function):
             raise TypeError(f"{name} must be a function, not {function!r}.")
+    deadline = Deadline(max_time)
     is_compressed = isinstance(source, TensorRing | TensorNetwork)
     like = source.cores[0] if is_compressed else as_dense(source, name="source")
     with backends.get(like).scope(like), progress_bar(progress, "select_graph") as report:
-        price = _pricing(allowed, cost)
+        family = _Family(allowed or (lambda edges: True), _pricing(allowed, cost), report, deadline)
         if not is_compressed:
-            dense = DenseSource(like, as_rtol(rtol), "select_graph")
-            return dense.deliver(_from_dense(dense, price, report))
-        step = partial(_from_web, price=price, report=report)
-        return as_network(source)._transformed(step, rtol, "select_graph")
+            dense = DenseSource(like, as_rtol(rtol), "select_graph", 0, deadline)
+            return dense.checked(partial(family.from_dense, dense))[0]
+        return as_network(source)._transformed(family.from_web, rtol, "select_graph")
 
 
 def _pricing(allowed: Callable[[Any], bool] | None, cost: Callable[[Any], float] | None) -> Cost:
@@ -98,28 +105,57 @@ def _pricing(allowed: Callable[[Any], bool] | None, cost: Callable[[Any], float]
     return price
 
 
-def _from_web(web: Web, tolerance: float, price: Cost, report: Report) -> Approximation:
-    search = Search(partial(distance, other=web, resolution=tolerance), tolerance, report, price)
-    search.keep(round_web(web, tolerance))
-    search.keep(Approximation(web, 0.0))
-    return _run(search, round_web(web, REFERENCE_SHARE * tolerance).web)
+@dataclass(frozen=True)
+class _Family:
+    """The graphs that a search may use, and what each costs."""
 
+    allowed: Callable[[frozenset[Edge]], bool]
+    price: Cost
+    report: Report
+    deadline: Deadline
 
-def _from_dense(source: DenseSource, price: Cost, report: Report) -> Approximation:
-    search = Search(source.measure, source.tolerance, report, price)
-    search.keep(source.ring(source.problem))
-    return _run(search, source.ring(source.sharpened(REFERENCE_SHARE)).web)
+    def from_web(self, web: Web, tolerance: float) -> Approximation:
+        search = self._search(partial(distance, other=web, resolution=tolerance), tolerance)
+        search.keep(round_web(web, tolerance))
+        search.keep(Approximation(web, 0.0))
+        return self._run(search, lambda: round_web(web, REFERENCE_SHARE * tolerance).web)
 
+    def from_dense(self, source: DenseSource) -> Approximation:
+        search = self._search(source.measure, source.tolerance)
+        search.keep(source.ring(source.problem))
+        sharp = source.sharpened(REFERENCE_SHARE)
+        sharp = sharp if search.best else replace(sharp, deadline=self.deadline)
+        return self._run(search, lambda: source.ring(sharp).web)
 
-def _run(search: Search, reference: Web) -> Approximation:
-    for start in _starts(search, reference):
-        search.offer(start)
-        search.improve(start, Effort(None, math.inf))
-    return search.result
+    def _search(self, measure: Callable[[Web], float], tolerance: float) -> Search:
+        return Search(measure, tolerance, self.report, self.deadline, self.price)
 
+    def _run(self, search: Search, reference: Callable[[], Web]) -> Approximation:
+        with suppress(Exhausted):
+            if not search.best or self.deadline.allows():
+                for start in self._starts(search, reference()):
+                    search.offer(start)
+                    search.improve(start, Effort(self.deadline, math.inf))
+        return search.result
 
-def _starts(search: Search, reference: Web) -> Iterator[Web]:
-    yield reference
-    if search.best is None:
+    def _starts(self, search: Search, reference: Web) -> Iterator[Web]:
+        """Yield the source's own graph, and others for as long as none is allowed."""
+        yield reference
         train = [(k, k + 1) for k in range(reference.ndim - 1)]
-        yield to_graph(reference, REFERENCE_SHARE * search.tolerance, train).web
+        for edges in train, None:
+            if search.best is None:
+                graph = self._spanning_forest(reference) if edges is None else edges
+                with suppress(ValueError):  # The forest may leave apart what has to be joined.
+                    yield to_graph(reference, REFERENCE_SHARE * search.tolerance, graph).web
+
+    def _spanning_forest(self, web: Web) -> list[Edge]:
+        """Join the axes by edges that keep the graph allowed, the thickest first (Kruskal)."""
+        from networkx.utils import UnionFind
+
+        parts, edges = UnionFind(), list[Edge]()
+        pairs = combinations(range(web.ndim), 2)
+        for u, v in sorted(pairs, key=lambda p: (-web.ranks.get(p, 1), p[1] - p[0])):
+            if parts[u] != parts[v] and self.allowed(frozenset([*edges, (u, v)])):
+                parts.union(u, v)
+                edges.append((u, v))
+        return edges

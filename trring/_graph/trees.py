@@ -54,7 +54,7 @@ class Splits:
         self._errors: dict[Axes, HostArray] = {self._axes: np.zeros(2)}
         for count in range(1, problem.x.ndim):
             for part in combinations(range(1, problem.x.ndim), count):
-                errors = Truncation(x.matrix(*part), limit).errors
+                errors = problem.analyse(x.matrix(*part), limit).errors
                 self._errors[frozenset(part)] = self._errors[self._axes - set(part)] = errors
 
     def _ranks(self, share: float) -> dict[Axes, int]:
@@ -67,6 +67,7 @@ class Splits:
 
         @functools.cache
         def best(axes: Axes) -> tuple[int, Branch]:
+            self._problem.deadline.require()
             options = []
             for own in *sorted(axes), None:
                 for blocks in _partitions(axes - {own}):
@@ -85,6 +86,7 @@ class Splits:
         ranks = self._ranks(share) | {frozenset[int](): 1}
 
         def storage(order: tuple[int, ...]) -> int:
+            self._problem.deadline.require()
             bonds = [ranks[frozenset(order[:k])] for k in range(len(order) + 1)]
             return sum(bonds[k] * self._lengths[a] * bonds[k + 1] for k, a in enumerate(order))
 
@@ -101,7 +103,7 @@ class _Builder:
         self._nodes: dict[int, Tensor] = {}
 
     def analyse(self, legs: list[Leg]) -> Truncation:
-        return Truncation(self.rest.arrange(legs, self.rest.others(*legs)), self._limit)
+        return self._problem.analyse(self.rest.arrange(legs, self.rest.others(*legs)), self._limit)
 
     def add(self, axis: int | None, children: list[int], *, is_root: bool = False) -> int:
         """Make the node that carries ``axis`` and joins ``children``, and return its number."""

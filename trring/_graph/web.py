@@ -9,7 +9,7 @@ from typing import Any, NamedTuple
 from trring._graph import contraction
 from trring._graph.tensor import Tensor
 from trring._kernels.arrays import epsilon, eye, zeros
-from trring._kernels.scaling import peak, spread_exponent, times_power_of_two
+from trring._kernels.scaling import peak, spread, times_power_of_two
 from trring._ring.distance import dense_error
 from trring_backends import Array
 
@@ -83,11 +83,15 @@ def moderate(array: Array) -> tuple[Array, int]:
 
 @dataclass(frozen=True)
 class Web:
-    """``2**exponent`` times the contraction of ``nodes``, of which ``ndim`` carry an axis."""
+    """``2**exponent`` times the contraction of ``nodes``, of which ``ndim`` carry an axis.
+
+    ``exact`` says to truncate on the exact path, because a result has failed its check.
+    """
 
     nodes: tuple[Tensor, ...]
     ndim: int
     exponent: int = 0
+    exact: bool = False
 
     @classmethod
     def of(cls, nodes: Iterable[Tensor], ndim: int, exponent: int = 0) -> "Web":
@@ -100,11 +104,11 @@ class Web:
         return cls(tuple(scaled), ndim, exponent)
 
     def with_nodes(self, nodes: Iterable[Tensor]) -> "Web":
-        return self.of(nodes, self.ndim, self.exponent)
+        return replace(self.of(nodes, self.ndim, self.exponent), exact=self.exact)
 
     def scaled_nodes(self) -> list[Tensor]:
         """Return nodes that contract to the network, scale included."""
-        arrays = spread_exponent([node.array for node in self.nodes], self.exponent)
+        arrays = spread([node.array for node in self.nodes], self.exponent)
         return [Tensor(array, node.legs) for array, node in zip(arrays, self.nodes, strict=True)]
 
     @property

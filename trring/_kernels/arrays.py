@@ -78,6 +78,11 @@ def conj(array: Array) -> Array:
     return namespace(array).conj(array) if is_complex(array) else array
 
 
+def detached(arrays: Iterable[Array]) -> list[Array]:
+    """Return the same values as constants, through which no gradient flows."""
+    return [backends.get(array).detach(array) for array in arrays]
+
+
 def adjoint(matrix: Array) -> Array:
     """Return the conjugate transpose of a matrix, or of each in a stack."""
     return namespace(matrix).matrix_transpose(conj(matrix))
@@ -111,7 +116,8 @@ def to_host(array: Array) -> HostArray:
 def like(array: Array, values: HostArray) -> Array:
     """Give host values the library, device and dtype of ``array``."""
     backend = backends.get(array)
-    return backend.asarray(values.astype(dtype_name(array.dtype)), device=backend.device(array))
+    values = values.astype(dtype_name(array.dtype), copy=False)
+    return backend.asarray(values, device=backend.device(array))
 
 
 def zeros(array: Array, shape: Sequence[int]) -> Array:

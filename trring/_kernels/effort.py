@@ -29,11 +29,13 @@ class Deadline:
     ----------
     stop_reason : str
         ``"max_time"`` or ``"effort"`` once either has cut a search short, and else ``"finished"``.
+    parent : Deadline or None
+        That of the whole search, if this is a `part` of it.
     """
 
     def __init__(self, max_time: Any = None, parent: "Deadline | None" = None) -> None:
         seconds = math.inf if max_time is None else as_amount(max_time, "max_time", "10")
-        self._end, self._parent = time.monotonic() + seconds, parent
+        self._end, self.parent = time.monotonic() + seconds, parent
         self.stop_reason: StopReason = "finished"
 
     def __reduce__(self) -> tuple[Any, ...]:
@@ -67,9 +69,9 @@ class Deadline:
 
     def record(self, reason: StopReason) -> None:
         """Note what has cut a search short."""
-        self.stop_reason = reason
-        if self._parent:
-            self._parent.record(reason)
+        self.stop_reason = "max_time" if self.stop_reason == "max_time" else reason
+        if self.parent:
+            self.parent.record(reason)
 
 
 class Effort:

@@ -90,6 +90,24 @@ def convert(x: Array, backend: Any = None, device: Device = None, dtype: DType =
         return target.asarray(source.to_numpy(x).astype(name, copy=False), device=device)
 
 
+def place(array: Array, like: Array) -> Array:
+    """Bring an array to the library, device and dtype of ``like``."""
+    backend = backends.get(like)
+    return convert(array, backend, backend.device(like), like.dtype)
+
+
+def in_double(array: Array, *, detach: bool = True) -> Array:
+    """Return an array in double precision: on its device, or on the host if that has none."""
+    backend = backends.get(array)
+    array = backend.detach(array) if detach else array
+    if is_double(array):
+        return array
+    name = "complex128" if is_complex(array) else "float64"
+    if backend.has_float64(backend.device(array)):
+        return backend.xp.astype(array, getattr(backend.xp, name))
+    return backend.to_numpy(array).astype(name)
+
+
 def as_dtype(dtype: DType, x: Array = None) -> str:
     """Name a dtype that a user asked for, which ``x`` must be able to take."""
     if (name := dtype_name(dtype)) not in FLOAT_DTYPES:

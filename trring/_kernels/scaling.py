@@ -21,6 +21,11 @@ from trring_backends import Array, Backend
 
 # Terms that one single-precision sum may have before it could be off by more than 1e-5.
 _SINGLE_SUM_LENGTH = 1024
+#: The largest entry of an ordinary core is within this many bits of 1.
+ORDINARY_BITS = 2
+# The share of the dtype's exponents that the cores may take up beyond that, all together. It
+# leaves room for the product of two rings.
+_RANGE_SHARE = 3 / 8
 
 
 def _flat_blocks(x: Array) -> Iterator[Array]:
@@ -103,8 +108,39 @@ def normalize(x: Array, name: str = "x") -> tuple[Array, float, int]:
     return scaled, energy(scaled), exponent
 
 
-def times_power_of_two(x: Array, exponent: int) -> Array:
+def log2_peak(x: Array, axis: int | tuple[int, ...] | None) -> Array:
+    """Return log₂ of the largest magnitude along an axis, as a constant; −∞ for zeros."""
+    backend = backends.get(x)
+    return backend.xp.log2(backend.xp.max(backend.xp.abs(backend.detach(x)), axis=axis))
+
+
+def exponents_of(logs: Array) -> Array:
+    """Round logarithms down to exponents. A zero has none, and gets 0."""
+    xp = namespace(logs)
+    return xp.where(logs > -math.inf, xp.floor(logs), xp.zeros_like(logs))
+
+
+@fused
+def is_extreme(
+    backend: Backend, cores: list[Array], axes: tuple[int, ...] | None, ordinary_bits: int
+) -> Array:
+    """Tell whether some product of the cores could leave the range of their dtype."""
+    xp = backend.xp
+    bits = xp.abs(exponents_of(xp.stack([log2_peak(core, axes) for core in cores])))
+    excess = xp.where(bits > ordinary_bits, bits - ordinary_bits, xp.zeros_like(bits))
+    return xp.sum(excess, axis=0) > _RANGE_SHARE * precision(cores[0]).maxexp
+
+
+def power_of_two(exponent: Array) -> Array:
+    """Return ``2**exponent``, short of infinity, whose product with a zero would be NaN."""
+    xp = namespace(exponent)
+    return 2.0 ** xp.minimum(exponent, xp.full_like(exponent, precision(exponent).maxexp - 1))
+
+
+def times_power_of_two(x: Array, exponent: int | Array) -> Array:
     """Return ``x * 2**exponent``, exactly, even if the dtype cannot hold that factor."""
+    if not isinstance(exponent, int):
+        return _in_two_steps(x, exponent)
     limit = precision(x).maxexp - 2
     while exponent:
         step = max(-limit, min(limit, exponent))
@@ -112,7 +148,26 @@ def times_power_of_two(x: Array, exponent: int) -> Array:
     return x
 
 
-def spread_exponent(cores: Sequence[Array], exponent: int) -> list[Array]:
-    """Multiply a product of cores by ``2**exponent``, in equal parts so that none overflows."""
+def spread(cores: Sequence[Array], exponent: int | Array) -> list[Array]:
+    """Multiply a product of cores by ``2**exponent``, in equal parts so that none overflows.
+
+    For a stack of rings, ``exponent`` is an array of the stack's shape.
+    """
+    if not isinstance(exponent, int):
+        return _spread_over_stack(list(cores), exponent)
     share, extra = divmod(exponent, len(cores))
     return [times_power_of_two(core, share + (k < extra)) for k, core in enumerate(cores)]
+
+
+@fused
+def _in_two_steps(backend: Backend, x: Array, exponent: Array) -> Array:
+    half = backend.xp.floor(exponent / 2)
+    return x * power_of_two(half) * power_of_two(exponent - half)
+
+
+@fused
+def _spread_over_stack(backend: Backend, cores: list[Array], exponent: Array) -> list[Array]:
+    count, exponent = len(cores), exponent[..., None, None, None]
+    share = backend.xp.floor(exponent / count)
+    extra, low = exponent - count * share, power_of_two(share)
+    return [core * backend.xp.where(extra > k, 2 * low, low) for k, core in enumerate(cores)]

@@ -16,6 +16,7 @@ from trring._kernels.arrays import (
     HostArray,
     adjoint,
     epsilon,
+    eye,
     fused,
     precision,
     project,
@@ -112,12 +113,15 @@ def framed_spectrum(matrix: Array, frame: Array) -> Spectrum:
 
 
 def orthonormalize(columns: Array) -> Array:
-    """Return an orthonormal basis for columns that should be almost orthogonal already."""
+    """Return an orthonormal basis for columns that should be almost orthogonal already.
+
+    Any leading columns of the result span what the same columns did, so callers may take a prefix.
+    """
     if size(columns) > _HOUSEHOLDER_ENTRIES:
-        mixing, values = factorize(_inverse_root, project(columns, columns))
-        # The result is orthonormal to eps times the condition number of the cosines.
-        if values[0] > 0.5:
-            return columns @ mixing
+        gram = project(columns, columns)
+        # Cholesky QR is orthonormal to eps times the condition number of the cosines.
+        if float(_skewness(gram)) < 0.5:
+            return columns @ _inverse_triangle(gram)
     return backends.get(columns).qr(columns)[0]
 
 
@@ -146,23 +150,30 @@ def _graded_pairs(
     backend: Backend, gram: Array, frame: Array, outside: Array
 ) -> tuple[Array, Array]:
     """Return the singular vectors; and the values, the energy that each draws on, and the rest."""
-    xp, (norms, values, vectors) = backend.xp, _cosine_pairs(backend, gram)
+    xp, (norms, cosines) = backend.xp, _cosines(backend, gram)
+    values, vectors = backend.eigh(cosines)
     rotation, values, _ = backend.svd(norms[:, None] * vectors * xp.sqrt(xp.abs(values)))
     exposure = xp.sum((xp.abs(rotation) * norms[:, None]) ** 2, axis=0)
     return frame @ rotation, xp.concat([values, exposure, outside])
 
 
-def _inverse_root(backend: Backend, gram: Array) -> tuple[Array, Array]:
-    norms, values, vectors = _cosine_pairs(backend, gram)
-    roots = backend.xp.sqrt(backend.xp.abs(values))
-    return vectors / norms[:, None] / roots @ adjoint(vectors), values
-
-
-def _cosine_pairs(backend: Backend, gram: Array) -> tuple[Array, Array, Array]:
-    """Return the norms of the rows behind a Gram matrix, and the eigenpairs of their cosines."""
+def _cosines(backend: Backend, gram: Array) -> tuple[Array, Array]:
+    """Return the norms of the vectors behind a Gram matrix, and the cosines between them."""
     xp = backend.xp
     norms = xp.sqrt(xp.real(xp.linalg.diagonal(gram)) + float(precision(gram).tiny))
-    return norms, *backend.eigh(gram / norms[:, None] / norms)
+    return norms, gram / norms[:, None] / norms
+
+
+@fused
+def _skewness(backend: Backend, gram: Array) -> Array:
+    """Bound how far the eigenvalues of the cosines are from 1."""
+    return backend.xp.linalg.matrix_norm(_cosines(backend, gram)[1] - eye(gram, gram.shape[0]))
+
+
+@fused
+def _inverse_triangle(backend: Backend, gram: Array) -> Array:
+    xp, (norms, cosines) = backend.xp, _cosines(backend, gram)
+    return xp.linalg.inv(adjoint(xp.linalg.cholesky(cosines))) / norms[:, None]
 
 
 @fused

@@ -20,7 +20,8 @@ from trring._kernels.arrays import (
 )
 from trring_backends import Array, Backend
 
-Method = Literal["gram", "double gram", "exact"]
+#: The last is the library's own SVD, for a result that has failed its check.
+Method = Literal["gram", "double gram", "exact", "svd"]
 
 #: A Gram matrix orders directions well down to this many epsilons of the squared norm.
 GRAM_RESOLUTION = 200
@@ -46,11 +47,15 @@ class StackedSpectrum:
     """
 
     def __init__(self, stack: Array, method: Method) -> None:
-        self._is_tall = stack.shape[-2] > stack.shape[-1]
-        self._columns, self.energies = backends.get(stack).over_stack(
-            lambda part: _analyse(part, method), stack
-        )
-        self.width = min(stack.shape[-2:])
+        backend, self.width = backends.get(stack), min(stack.shape[-2:])
+        self._is_tall = stack.shape[-2] > stack.shape[-1] and method != "svd"
+        if method == "svd":
+            self._columns, values, _ = backend.svd(stack)
+            self.energies = values**2
+        else:
+            self._columns, self.energies = backend.over_stack(
+                lambda part: _analyse(part, method), stack
+            )
 
     def basis(self, rank: int) -> Array:
         """Return up to ``rank`` leading left singular vectors of each matrix."""

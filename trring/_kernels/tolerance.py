@@ -1,8 +1,9 @@
-"""What ``rtol`` allows, and the warning for when it is not met."""
+"""What ``rtol`` allows, and the one place that warns when it is not met."""
 
 import math
 import sys
 import warnings
+from dataclasses import dataclass
 
 import trring_backends as backends
 from trring._kernels.arrays import epsilon, is_double
@@ -11,10 +12,12 @@ from trring_backends import Array, dtype_name
 # The default error of one truncation, in units of the dtype's epsilon. Factorisations leave noise
 # of up to about ten units, which must not be mistaken for rank.
 _NOISE_UNITS = 32
+# The default tolerance is no exact promise, and counts as missed at this many times itself.
+_FAR_ABOVE = 32
 
 
 class ToleranceWarning(UserWarning):
-    """A rank limit or the dtype's precision kept a result from meeting ``rtol``."""
+    """A rank limit, cancellation or the dtype's precision kept a result from meeting ``rtol``."""
 
 
 def default_rtol(array: Array, steps: int) -> float:
@@ -31,26 +34,72 @@ def allowed_fraction(rtol: float | None, array: Array, steps: int) -> float:
     return max(min(rtol, 1.0) - rounding, min(rtol, 1.0) / 2) ** 2 * (1 - 256 * epsilon(array))
 
 
-def warn_if_missed(
-    error: float,
-    rtol: float | None,
-    array: Array,
-    steps: int,
-    subject: str = "The relative error reached",
-) -> None:
-    """Warn if an explicit tolerance was missed. ``rtol=0`` is met by rounding noise."""
-    noise = default_rtol(array, steps)
-    if rtol is None or error <= (rtol or noise):
-        return
-    if error > noise:
-        cause = "the ranks are limited. Allow larger ranks"
-    else:
-        backend = backends.get(array)
-        cause = f"{dtype_name(array.dtype)} is not precise enough. Loosen rtol"
-        if not is_double(array):
-            available = backend.has_float64(backend.device(array))
-            cause += f", or {'use float64' if available else backend.float64_remedy}"
-    warn(f"{subject} is {error:.3g}, above rtol={rtol:g}, because {cause}.")
+@dataclass(frozen=True)
+class Tolerance:
+    """A user's ``rtol``, as the standard to which a finished result is held.
+
+    Attributes
+    ----------
+    rtol : float or None
+    like : array
+        Has the result's library, device and dtype.
+    steps : int
+        The number of truncations.
+    """
+
+    rtol: float | None
+    like: Array
+    steps: int
+
+    @property
+    def rounding(self) -> float:
+        """The most error that rounding leaves in a well-conditioned result."""
+        return default_rtol(self.like, self.steps)
+
+    @property
+    def limit(self) -> float:
+        """The error above which the result has missed."""
+        return self.rtol or _FAR_ABOVE * self.rounding
+
+    def is_explained(self, error: float, bound: float = 0.0) -> bool:
+        """Tell whether an error is within the limit, rounding, or what a cap has discarded."""
+        return error <= max(self.limit, bound + self.rounding)
+
+    def warn_if_missed(
+        self,
+        error: float,
+        *,
+        is_capped: bool = False,
+        noise: float = 0.0,
+        cause: str | None = None,
+        subject: str = "The relative error reached",
+    ) -> None:
+        """Warn of a miss, with its cause. ``noise`` is what cancellation makes of rounding.
+
+        A cap is on the ranks, unless ``cause`` names another. Without an ``rtol`` it asks for no
+        tolerance. ``rtol=0`` is met by rounding noise.
+        """
+        limit = self.rounding if is_capped and self.rtol == 0 else self.limit
+        if error <= limit or (is_capped and self.rtol is None):
+            return
+        if is_capped and error > max(self.rounding, noise):
+            cause = cause or "the ranks are limited. Allow larger ranks"
+        elif noise > self.rounding:
+            cause = f"the input's terms cancel, which magnifies rounding. {self._remedy()}"
+        elif error <= _FAR_ABOVE * self.rounding:
+            cause = f"{dtype_name(self.like.dtype)} is not precise enough. {self._remedy()}"
+        else:
+            cause = f"the computation is ill-conditioned, even on the exact path. {self._remedy()}"
+        goal = f"rtol={self.rtol:g}" if self.rtol is not None else "the default tolerance"
+        about = "about " if error == noise else ""
+        warn(f"{subject} is {about}{error:.3g}, above {goal}, because {cause}.")
+
+    def _remedy(self) -> str:
+        backend = backends.get(self.like)
+        if is_double(self.like):
+            return "Loosen rtol"
+        is_available = backend.has_float64(backend.device(self.like))
+        return f"Loosen rtol, or {'use float64' if is_available else backend.float64_remedy}"
 
 
 def warn(message: str) -> None:

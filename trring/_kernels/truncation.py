@@ -7,11 +7,12 @@ bounds settle the rank. The exact spectrum always does.
 import math
 from collections.abc import Iterator
 from dataclasses import dataclass, replace
-from typing import Any
+from typing import Any, Protocol
 
 import numpy as np
 
-from trring._kernels.arrays import HostArray, adjoint, epsilon, eye, fused, project, size
+import trring_backends as backends
+from trring._kernels.arrays import HostArray, adjoint, epsilon, eye, fused, project, size, to_host
 from trring._kernels.frames import sampled_spectrum, sketched_frame
 from trring._kernels.leading import leading_spectrum
 from trring._kernels.spectrum import (
@@ -22,6 +23,7 @@ from trring._kernels.spectrum import (
     gram_noise,
     gram_spectrum,
     orthonormalize,
+    tails,
 )
 from trring_backends import Array, Backend
 
@@ -50,6 +52,12 @@ def smallest_rank(errors: HostArray, allowed: Any, cap: Any = None) -> HostArray
     return np.asarray(needed if cap is None else np.minimum(needed, cap))
 
 
+def work_of(rows: int, columns: int) -> int:
+    """Estimate the time of a truncation, in multiplications: passes, Gram matrix, eigh, Python."""
+    short = min(rows, columns)
+    return rows * columns * (short + 60) + 15 * short**3 + 5 * 10**6
+
+
 @dataclass(frozen=True)
 class Limit:
     """How far to truncate.
@@ -65,6 +73,8 @@ class Limit:
     seed : int
     any_basis : bool
         Whether the identity will do when nothing can be dropped. Lower ranks are then not on offer.
+    exact : bool
+        Whether to take the exact path, because a result has failed its check.
     """
 
     allowed: float
@@ -72,6 +82,7 @@ class Limit:
     max_rank: int | None = None
     seed: int = 0
     any_basis: bool = False
+    exact: bool = False
 
     def rank(self, errors: HostArray) -> int:
         """Return the smallest rank within the limit, given the error of each rank from 0 up."""
@@ -91,7 +102,7 @@ class Limit:
         return fewer == 0 or bool(spectrum.floors[fewer] > self.allowed)
 
 
-class Truncation:
+class Truncation(Protocol):
     """A matrix, analysed so that it can be cut at any rank.
 
     Attributes
@@ -104,7 +115,41 @@ class Truncation:
         The largest rank on offer.
     """
 
-    def __init__(self, matrix: Array, limit: Limit, *, gives_up_at_cap: bool = False) -> None:
+    rank: int
+    errors: HostArray
+    width: int
+
+    def basis(self, rank: int) -> Array:
+        """Return the leading ``rank`` left singular vectors."""
+
+    def split(self, rank: int) -> tuple[Array, Array]:
+        """Return an orthonormal ``basis`` and ``rest``, with ``basis @ rest`` near the matrix."""
+
+
+def analyse(matrix: Array, limit: Limit, *, gives_up_at_cap: bool = False) -> Truncation:
+    """Prepare a matrix for truncation. It may stop at proof that the cap cannot be enough."""
+    return PlainSvd(matrix, limit) if limit.exact else Certified(matrix, limit, gives_up_at_cap)
+
+
+class PlainSvd:
+    """The exact path: the library's SVD of the whole matrix, which uses none of the shortcuts."""
+
+    def __init__(self, matrix: Array, limit: Limit) -> None:
+        self._left, self._values, self._right = backends.get(matrix).svd(matrix)
+        self.errors = tails(to_host(self._values) ** 2)
+        self.rank, self.width = limit.rank(self.errors), len(self.errors) - 1
+
+    def basis(self, rank: int) -> Array:
+        return self._left[:, :rank]
+
+    def split(self, rank: int) -> tuple[Array, Array]:
+        return self.basis(rank), self._values[:rank, None] * self._right[:rank, :]
+
+
+class Certified:
+    """The cheapest spectrum whose own bounds settle the rank."""
+
+    def __init__(self, matrix: Array, limit: Limit, gives_up_at_cap: bool) -> None:
         self._matrix = matrix
         self._is_tall = matrix.shape[0] > matrix.shape[1]
         if self._is_tall:
@@ -118,7 +163,6 @@ class Truncation:
         self.width = len(self.errors) - 1
 
     def basis(self, rank: int) -> Array:
-        """Return the leading ``rank`` left singular vectors."""
         if self._vectors is None:
             return eye(self._matrix, rank)
         if self._is_tall:
@@ -126,7 +170,6 @@ class Truncation:
         return self._vectors[:, :rank]
 
     def split(self, rank: int) -> tuple[Array, Array]:
-        """Return an orthonormal ``basis`` and ``rest``, with ``basis @ rest`` near the matrix."""
         basis = self.basis(rank)
         return basis, self._matrix if self._vectors is None else project(basis, self._matrix)
 

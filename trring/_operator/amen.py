@@ -9,12 +9,12 @@ import math
 
 import trring_backends as backends
 from trring._kernels.arrays import adjoint, eye, namespace, project
-from trring._kernels.scaling import energy
-from trring._kernels.truncation import Limit, Truncation
+from trring._kernels.scaling import energy, spread
+from trring._kernels.truncation import Limit, analyse
 from trring._operator.local import LocalSystem, half_product
 from trring._operator.product import exact_product, flattened, rows_of, unflattened
 from trring._ring.arithmetic import add
-from trring._ring.chain import exact_factor, orthogonalize, spread
+from trring._ring.chain import exact_factor, orthogonalize
 from trring._ring.contraction import Cores
 from trring._ring.rounding import Goal, round_cores
 from trring_backends import Array
@@ -74,7 +74,7 @@ class Amen:
     def _truncated(self, system: LocalSystem, core: Array, tolerance: float) -> tuple[Array, Array]:
         """Keep the fewest singular vectors that leave the local residual small."""
         xp, unfolding = namespace(core), _unfolded(core)
-        truncation = Truncation(unfolding, Limit(0.0, energy(core)))
+        truncation = analyse(unfolding, Limit(0.0, energy(core)))
         basis, rest = truncation.split(min(truncation.width, self.max_rank or truncation.width))
         allowed = max(tolerance, 1.5 * system.misfit(core))
 
@@ -92,7 +92,7 @@ class Amen:
         if (growth := min(growth, rows - rank, (self.max_rank or rows) - rank)) <= 0:
             return basis
         outside = residual - basis @ project(basis, residual)
-        truncation = Truncation(outside, Limit(0.0, energy(outside), growth))
+        truncation = analyse(outside, Limit(0.0, energy(outside), growth))
         return backend.qr(backend.xp.concat([basis, truncation.basis(truncation.rank)], axis=1))[0]
 
     def _residual_factors(self) -> list[Array]:

@@ -7,14 +7,15 @@ from typing import Any, TypeVar, overload
 import trring_backends as backends
 from trring._kernels.arguments import as_integer, as_max_rank, as_rtol, as_shape
 from trring._kernels.arrays import conj, namespace, rotated
+from trring._kernels.effort import Deadline
 from trring._kernels.inputs import as_dense, require_together, require_values
 from trring._kernels.progress import progress_bar
 from trring._operator import product
 from trring._ring.arithmetic import promoted
 from trring._ring.container import Container, adopt, scoped
 from trring._ring.contraction import Cores
+from trring._ring.factored import Goal
 from trring._ring.ring import TensorRing, abridged, require_closed_chain
-from trring._ring.rounding import Goal
 from trring._svd.auto import auto
 from trring._svd.paper import single_core
 from trring._svd.problem import pose
@@ -75,6 +76,7 @@ class RingOperator(Container):
         *,
         rtol: float | None = None,
         max_rank: int | None = None,
+        max_time: float | None = None,
     ) -> "RingOperator":
         """Compress a matrix, as `decompose` does an array.
 
@@ -83,7 +85,7 @@ class RingOperator(Container):
         matrix : array of shape (prod(row_shape), prod(column_shape))
         row_shape, column_shape : sequence of int
             The shapes of the rings that the operator gives and takes. By default they are equal.
-        rtol, max_rank : optional
+        rtol, max_rank, max_time : optional
             As for `decompose`, in the Frobenius norm.
 
         Examples
@@ -103,7 +105,7 @@ class RingOperator(Container):
         backend = backends.get(matrix)
         with backend.scope(matrix), progress_bar(False, "") as report:
             x = product.interleaved(backend.detach(matrix), rows, columns)
-            problem, exponent = pose(x, rtol, max_rank)
+            problem, exponent = pose(x, rtol, max_rank, 0, Deadline(max_time))
             candidate = single_core(problem.x) if x.ndim == 1 else auto(problem, report)
             ring = deliver(problem, exponent, candidate, rtol, "auto", False)
             assert isinstance(ring, TensorRing)

@@ -5,13 +5,18 @@ A ring takes part as an operator of one column.
 
 import math
 import operator
+from collections.abc import Sequence
+from dataclasses import replace
+from typing import Self
 
 import trring_backends as backends
 from trring._kernels.arrays import fused, namespace, rotated
 from trring._kernels.inputs import require_memory
+from trring._ring.balancing import rebalanced
 from trring._ring.chain import Lazy
 from trring._ring.contraction import Cores, storage_of
-from trring._ring.rounding import Goal, Rounded, planned, require_untraced, round_open
+from trring._ring.factored import Goal, Rounded, Sequential, absorb_core, checked_ring
+from trring._ring.rounding import require_untraced, round_open
 from trring._ring.sweep import at_most
 from trring_backends import Array, Backend
 
@@ -67,20 +72,16 @@ def exact_product(left: Cores, right: Cores) -> list[Array]:
     shape = [a.shape[1] * b.shape[2] for a, b in zip(left, right, strict=True)]
     entries = storage_of(shape, product_ranks(left, right))
     require_memory(left[0], entries, "The exact product", "Use .apply, which rounds as it goes.")
-    return list(map(_product_core, left, right))
+    return list(map(_product_core, _rebalanced(left), _rebalanced(right)))
 
 
 def rounded_product(left: Cores, right: Cores, goal: Goal) -> Rounded:
     """Round `exact_product`, of which only one core at a time exists."""
     ranks = product_ranks(left, right)
     bond = ranks.index(min(ranks))
-    count, tracked = len(left), _is_tracked(left, right)
-
-    def compute(both: Cores) -> Rounded:
-        cores = Lazy(count, lambda k: _product_core(both[k], both[count + k]))
-        return round_open(cores, goal, tracked)
-
-    return planned(compute, [*rotated(left, bond), *rotated(right, bond)]).rolled(-bond)
+    a, b = (rotated(_rebalanced(cores), bond) for cores in (left, right))
+    cores = Lazy(len(a), lambda k: _product_core(a[k], b[k]))
+    return round_open(cores, goal, _is_tracked(left, right)).rolled(-bond)
 
 
 def applied(left: Cores, right: Cores, goal: Goal) -> Cores:
@@ -88,8 +89,35 @@ def applied(left: Cores, right: Cores, goal: Goal) -> Cores:
     if goal.rtol is None and goal.max_rank and _is_tracked(left, right):
         return at_most(exact_product(left, right), [goal.max_rank] * len(left))
     require_untraced([*left, *right], "Rounding to a tolerance")
-    rounded = rounded_product(left, right, goal)
-    return rounded.measured(goal.rtol, lambda: exact_product(left, right))
+
+    def compute(both: Cores, goal: Goal) -> Rounded:
+        return rounded_product(*_halves(both), goal)
+
+    return checked_ring(ProductCores([*left, *right]), compute, goal).cores
+
+
+class ProductCores(Sequential):
+    """The cores of two operators, one after the other, as their product."""
+
+    @property
+    def open_ranks(self) -> Sequence[float]:
+        return product_ranks(*_halves(self.arrays))
+
+    def absorb(self, state: Array | None, axis: int, is_last: bool) -> Array:
+        left, right = _halves(self.arrays)
+        return absorb_core(state, _product_core(left[axis], right[axis]), is_last)
+
+    def balanced(self) -> Self:
+        left, right = map(_rebalanced, _halves(self.arrays))
+        return replace(self, arrays=[*left, *right])
+
+
+def _halves(both: Cores) -> tuple[Cores, Cores]:
+    return both[: len(both) // 2], both[len(both) // 2 :]
+
+
+def _rebalanced(cores: Cores) -> Cores:
+    return unflattened(rebalanced(flattened(cores)), rows_of(cores))
 
 
 @fused

@@ -11,8 +11,9 @@ import trring_backends as backends
 from trring._kernels.arguments import as_integer
 from trring._kernels.arrays import fused, is_complex, namespace, pad, precision, size, zeros
 from trring._kernels.inputs import as_array, common_dtype, convert, require_memory, require_together
-from trring._kernels.scaling import require_finite, spread_exponent
-from trring._ring.contraction import Cores, merge, ranks_of, shape_of, storage_of, trace
+from trring._kernels.scaling import require_finite, spread
+from trring._ring.balancing import in_gauge_of, rebalanced
+from trring._ring.contraction import Cores, ranks_of, shape_of, storage_of, trace
 from trring._ring.indexing import absorb
 from trring_backends import Array, Backend, dtype_name
 
@@ -45,11 +46,14 @@ def add(first: Cores, second: Cores, bond: int | None = None) -> list[Array]:
 
     By default that is where sharing leaves the lowest rank. It is then the sum's thinnest bond, at
     which rounding cuts the ring open, and only from there can rounding see what the terms share.
+    If the two are lopsided there in different ways, the second takes the gauge of the first.
     """
     if len(first) == 1:
         return [(trace(first[0]) + trace(second[0]))[None, :, None]]
     shared = list(map(max, ranks_of(first), ranks_of(second)))
-    bond = shared.index(min(shared)) if bond is None else bond
+    if bond is None:
+        bond = shared.index(min(shared))
+        second = in_gauge_of(second, first, bond)
     ranks = list(map(operator.add, ranks_of(first), ranks_of(second)))
     ranks[bond] = shared[bond]
     require_memory(first[0], storage_of(shape_of(first), ranks), "The sum", _REMEDY)
@@ -75,7 +79,7 @@ def multiply(first: Cores, second: Cores) -> list[Array]:
     ranks = list(map(operator.mul, ranks_of(first), ranks_of(second)))
     entries = storage_of(shape_of(first), ranks)
     require_memory(first[0], entries, "The product", _REMEDY)
-    return list(map(_kronecker, first, second))
+    return list(map(_kronecker, rebalanced(first), rebalanced(second)))
 
 
 @fused
@@ -111,11 +115,13 @@ def as_scalar(value: Any, like: Array) -> Any:
 
 def scale(cores: Cores, scalar: Any) -> list[Array]:
     """Multiply by what `as_scalar` returned."""
+    if not (isinstance(scalar, float) and abs(scalar) == 1):
+        cores = rebalanced(cores)
     if isinstance(scalar, float | complex):
         exponent = math.frexp(abs(scalar))[1]
         if abs(exponent) > precision(cores[0]).maxexp // 8:
             # One core might not hold so large a factor.
-            cores = spread_exponent(cores, exponent)
+            cores = spread(cores, exponent)
             scalar = scalar / 2.0 ** (exponent // 2) / 2.0 ** (exponent - exponent // 2)
     if isinstance(scalar, complex):
         scalar = _complex_like(cores[0], scalar)
@@ -163,11 +169,9 @@ def total(cores: Cores, axis: Any, *, mean: bool) -> list[Array] | Array:
     axes = [as_axis(k, ndim) for k in named]
     if len(set(axes)) < len(axes):
         raise ValueError(f"axis={axis} names an axis twice.")
-    summed = list(cores)
+    summed = list(cores := rebalanced(cores))
     for k in axes:
         summed[k] = xp.sum(cores[k], axis=1, keepdims=True) / (cores[k].shape[1] if mean else 1)
-    if len(axes) == ndim:
-        return xp.reshape(trace(merge(summed)), ())
     return absorb(summed, [k in axes for k in range(ndim)])
 
 
@@ -187,6 +191,6 @@ def mode_product(cores: Cores, matrix: Any, axis: Any) -> list[Array]:
     matrix = convert(matrix, dtype=None if is_float else cores[0].dtype)
     if not backend.is_traced(matrix):
         require_finite(matrix, "The matrix")
-    result, (matrix,) = promoted(cores, [matrix])
+    result, (matrix,) = promoted(rebalanced(cores), [matrix])
     result[axis] = matrix @ result[axis]
     return result

@@ -11,16 +11,15 @@ from typing import Any
 
 import trring_backends as backends
 from trring._kernels.arrays import adjoint, eye, fused, namespace, precision
+from trring._kernels.scaling import log2_peak, power_of_two
 from trring._kernels.spectrum import gram_noise
+from trring._ring.balancing import entry_exponents, level_gauge, row_exponents
 from trring._ring.contraction import Cores
 from trring_backends import Array, Backend
 
 #: Given a matrix ``b``, returns ``w`` with no more columns than rows, and ``w wᴴ = b bᴴ``.
 Factor = Callable[[Array], Array]
 
-# The two ends of the open bond are brought level in steps of this many bits, so that a ring in an
-# ordinary gauge is left as it is.
-_BALANCE_BITS = 4
 # Up to this many rows, one QR factorisation is faster than two Gram matrices.
 _THIN_ROWS = 24
 
@@ -142,53 +141,8 @@ def orthogonalize(cores: Cores, factor: Factor = exact_factor, gauge: Array = No
 
 
 def balanced(cores: Cores, factor: Factor = exact_factor) -> Chain:
-    """`orthogonalize`, in a gauge where each index of the open bond weighs alike at both ends.
-
-    Rounding errors are relative to the open ring, which a lopsided gauge makes far larger than
-    its trace.
-    """
-    chain = orthogonalize(cores, factor)
-    if chain.open_rank == 1:
-        return chain
-    xp = namespace(chain.exponent)
-    gauge = _level(chain.factors[0], orthogonalize(mirrored(cores), factor).factors[0])
-    if backends.get(gauge).is_traced(gauge) or xp.any(gauge != 0):
-        return orthogonalize(cores, factor, gauge)
-    return chain
-
-
-@fused
-def times_exponent(backend: Backend, x: Array, exponent: Array) -> Array:
-    """Return ``x * 2**exponent``, even if the dtype cannot hold that factor."""
-    half = backend.xp.floor(exponent / 2)
-    return x * _power_of_two(half) * _power_of_two(exponent - half)
-
-
-@fused
-def spread(backend: Backend, cores: list[Array], exponent: Array) -> list[Array]:
-    """Multiply a product of cores by ``2**exponent``, in equal parts so that none overflows."""
-    count, exponent = len(cores), exponent[..., None, None, None]
-    share = backend.xp.floor(exponent / count)
-    extra, low = exponent - count * share, _power_of_two(share)
-    return [core * backend.xp.where(extra > k, 2 * low, low) for k, core in enumerate(cores)]
-
-
-def log_peak(x: Array, axis: int | tuple[int, ...]) -> Array:
-    """Return log₂ of the largest magnitude along an axis, as a constant; −∞ for zeros."""
-    backend = backends.get(x)
-    return backend.xp.log2(backend.xp.max(backend.xp.abs(backend.detach(x)), axis=axis))
-
-
-def whole(logs: Array) -> Array:
-    """Round logarithms down to exponents. A zero has none, and gets 0."""
-    xp = namespace(logs)
-    return xp.where(logs > -math.inf, xp.floor(logs), xp.zeros_like(logs))
-
-
-def _power_of_two(exponent: Array) -> Array:
-    """Stop short of infinity, whose product with a zero would be NaN."""
-    xp = namespace(exponent)
-    return 2.0 ** xp.minimum(exponent, xp.full_like(exponent, precision(exponent).maxexp - 1))
+    """`orthogonalize`, in the `level_gauge` of the open bond."""
+    return orthogonalize(cores, factor, level_gauge(cores) if cores[0].shape[-3] > 1 else None)
 
 
 def _no_exponents(core: Array) -> Array:
@@ -205,11 +159,12 @@ def _absorb(
     Return the unfolded product, what the core was scaled by, and the rows' exponents.
     """
     xp, (*stack, rank, _, following) = backend.xp, core.shape
-    weights = exponents + log_peak(factor, -1)
-    logs = xp.max(log_peak(core, -2) + weights[..., None, :], axis=-1)
-    # A row of zeros takes the scale of the others, so that its gradient survives.
-    rows = xp.where(logs > -math.inf, xp.floor(logs), whole(xp.max(logs, axis=-1, keepdims=True)))
-    scale = _power_of_two(exponents[..., None, None, :] - rows[..., None, None])
+    logs = log2_peak(core, -2)
+    # No scale that the dtype holds could raise a subnormal number all the way.
+    least = xp.full_like(logs, precision(core).minexp)
+    logs = xp.where(logs > -math.inf, xp.maximum(logs, least), logs)
+    rows = row_exponents(xp.max(logs + (exponents + log2_peak(factor, -1))[..., None, :], axis=-1))
+    scale = power_of_two(entry_exponents(logs, rows, exponents))
     product = xp.reshape(core * scale, (*stack, -1, following)) @ factor
     return xp.reshape(product, (*stack, rank, -1)), scale, rows
 
@@ -220,14 +175,5 @@ def _share_exponent(
 ) -> tuple[Array, Array, Array]:
     """Bring the rows of the first core to one exponent, since the trace adds them."""
     exponent = backend.xp.max(exponents, axis=-1)
-    rows = _power_of_two(exponents - exponent[..., None])[..., None]
+    rows = power_of_two(exponents - exponent[..., None])[..., None]
     return factor * rows, scale * rows[..., None], exponent
-
-
-@fused
-def _level(backend: Backend, start: Array, end: Array) -> Array:
-    """Return exponents that give the rows of the factors at the two ends like norms."""
-    xp = backend.xp
-    left, right = (log_peak(f, -1) - log_peak(f, (-2, -1))[..., None] for f in (start, end))
-    gaps = xp.where(xp.isfinite(left - right), left - right, xp.zeros_like(left))
-    return _BALANCE_BITS * xp.trunc(gaps / (2 * _BALANCE_BITS))

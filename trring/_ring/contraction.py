@@ -1,15 +1,11 @@
-"""Evaluating a ring: all of its entries, or some.
-
-Except in `entries`, cores may have leading stack axes.
-"""
+"""Contracting the cores of a ring of moderate scale. They may have leading stack axes."""
 
 import math
 from collections.abc import Sequence
 from itertools import accumulate, combinations
 from operator import mul
 
-import trring_backends as backends
-from trring._kernels.arrays import fused, namespace, rotated, spans, unfold
+from trring._kernels.arrays import fused, namespace, rotated, unfold
 from trring._kernels.inputs import require_memory
 from trring_backends import Array, Backend
 
@@ -96,26 +92,3 @@ def _join_arcs(backend: Backend, cores: list[Array], cut: int, first: int) -> Ar
     left = xp.reshape(left, (*left.shape[:-2], -1))
     dense = left @ xp.reshape(right, (*stack, -1, right.shape[-1]))
     return xp.reshape(unfold(dense, shape, first, stack=stack), (*stack, *rotated(shape, first)))
-
-
-def entries(cores: Cores, indices: Array) -> Array:
-    """Evaluate at the rows of ``indices``, which are in range and on the cores' device."""
-    backend, ranks = backends.get(cores[0]), ranks_of(cores)
-    xp = backend.xp
-    order = rotated(range(len(cores)), ranks.index(min(ranks)))
-    slices = [xp.permute_dims(cores[k], (1, 0, 2)) for k in order]
-    step = max(backend.block_size(cores[0]) // max(ranks) ** 2, 1)
-    blocks = [indices[span, :] for span in spans(indices.shape[0], step)] or [indices]
-    return xp.concat([_traces_of_products(slices, block, order) for block in blocks])
-
-
-@fused
-def _traces_of_products(
-    backend: Backend, slices: list[Array], indices: Array, order: tuple[int, ...]
-) -> Array:
-    xp = backend.xp
-    factors = (xp.take(core, indices[:, k], axis=0) for k, core in zip(order, slices, strict=True))
-    product = next(factors)
-    for factor in factors:
-        product = product @ factor
-    return xp.sum(xp.linalg.diagonal(product), axis=-1)

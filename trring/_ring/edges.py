@@ -6,15 +6,18 @@ that sum the slices share the bond, so the rest of its rank travels round the ot
 
 import math
 from collections.abc import Iterable
+from dataclasses import replace
 from functools import partial
 
 import trring_backends as backends
-from trring._kernels.arrays import eye, project, reduce_pairwise, rotated, size, spans
+from trring._kernels.arrays import detached, eye, project, reduce_pairwise, rotated, size, spans
+from trring._kernels.scaling import spread
 from trring._ring.arithmetic import add
-from trring._ring.chain import Chain, balanced, mirrored, orthogonalize, spread
+from trring._ring.chain import Chain, balanced, mirrored, orthogonalize
 from trring._ring.contraction import Cores, ranks_of
+from trring._ring.factored import Goal, RingCores, Rounded, checked_ring
 from trring._ring.norm import log_norm
-from trring._ring.rounding import Goal, Rounded, Rounding, planned, require_untraced, round_cores
+from trring._ring.rounding import Rounding, require_untraced, round_cores
 from trring._ring.sweep import Cut
 from trring_backends import Array
 
@@ -37,23 +40,23 @@ def rounded_sum(
 
     The goal's ``log_norm`` is that of the whole sum, so cancellation cannot break the bound.
     """
-    fine = Goal(goal.rtol and goal.rtol * _PARTIAL_SHARE / (2 * count), None, goal.log_norm)
-    spent = noise = 0.0
+    fine = replace(goal, rtol=goal.rtol and goal.rtol * _PARTIAL_SHARE / (2 * count), max_rank=None)
+    spent = 0.0
 
     def shrunk(cores: Cores) -> Cores:
-        nonlocal spent, noise
+        nonlocal spent
         if max(ranks_of(cores)) <= SMALL_RANK:
             return cores
         rounded = round_cores(cores, fine, bond)
-        spent, noise = spent + rounded.error, math.hypot(noise, rounded.noise)
+        spent += rounded.error
         if sum(map(size, rounded.cores)) > max_storage:
             raise TooLarge
         return rounded.cores
 
     cores = reduce_pairwise(lambda a, b: add(shrunk(a), shrunk(b), bond), terms)
-    rest = Goal(goal.rtol and max(goal.rtol - spent, 0.0), None, goal.log_norm)
+    rest = replace(goal, rtol=goal.rtol and max(goal.rtol - spent, 0.0))
     rounded = round_cores(cores, rest, bond if count > 1 or cores[bond].shape[0] == 1 else None)
-    return Rounded(rounded.cores, spent + rounded.error, math.hypot(noise, rounded.noise))
+    return replace(rounded, error=spent + rounded.error)
 
 
 def reroute(
@@ -125,14 +128,16 @@ def _orthonormal(cores: Cores) -> tuple[list[Array], Array]:
     return result, carry
 
 
-def relative_to(cores: Cores, rtol: float | None) -> Goal:
-    """Return the goal of staying within ``rtol`` of a ring."""
-    constant = [backends.get(core).detach(core) for core in cores]
-    return Goal(rtol, None, None if rtol is None else float(log_norm(constant)))
+def relative_to(cores: Cores, goal: Goal) -> Goal:
+    """Make a goal relative to the norm of a ring."""
+    return goal if goal.rtol is None else replace(goal, log_norm=float(log_norm(detached(cores))))
 
 
 def change(cores: Cores, bond: int, parts: int, rtol: float | None) -> Cores:
     """`reroute` as a user asked, with every check and warning."""
     require_untraced(cores, "Changing an edge")
-    rounded = planned(lambda cores: reroute(cores, bond, parts, relative_to(cores, rtol)), cores)
-    return rounded.checked(rtol)
+
+    def compute(cores: Cores, goal: Goal) -> Rounded:
+        return reroute(cores, bond, parts, relative_to(cores, goal))
+
+    return checked_ring(RingCores(cores), compute, Goal(rtol)).cores

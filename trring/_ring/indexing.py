@@ -7,15 +7,16 @@ from typing import Any
 import numpy as np
 
 import trring_backends as backends
-from trring._kernels.arrays import HostArray, eye, namespace, take
+from trring._kernels.arrays import HostArray, eye, take
 from trring._kernels.inputs import as_array
-from trring._ring.contraction import Cores, merge, trace
+from trring._ring.balancing import rebalanced
+from trring._ring.contraction import Cores, merge
+from trring._ring.evaluation import scalar
 from trring_backends import Array, dtype_name
 
 
 def select(cores: Cores, key: Any) -> list[Array] | Array:
     """Index as NumPy does. Return the cores that remain, or the entry if no axis does."""
-    xp = namespace(cores[0])
     selected: list[Array] = []
     dropped: list[bool] = []
     axis = 0
@@ -30,13 +31,14 @@ def select(cores: Cores, key: Any) -> list[Array] | Array:
         selected.append(core if is_whole else take(core, np.atleast_1d(positions), axis=1))
         dropped.append(positions.ndim == 0)
         axis += 1
-    if all(dropped):
-        return xp.reshape(trace(merge(selected)), ())
     return absorb(selected, dropped)
 
 
-def absorb(cores: Cores, dropped: Sequence[bool]) -> list[Array]:
-    """Merge each dropped core, whose mode has length 1, into the kept core before it."""
+def absorb(cores: Cores, dropped: Sequence[bool]) -> list[Array] | Array:
+    """Merge each dropped core, of mode length 1, into the kept one before it; all, to a scalar."""
+    if all(dropped):
+        return scalar(cores)
+    cores = rebalanced(cores) if any(dropped) else cores
     kept = [k for k, is_dropped in enumerate(dropped) if not is_dropped]
     ends = [*kept[1:], kept[0] + len(cores)]
     twice = [*cores, *cores]

@@ -7,8 +7,9 @@ import math
 
 import trring_backends as backends
 from trring._kernels.arrays import conj, epsilon, eye, fused, namespace, rotated, spans
+from trring._kernels.scaling import exponents_of, log2_peak, times_power_of_two
 from trring._ring.arithmetic import add, aligned, scale
-from trring._ring.chain import Chain, exact_factor, log_peak, orthogonalize, times_exponent, whole
+from trring._ring.chain import Chain, exact_factor, orthogonalize
 from trring._ring.contraction import Cores, ranks_of
 from trring_backends import Array, Backend
 
@@ -30,7 +31,7 @@ def thinnest(cores: Cores) -> int:
 
 def norm(cores: Cores) -> Array:
     """Return the Frobenius norm."""
-    return times_exponent(*scaled_norm(cores))
+    return times_power_of_two(*scaled_norm(cores))
 
 
 def log_norm(cores: Cores) -> Array:
@@ -85,7 +86,7 @@ def inner(first: Cores, second: Cores) -> Array:
     for a, b in zip(reversed(one.cores), reversed(other.cores), strict=True):
         # Long rings can be so nearly orthogonal that the cosine underflows.
         pairs, exponent = _rescale(_transfer(pairs, a, b), exponent)
-    return times_exponent(_close(pairs, start), exponent)
+    return times_power_of_two(_close(pairs, start), exponent)
 
 
 def norm_squared(chain: Chain) -> Array:
@@ -184,8 +185,8 @@ def _close(backend: Backend, pairs: Array, start: Array) -> Array:
 
 @fused
 def _rescale(backend: Backend, pairs: Array, exponent: Array) -> tuple[Array, Array]:
-    shift = whole(log_peak(pairs, (-3, -2, -1)))
-    return times_exponent(pairs, -shift[..., None, None, None]), exponent + shift
+    shift = exponents_of(log2_peak(pairs, (-3, -2, -1)))
+    return times_power_of_two(pairs, -shift[..., None, None, None]), exponent + shift
 
 
 @fused

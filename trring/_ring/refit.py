@@ -1,19 +1,19 @@
 """``round(method="optimize")``: the rank search, with the ring itself as the target."""
 
 import math
-from dataclasses import replace
 
 import trring_backends as backends
 from trring._kernels.effort import Deadline, Effort
 from trring._kernels.progress import Report
-from trring._kernels.scaling import spread_exponent
+from trring._kernels.scaling import spread
 from trring._kernels.tolerance import allowed_fraction, default_rtol
 from trring._ring.als import Fit
 from trring._ring.contraction import Cores, ranks_of, shape_of
+from trring._ring.factored import Goal, Rounded
 from trring._ring.norm import relative_distance
 from trring._ring.rank_search import Budget, search_ranks
 from trring._ring.ring_target import RingTarget
-from trring._ring.rounding import Goal, Rounded, round_cores
+from trring._ring.rounding import round_cores
 from trring_backends import Array
 
 # The share of the tolerance that goes to making the target smaller, and so each sweep cheaper.
@@ -24,19 +24,16 @@ _RETRIES, _MAX_RAISE = 4, 3.0
 _CLEARANCE = 1e4
 
 
-def refit(cores: Cores, goal: Goal, max_time: float | None, seed: int, report: Report) -> Rounded:
+def refit(cores: Cores, goal: Goal, deadline: Deadline, seed: int, report: Report) -> Rounded:
     """Return the smallest ring found whose error is verified, and at worst that of the sweep."""
-    effort, backend = Effort(Deadline(max_time)), backends.get(cores[0])
+    effort, backend = Effort(deadline), backends.get(cores[0])
     cores = [backend.detach(core) for core in cores]
     swept = round_cores(cores, goal)
     tolerance = goal.rtol or default_rtol(cores[0], len(cores))
-    is_capped = goal.max_rank in ranks_of(swept.cores) and (
-        goal.rtol is None or swept.error > goal.rtol
-    )
-    missed = relative_distance(swept.cores, cores) if is_capped else 0.0
-    limit = max(math.sqrt(allowed_fraction(goal.rtol, cores[0], len(cores))) - swept.noise, 0.0)
+    missed = relative_distance(swept.cores, cores) if swept.is_capped else 0.0
+    limit = math.sqrt(allowed_fraction(goal.rtol, cores[0], len(cores)))
     is_final = max(ranks_of(swept.cores)) == 1 or limit == 0
-    if len(cores) == 1 or (is_final and missed <= tolerance) or not effort.allows(0):
+    if len(cores) == 1 or goal.exact or (is_final and missed <= tolerance) or not effort.allows():
         return swept
 
     planned = [backend.for_planning(core) for core in cores]
@@ -46,7 +43,7 @@ def refit(cores: Cores, goal: Goal, max_time: float | None, seed: int, report: R
     budget = Budget(shape_of(cores), allowed, goal.max_rank)
 
     def scaled(ring: Cores, exponent: int) -> tuple[Array, ...]:
-        return tuple(spread_exponent([backend.for_planning(core) for core in ring], exponent))
+        return tuple(spread([backend.for_planning(core) for core in ring], exponent))
 
     def show(fit: Fit) -> None:
         report(budget.storage(fit), math.sqrt(fit.error / target.norm_squared))
@@ -61,7 +58,7 @@ def refit(cores: Cores, goal: Goal, max_time: float | None, seed: int, report: R
             device = backend.device(cores[0])
             result = [backend.asarray(c, device=device) for c in scaled(fit.cores, target.exponent)]
             error = math.sqrt(fit.error / target.norm_squared) * (1 + near.error) + near.error
-            return replace(swept, cores=result, error=error)
+            return Rounded(result, error, fit.error > budget.allowed)
     return swept
 
 

@@ -9,16 +9,17 @@ from trring._kernels.arguments import (
     as_choice,
     as_integer,
     as_max_rank,
-    as_max_time,
     as_positive,
     as_rtol,
     as_seed,
 )
 from trring._kernels.arrays import conj, rotated
+from trring._kernels.effort import Deadline
 from trring._kernels.progress import progress_bar
-from trring._ring import arithmetic, contraction, edges, indexing, lazy, norm, rounding
+from trring._ring import arithmetic, contraction, edges, evaluation, indexing, lazy, norm, rounding
 from trring._ring.container import Container, adopt, scoped
 from trring._ring.distance import ring_tile
+from trring._ring.factored import Goal, RingCores, checked_ring
 from trring._ring.refit import refit
 from trring_backends import Array, dtype_name
 
@@ -85,7 +86,7 @@ class TensorRing(Container):
         MemoryError
             At once, if the result cannot fit.
         """
-        return contraction.full(self._cores)
+        return evaluation.full(self._cores)
 
     @scoped
     def entries(self, indices: Array) -> Array:
@@ -101,7 +102,7 @@ class TensorRing(Container):
         array of shape (m,)
         """
         table = indexing.as_indices(indices, self.shape, self._cores[0])
-        return contraction.entries(self._cores, table)
+        return evaluation.entries(self._cores, table)
 
     @scoped
     def __getitem__(self, key: Any) -> Any:
@@ -257,8 +258,8 @@ class TensorRing(Container):
         ----------
         Algorithm 4 of Mickelin and Karaman, arXiv:1807.02513.
         """
-        goal = rounding.Goal(as_rtol(rtol), as_max_rank(max_rank))
-        max_time, seed = as_max_time(max_time), as_seed(seed)
+        goal = Goal(as_rtol(rtol), as_max_rank(max_rank))
+        deadline, seed = Deadline(max_time), as_seed(seed)
         if as_choice(method, "method", ["sweep", "optimize"]) == "sweep":
             if max_time is not None:
                 raise ValueError("max_time limits method='optimize'. The sweep is a single pass.")
@@ -267,7 +268,8 @@ class TensorRing(Container):
             raise ValueError("'optimize' chooses the ranks. To fit given ones, use trring.tr_als.")
         rounding.require_untraced(self._cores, "method='optimize'")
         with progress_bar(progress, "round") as report:
-            return self._of(refit(self._cores, goal, max_time, seed, report).checked(goal.rtol))
+            search = partial(refit, deadline=deadline, seed=seed, report=report)
+            return self._of(checked_ring(RingCores(self._cores), search, goal).cores)
 
     @scoped
     def delete_edge(self, bond: int, *, rtol: float | None = None) -> "TensorRing":

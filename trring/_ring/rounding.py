@@ -1,20 +1,18 @@
 """Rounding a ring to a tolerance: the budget, and the certified shortcut."""
 
 import math
-from collections.abc import Callable, Sequence
-from dataclasses import dataclass, replace
-from functools import partial
+from collections.abc import Callable
 from typing import Any
 
 import numpy as np
 
 import trring_backends as backends
 from trring._kernels.arguments import as_ranks
-from trring._kernels.arrays import epsilon, fused, rotated, size, to_host, zeros
+from trring._kernels.arrays import epsilon, fused, rotated, to_host, zeros
 from trring._kernels.inputs import require_memory
 from trring._kernels.scaling import energy
-from trring._kernels.tolerance import allowed_fraction, default_rtol, warn, warn_if_missed
-from trring._kernels.truncation import Limit, Truncation
+from trring._kernels.tolerance import allowed_fraction, default_rtol
+from trring._kernels.truncation import Limit, analyse
 from trring._ring.chain import (
     Chain,
     Factor,
@@ -24,8 +22,9 @@ from trring._ring.chain import (
     gram_factor,
     refined_gram_factor,
 )
-from trring._ring.contraction import Cores, shape_of, storage_of, trace
-from trring._ring.norm import norm_squared_floor, relative_distance, thinnest
+from trring._ring.contraction import Cores, ranks_of, shape_of, storage_of, trace
+from trring._ring.factored import Goal, RingCores, Rounded, checked_ring
+from trring._ring.norm import norm_squared_floor, thinnest
 from trring._ring.sweep import Cut, at_most, at_ranks, cut_count, fixed_cut, truncate
 from trring_backends import Array, Backend
 
@@ -33,60 +32,8 @@ from trring_backends import Array, Backend
 _GRAM_UNITS = 100
 # The share of the allowed squared error that those additions may take up.
 _GRAM_SHARE = 0.02
-# The sweep's own rounding errors, as a share of the default tolerance.
-_NOISE_SHARE = 1 / 16
-# Up to this storage, a library that compiles for each shape would spend its time on that alone.
-_SMALL_STORAGE = 2**18
-
-
-@dataclass(frozen=True)
-class Goal:
-    """What a rounding has to achieve.
-
-    Attributes
-    ----------
-    rtol : float or None
-    max_rank : int or None
-    log_norm : float or None
-        The logarithm of the norm that ``rtol`` is relative to, if it is not to be computed.
-    """
-
-    rtol: float | None
-    max_rank: int | None = None
-    log_norm: float | None = None
-
-
-@dataclass(frozen=True)
-class Rounded:
-    """Cores, with a bound on what was discarded and an estimate of the rounding noise.
-
-    Both are relative to the norm. Without an ``rtol`` they are not worked out, and are zero.
-    """
-
-    cores: Sequence[Array]
-    error: float = 0.0
-    noise: float = 0.0
-
-    def rolled(self, shift: int) -> "Rounded":
-        return replace(self, cores=rotated(self.cores, shift))
-
-    def measured(self, rtol: float | None, exact: Callable[[], Cores]) -> Sequence[Array]:
-        """As `checked`, but measure the error first if its bound, seldom sharp, would warn."""
-        if rtol is None or self.error <= rtol:
-            return self.checked(rtol)
-        return replace(self, error=relative_distance(self.cores, exact())).checked(rtol)
-
-    def checked(self, rtol: float | None) -> Sequence[Array]:
-        """Return the cores, with a warning if they miss ``rtol``."""
-        like, steps = self.cores[0], len(self.cores)
-        if rtol and self.noise > max(rtol, self.error, default_rtol(like, steps)):
-            warn(
-                f"The relative error reached is about {self.noise:.1g}, above rtol={rtol:g}, "
-                "because the ring's terms cancel. Loosen rtol."
-            )
-        else:
-            warn_if_missed(max(self.error, self.noise if rtol else 0.0), rtol, like, steps)
-        return self.cores
+# A ring counts as zero once its terms cancel to this share of their default tolerance.
+_CANCELLED_SHARE = 1 / 8
 
 
 def round_ring(cores: Cores, goal: Goal, ranks: Any) -> Cores:
@@ -105,10 +52,10 @@ def round_ring(cores: Cores, goal: Goal, ranks: Any) -> Cores:
 
     require_untraced(cores, "Rounding to a tolerance")
     if ranks is None:
-        rounded = planned(partial(round_cores, goal=goal), cores)
-    else:
-        rounded = Rounded(at_ranks(cores, ranks), math.inf)
-    return rounded.measured(rtol, lambda: cores)
+        return checked_ring(RingCores(cores), round_cores, goal).cores
+    return checked_ring(
+        RingCores(cores), lambda cores, _: Rounded(at_ranks(cores, ranks), math.inf, True), goal
+    ).cores
 
 
 def require_untraced(cores: Cores, what: str) -> None:
@@ -118,18 +65,6 @@ def require_untraced(cores: Cores, what: str) -> None:
             f"{what} needs the ring's values, which tracing (jit, vmap, grad) hides. "
             "Fix the ranks instead: call round(ranks=...) or round(max_rank=...), with no rtol."
         )
-
-
-def planned(compute: Callable[[Cores], Rounded], arrays: Cores) -> Rounded:
-    """Choose ranks for small arrays where new shapes are cheap, and bring the result back."""
-    backend = backends.get(arrays[0])
-    if sum(map(size, arrays)) > _SMALL_STORAGE:
-        return compute(arrays)
-    rounded = compute(list(map(backend.for_planning, arrays)))
-    device = backend.device(arrays[0])
-    if backends.get(rounded.cores[0]) is backend:
-        return rounded
-    return replace(rounded, cores=[backend.asarray(core, device=device) for core in rounded.cores])
 
 
 def round_cores(cores: Cores, goal: Goal, bond: int | None = None) -> Rounded:
@@ -146,7 +81,8 @@ def round_open(cores: Cores, goal: Goal, is_tracked: bool) -> Rounded:
         return Rounded([trace(first)[None, :, None]])
     if is_tracked:
         return Rounding(balanced(cores, differentiable_factor), goal).run()
-    excess, room = _GRAM_UNITS * epsilon(first), _GRAM_SHARE * min(goal.rtol or 0, 1) ** 2
+    excess = _GRAM_UNITS * epsilon(first)
+    room = 0.0 if goal.exact else _GRAM_SHARE * min(goal.rtol or 0, 1) ** 2
     for factor, doubt in ((gram_factor, excess), (refined_gram_factor, excess**2)):
         if doubt * len(cores) * first.shape[0] < room and (
             rounded := _by_gram_matrices(cores, goal, factor, doubt * len(cores))
@@ -193,24 +129,27 @@ class Rounding:
         self.allowed, self.norm_squared = self.noise, math.inf
         if goal.rtol is not None:
             self.norm_squared = self._norm_squared()
-            rtol = max(goal.rtol - self._relative_noise(), goal.rtol / 2)
-            fraction = allowed_fraction(rtol, like, self.cuts)
+            fraction = allowed_fraction(goal.rtol, like, self.cuts)
             self.allowed = fraction * self.norm_squared / chain.open_rank
 
     def run(self, sweep: Callable[[Chain, Cut], list[Array]] = truncate) -> Rounded:
         """Run a sweep that makes `cut_count` cuts."""
-        lost = 0 if self.goal.rtol == 0 else (2 * _NOISE_SHARE) ** 2 * self.noise
+        lost = 0 if self.goal.rtol == 0 else _CANCELLED_SHARE**2 * self.noise
         if self.energy <= lost and not self._is_tracked():
             return Rounded([zeros(core, (1, core.shape[1], 1)) for core in self.chain.cores])
         cores = sweep(self.chain, self._cut)
-        error = self._relative(self.chain.open_rank * self.spent)
-        return Rounded(cores, error, self._relative_noise())
+        is_capped = self.goal.max_rank in ranks_of(cores) and self.spent > self.allowed
+        if is_capped and self.goal.rtol is None:
+            return Rounded(cores, math.inf, True)
+        return Rounded(cores, self._relative(self.chain.open_rank * self.spent), is_capped)
 
     def _cut(self, unfolding: Array, bond: int) -> Array:
         # What earlier cuts left unspent is shared among the later ones.
         share = max((self.allowed - self.spent) / self.cuts_left, self.allowed / self.cuts)
         constant = backends.get(unfolding).detach(unfolding)
-        truncation = Truncation(constant, Limit(share, self.energy, self.goal.max_rank))
+        truncation = analyse(
+            constant, Limit(share, self.energy, self.goal.max_rank, exact=self.goal.exact)
+        )
         self.spent += float(truncation.errors[truncation.rank])
         self.cuts_left -= 1
         if self._is_tracked() or truncation.rank == unfolding.shape[0]:
@@ -230,9 +169,6 @@ class Rounding:
 
     def _relative(self, squared: float) -> float:
         return math.sqrt(squared / self.norm_squared) if self.norm_squared else 0.0
-
-    def _relative_noise(self) -> float:
-        return _NOISE_SHARE * self._relative(self.noise / self.chain.open_rank)
 
 
 @fused

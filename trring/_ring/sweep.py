@@ -7,7 +7,8 @@ from collections.abc import Callable, Sequence
 
 from trring._kernels.arrays import adjoint, eye, fused, pad, project, rotated
 from trring._kernels.gradient import differentiable_basis
-from trring._ring.chain import Chain, balanced, differentiable_factor, spread, times_exponent
+from trring._kernels.scaling import spread, times_power_of_two
+from trring._ring.chain import Chain, balanced, differentiable_factor
 from trring._ring.contraction import Cores, ranks_of, shape_of, trace
 from trring._ring.norm import thinnest
 from trring_backends import Array, Backend
@@ -45,8 +46,8 @@ def truncate(chain: Chain, cut: Cut) -> list[Array]:
         cores[-1] = _times_right(last, end)
         cores[0] = _times_left(adjoint(end), cores[0])
         if end.shape[-1] == chain.open_rank:
-            cores[0] = times_exponent(cores[0], chain.gauge[..., None, None])
-            cores[-1] = times_exponent(cores[-1], -chain.gauge[..., None, None, :])
+            cores[0] = times_power_of_two(cores[0], chain.gauge[..., None, None])
+            cores[-1] = times_power_of_two(cores[-1], -chain.gauge[..., None, None, :])
     return spread(cores, chain.exponent)
 
 

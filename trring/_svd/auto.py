@@ -2,13 +2,16 @@
 
 import math
 from collections.abc import Iterator
+from contextlib import suppress
 
 from trring._kernels.arrays import size
+from trring._kernels.effort import Exhausted
 from trring._kernels.progress import Report
+from trring._kernels.truncation import work_of
 from trring._ring.contraction import ranks_of
 from trring._svd.problem import Candidate, Problem
 from trring._svd.shrink import shrink
-from trring._svd.trials import Plan, Start, Trials, work_of
+from trring._svd.trials import Plan, Start, Trials
 
 # The share of the budget that may go to shrinking the array, and the size from which that pays.
 _SHRINK_SHARE = 1 / 100
@@ -33,6 +36,13 @@ def auto(problem: Problem, report: Report) -> Candidate:
 
 def _search(problem: Problem, report: Report) -> Candidate:
     trials = Trials(problem, report)
+    with suppress(Exhausted):
+        _try_starts(trials)
+    return trials.best
+
+
+def _try_starts(trials: Trials) -> None:
+    problem = trials.problem
     tried: set[Start] = set()
     plans: list[Plan] = []
 
@@ -48,11 +58,11 @@ def _search(problem: Problem, report: Report) -> Candidate:
         attempt(Start(shift, 1, min(rank, problem.max_rank or rank)))
 
     effort = max(_EFFORT * trials.work, _FREE_WORK)
-    deadline = trials.work + effort
+    allowance = trials.work + effort
     for work, start in _splits(problem, first_ranks):
         # Under a cap that no train can live with, one split is worth any effort.
         is_needed = trials.storage_to_beat == math.inf and len(tried) <= 2 * problem.x.ndim
-        if trials.work + work <= deadline or is_needed:
+        if trials.work + work <= allowance or is_needed:
             attempt(start)
 
     if problem.max_rank and trials.storage_to_beat == math.inf:
@@ -63,7 +73,6 @@ def _search(problem: Problem, report: Report) -> Candidate:
             plans.extend(filter(None, [trials.run(start, thrift=_THRIFT)]))
 
     _refine(trials, plans, trials.work + effort)
-    return trials.best
 
 
 def _splits(problem: Problem, first_ranks: list[int]) -> Iterator[tuple[int, Start]]:
@@ -86,11 +95,11 @@ def _splits(problem: Problem, first_ranks: list[int]) -> Iterator[tuple[int, Sta
     return (entry[1:] for entry in sorted(starts))
 
 
-def _refine(trials: Trials, plans: list[Plan], deadline: float) -> None:
+def _refine(trials: Trials, plans: list[Plan], allowance: float) -> None:
     """Follow the most promising plans, and try the neighbours of each new best."""
     followed: set[tuple[int, ...]] = set()
     cap = trials.problem.max_rank or math.inf
-    while plans and trials.work < deadline and trials.storage_to_beat < math.inf:
+    while plans and trials.work < allowance and trials.storage_to_beat < math.inf:
         plan = min(plans, key=lambda plan: plan.storage)
         plans[:] = [other for other in plans if other is not plan]
         if plan.storage > _FORECAST_DOUBT * trials.storage_to_beat:
@@ -102,7 +111,7 @@ def _refine(trials: Trials, plans: list[Plan], deadline: float) -> None:
                 key not in followed
                 and min(a, b) > 0
                 and max(a, b) <= cap
-                and trials.work < deadline
+                and trials.work < allowance
             ):
                 followed.add(key)
                 plans.extend(filter(None, [trials.run(Start(shift, a, b), plan)]))

@@ -8,7 +8,7 @@ import trring_backends as backends
 from trring._kernels.arrays import namespace, pad, project, rotated, unfold
 from trring._kernels.gradient import differentiable_basis
 from trring._kernels.tolerance import allowed_fraction
-from trring._kernels.truncation import Limit, Truncation
+from trring._kernels.truncation import Limit, analyse
 from trring._svd.problem import Candidate, Problem
 from trring._svd.sweep import sweep
 from trring_backends import Array
@@ -53,7 +53,7 @@ def certified_split(limit: Callable[[int], Limit]) -> Split:
     """Split by the fast kernel, which may stop short of the rank at rounding noise."""
 
     def split(unfolding: Array, rank: int) -> tuple[Array, Array]:
-        truncation = Truncation(unfolding, limit(rank))
+        truncation = analyse(unfolding, limit(rank))
         return truncation.split(min(rank, truncation.width))
 
     return split

@@ -4,10 +4,13 @@ Every truncation gets the same share of the squared error, as in the paper's tab
 """
 
 from collections.abc import Iterator
+from contextlib import suppress
+from dataclasses import replace
 from typing import Literal
 
 import trring_backends as backends
 from trring._kernels.arrays import namespace, rotated, unfold
+from trring._kernels.effort import Exhausted
 from trring._kernels.progress import Report
 from trring._kernels.truncation import Truncation
 from trring._svd.problem import Candidate, Problem
@@ -34,17 +37,22 @@ def exhaustive(problem: Problem, report: Report) -> Candidate:
             for r0, _ in _splits(first.rank, problem.max_rank):
                 yield _finish(problem, first, shift, r0)
 
-    best = None
-    for candidate in candidates():
-        best = min(best or candidate, candidate, key=problem.badness)
-        report(best.storage, problem.relative(best.error))
+    best, later = None, replace(problem, deadline=problem.deadline.part(1))
+    with suppress(Exhausted):
+        for candidate in candidates():
+            best = min(best or candidate, candidate, key=problem.badness)
+            report(best.storage, problem.relative(best.error))
+            problem = later  # Only the first sweep has to finish.
     assert best is not None
     return best
 
 
 def heuristic(problem: Problem, report: Report) -> Candidate:
     """Algorithm 3: choose the shift and ``r0`` from the interaction ranks."""
-    ranks = interaction_ranks(problem)
+    try:
+        ranks = interaction_ranks(replace(problem, deadline=problem.deadline.part(1 / 2)))
+    except Exhausted:
+        return tr_svd(problem, 0, 1)
     shift = ranks.index(min(ranks))
     first = _first_truncation(problem, shift)
     r0, _ = min(
@@ -60,7 +68,7 @@ def interaction_ranks(problem: Problem) -> tuple[int, ...]:
     """Return the δ-rank of each unfolding that has axes ``k`` and ``k + 1`` as its rows."""
     limit = problem.limit(problem.even_share, None)
     unfoldings = (unfold(problem.x, problem.shape, k, 2) for k in range(problem.x.ndim))
-    return tuple(Truncation(unfolding, limit).rank for unfolding in unfoldings)
+    return tuple(problem.analyse(unfolding, limit).rank for unfolding in unfoldings)
 
 
 def single_core(x: Array) -> Candidate:
@@ -73,7 +81,7 @@ def _first_truncation(problem: Problem, shift: int, r0: int | None = None) -> Tr
     cap = problem.max_rank and problem.max_rank * (r0 or problem.max_rank)
     unfolding = unfold(problem.x, problem.shape, shift)
     any_basis = r0 == 1 and problem.x.ndim > 2
-    return Truncation(unfolding, problem.limit(problem.even_share, cap, any_basis))
+    return problem.analyse(unfolding, problem.limit(problem.even_share, cap, any_basis))
 
 
 def _splits(rank: int, max_rank: int | None) -> list[tuple[int, int]]:
@@ -93,7 +101,7 @@ def _finish(problem: Problem, first: Truncation, shift: int, r0: int) -> Candida
     def cut(unfolding: Array, bond: int) -> tuple[Array, Array]:
         # The last step always projects, so that no core is a view of the input.
         limit = problem.limit(problem.even_share, problem.max_rank, bond < problem.x.ndim - 1)
-        truncation = Truncation(unfolding, limit)
+        truncation = problem.analyse(unfolding, limit)
         errors.append(truncation.errors[truncation.rank])
         return truncation.split(truncation.rank)
 

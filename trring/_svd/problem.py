@@ -1,16 +1,17 @@
 """A dense array with its error budget, and a ring proposed for it."""
 
 import math
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from functools import partial
 
 import trring_backends as backends
-from trring._kernels.arrays import size
+from trring._kernels.arrays import detached, size
+from trring._kernels.effort import Deadline
 from trring._kernels.scaling import normalize
 from trring._kernels.tolerance import allowed_fraction
-from trring._kernels.truncation import Limit
+from trring._kernels.truncation import Limit, Truncation, analyse, work_of
 from trring._ring.contraction import ranks_of, storage_of
-from trring._ring.distance import dense_error, ring_tile
+from trring._ring.distance import dense_error, probed_error, ring_tile
 from trring_backends import Array
 
 
@@ -52,6 +53,10 @@ class Problem:
     seed : int
     lengths : tuple of int, optional
         The axis lengths at which storage counts, if ``x`` is the core of a longer array.
+    deadline : Deadline
+        When a search has to stop.
+    exact : bool
+        Whether to truncate on the exact path, because a result has failed its check.
     """
 
     x: Array
@@ -60,6 +65,8 @@ class Problem:
     max_rank: int | None = None
     seed: int = 0
     lengths: tuple[int, ...] | None = None
+    deadline: Deadline = field(default_factory=Deadline)
+    exact: bool = False
 
     @property
     def shape(self) -> tuple[int, ...]:
@@ -72,27 +79,51 @@ class Problem:
 
     def limit(self, allowed: float, max_rank: int | None, any_basis: bool = False) -> Limit:
         """Describe one truncation of this array, or of what is left of it."""
-        return Limit(allowed, self.norm_squared, max_rank, self.seed, any_basis)
+        return Limit(allowed, self.norm_squared, max_rank, self.seed, any_basis, self.exact)
+
+    def analyse(
+        self, unfolding: Array, limit: Limit, *, gives_up_at_cap: bool = False
+    ) -> Truncation:
+        """Prepare a truncation. In a stage that its search can do without, keep the deadline."""
+        if self.deadline.parent:
+            self.deadline.require(work_of(*unfolding.shape))
+        return analyse(unfolding, limit, gives_up_at_cap=gives_up_at_cap)
 
     def badness(self, candidate: Candidate) -> tuple[float, int]:
         """Order candidates: those within the budget by storage, then the others by error."""
         storage = storage_of(self.lengths or self.shape, ranks_of(candidate.cores))
         return max(candidate.error, self.allowed), storage
 
+    def is_over_budget(self, candidate: Candidate) -> bool:
+        """Tell whether a limit on the ranks has made a candidate discard more than is allowed."""
+        # Shares of the budget may add up to a little more than the whole, by rounding.
+        return candidate.error > (1 + 1e-12) * self.allowed
+
     def relative(self, squared_error: float) -> float:
         """Turn a squared error into a relative one."""
-        return math.sqrt(squared_error / self.norm_squared) if self.norm_squared else 0.0
+        if not self.norm_squared:
+            return math.inf if squared_error else 0.0
+        return math.sqrt(squared_error / self.norm_squared)
 
     def measure(self, candidate: Candidate) -> float:
         """Return a candidate's true relative error, at the cost of forming it block by block."""
-        cores = [backends.get(core).detach(core) for core in candidate.cores]
-        return dense_error(partial(ring_tile, cores), self.x)
+        return dense_error(partial(ring_tile, detached(candidate.cores)), self.x)
+
+    def estimate(self, candidate: Candidate) -> float | None:
+        """Estimate a candidate's relative error by probes, unless measuring is as cheap."""
+        x = backends.get(self.x).detach(self.x)
+        error = probed_error(detached(candidate.cores), x, self.seed)
+        return None if error is None else self.relative(error**2)
 
 
 def pose(
-    x: Array, rtol: float | None, max_rank: int | None = None, seed: int = 0
+    x: Array,
+    rtol: float | None,
+    max_rank: int | None = None,
+    seed: int = 0,
+    deadline: Deadline | None = None,
 ) -> tuple[Problem, int]:
     """Return the problem for ``x / 2**exponent``, and the exponent. Refuse non-finite entries."""
     x, norm_squared, exponent = normalize(x)
     allowed = allowed_fraction(rtol, x, x.ndim - 1) * norm_squared
-    return Problem(x, norm_squared, allowed, max_rank, seed), exponent
+    return Problem(x, norm_squared, allowed, max_rank, seed, None, deadline or Deadline()), exponent

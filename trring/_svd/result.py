@@ -1,12 +1,18 @@
-"""Handing a candidate to the user."""
+"""Checking a candidate, and handing it to the user."""
 
-from dataclasses import dataclass, field
+from collections.abc import Callable
+from dataclasses import dataclass, field, replace
 
 from trring._kernels.effort import StopReason
-from trring._kernels.scaling import spread_exponent
-from trring._kernels.tolerance import default_rtol, warn_if_missed
+from trring._kernels.scaling import spread
+from trring._kernels.tolerance import Tolerance
 from trring._ring.ring import TensorRing
+from trring._svd import paper
 from trring._svd.problem import Candidate, Problem
+
+# An estimate from probes is measured exactly once it is this far above the tolerance. Less would
+# often be chance, since a result spends nearly all of its tolerance.
+_PROBE_SLACK = 1.05
 
 
 @dataclass(frozen=True)
@@ -40,6 +46,36 @@ class Info:
     held_out_error: float | None = field(default=None, compare=False)
 
 
+def checked(
+    problem: Problem,
+    candidate: Candidate,
+    tolerance: Tolerance,
+    *,
+    measure: bool = False,
+    exact_path: Callable[[], Candidate] | None = None,
+) -> tuple[Candidate, float]:
+    """Hold a finished ring against the array, and take the exact path if it fails.
+
+    Return the ring and its relative error, which is a measurement if ``measure`` asks for one or
+    the ring has missed. By default the exact path is one sweep, from where the ring's began.
+    """
+    bound, is_capped = problem.relative(candidate.error), problem.is_over_budget(candidate)
+    if not measure and is_capped and tolerance.rtol is None:
+        return candidate, bound
+    if not (measure or is_capped or tolerance.limit < tolerance.rounding):
+        estimate = problem.estimate(candidate)
+        if estimate is not None and estimate <= _PROBE_SLACK * tolerance.limit:
+            return candidate, min(bound, tolerance.limit)
+    error = problem.measure(candidate)
+    if tolerance.is_explained(error, bound if is_capped else 0.0):
+        return candidate, error
+    if exact_path:
+        candidate = exact_path()
+    else:
+        candidate = paper.tr_svd(replace(problem, exact=True), candidate.shift or 0, 1)
+    return candidate, problem.measure(candidate)
+
+
 def deliver(
     problem: Problem,
     exponent: int,
@@ -47,16 +83,15 @@ def deliver(
     rtol: float | None,
     method: str,
     return_info: bool,
+    exact_path: Callable[[], Candidate] | None = None,
 ) -> TensorRing | tuple[TensorRing, Info]:
-    """Restore the scale, and measure the error if it is asked for or could be above ``rtol``."""
-    ring = TensorRing._of(spread_exponent(candidate.cores, exponent))
-    steps = ring.ndim - 1
-    in_doubt = rtol is not None and (
-        candidate.error > problem.allowed or 0 < rtol < default_rtol(problem.x, steps)
+    """Check a ring, warn if it has missed, and restore its scale."""
+    tolerance = Tolerance(rtol, problem.x, len(candidate.cores) - 1)
+    candidate, error = checked(
+        problem, candidate, tolerance, measure=return_info, exact_path=exact_path
     )
-    if not (in_doubt or return_info):
-        return ring
-    error = problem.measure(candidate)
-    warn_if_missed(error, rtol, problem.x, steps)
+    tolerance.warn_if_missed(error, is_capped=problem.is_over_budget(candidate))
+    ring = TensorRing._of(spread(candidate.cores, exponent))
     r0 = None if candidate.shift is None else ring.ranks[candidate.shift]
-    return (ring, Info(error, method, candidate.shift, r0)) if return_info else ring
+    info = Info(error, method, candidate.shift, r0, problem.deadline.stop_reason)
+    return (ring, info) if return_info else ring

@@ -4,7 +4,6 @@ from dataclasses import dataclass, replace
 
 from trring._kernels.arrays import conj, fused, namespace, project, rotated, size, unfold
 from trring._kernels.tolerance import allowed_fraction
-from trring._kernels.truncation import Truncation
 from trring._svd.problem import Candidate, Problem
 from trring_backends import Array, Backend
 
@@ -55,7 +54,7 @@ def shrink(problem: Problem, share: float) -> Shrunk:
         order = rotated(shape, leading)
         unfolding = unfold(core, order, (axis - leading) % len(shape))
         limit = problem.limit((allowed - error) / (len(shape) - axis), int(_WORTHWHILE * length))
-        truncation = Truncation(unfolding, limit, gives_up_at_cap=True)
+        truncation = problem.analyse(unfolding, limit, gives_up_at_cap=True)
         if truncation.errors[truncation.rank] <= limit.allowed:
             bases[axis], shape[axis] = truncation.basis(truncation.rank), truncation.rank
             error += truncation.errors[truncation.rank]

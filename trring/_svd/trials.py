@@ -9,8 +9,9 @@ import numpy as np
 
 import trring_backends as backends
 from trring._kernels.arrays import HostArray, rotated, size, unfold
+from trring._kernels.effort import Exhausted
 from trring._kernels.progress import Report
-from trring._kernels.truncation import Truncation
+from trring._kernels.truncation import Limit, Truncation, work_of
 from trring._ring.contraction import storage_of
 from trring._svd.allocation import allocate, strain
 from trring._svd.problem import Candidate, Problem
@@ -22,6 +23,8 @@ from trring_backends import Array
 _RESERVE = 1 / 8
 # Entries that the first steps of different shifts may hold on to together.
 _KEPT_ENTRIES = 2**25
+# Work of about a tenth of a second, which no deadline cuts short.
+_UNTIMED_WORK = 2 * 10**9
 
 
 class Start(NamedTuple):
@@ -65,12 +68,6 @@ class _Lost(Exception):
     """The sweep under way cannot beat the best so far."""
 
 
-def work_of(rows: int, columns: int) -> int:
-    """Estimate the time of a truncation, in multiplications: passes, Gram matrix, eigh, Python."""
-    short = min(rows, columns)
-    return rows * columns * (short + 60) + 15 * short**3 + 5 * 10**6
-
-
 class Trials:
     """Runs sweeps on one problem, and keeps the best ring.
 
@@ -92,7 +89,8 @@ class Trials:
     @property
     def best(self) -> Candidate:
         """The best ring so far, on the array's own device."""
-        assert self._best is not None
+        if self._best is None:
+            raise Exhausted
         backend, x = backends.get(self.problem.x), self.problem.x
         cores = (backend.asarray(core, device=backend.device(x)) for core in self._best.cores)
         return replace(self._best, cores=tuple(cores))
@@ -108,10 +106,9 @@ class Trials:
         problem, backend = self.problem, backends.get(self.problem.x)
         unfolding = unfold(problem.x, problem.shape, shift)
         cap = problem.max_rank and problem.max_rank**2
-        truncation = Truncation(unfolding, problem.limit(problem.even_share, cap))
+        truncation = self._analyse(unfolding, problem.limit(problem.even_share, cap))
         reserve = problem.limit(_RESERVE * problem.even_share, cap).rank(truncation.errors)
         width = min(max(reserve, truncation.rank + 2), 2 * truncation.rank + 2, truncation.width)
-        self.work += work_of(*unfolding.shape)
         self._learn(shift, 1, truncation.errors)
         basis, rest = map(backend.for_planning, truncation.split(width))
         return Opening(basis, rest, truncation.errors[: width + 1])
@@ -136,10 +133,9 @@ class Trials:
             self._require_hope(shift, least, spent)
             left = problem.allowed - spent
             share = thrift * (left / (ndim - bond) if left > 0 else problem.even_share)
-            truncation = Truncation(
+            truncation = self._analyse(
                 unfolding, problem.limit(share, problem.max_rank, any_basis=True)
             )
-            self.work += work_of(*unfolding.shape)
             if left > 0:
                 curves[bond] = strain(truncation.errors[:beyond_cap], spent, problem.allowed)
             if r0 == 1:
@@ -171,6 +167,12 @@ class Trials:
         first = strain(steps[:beyond_cap], 0, problem.allowed)
         ranks = allocate({free: first, **curves}, ranks, lengths, 1.0)
         return Plan(Start(shift, *ranks[:2]), ranks, curves, storage_of(lengths, ranks))
+
+    def _analyse(self, unfolding: Array, limit: Limit) -> Truncation:
+        self.work += (work := work_of(*unfolding.shape))
+        if self._best and self.work > _UNTIMED_WORK:
+            self.problem.deadline.require(work)
+        return self.problem.analyse(unfolding, limit)
 
     def _learn(self, shift: int, bond: int, errors: HostArray) -> None:
         bonds = frozenset([shift, (shift + bond) % len(self._lengths)])

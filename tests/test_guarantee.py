@@ -1,0 +1,191 @@
+"""Every finished result is checked, so that a wrong kernel or cancellation cannot go unseen."""
+
+import numpy as np
+import pytest
+
+import trring as tr
+from networks import error
+from rings import fading, matrix_of, pair, random_operator
+from stress_calls import Sliced
+from stress_inputs import expanded
+from support import decaying, dense, eager, gaussian, host, rounding
+from trring._kernels import spectrum, stacked, truncation
+
+RTOL = 1e-3
+STAR = [(0, 4), (1, 4), (2, 4), (3, 4)]
+as_network = tr.TensorNetwork.from_ring
+
+
+@pytest.fixture(params=["understates its errors", "spoils its basis"])
+def lying_kernel(request, monkeypatch):
+    """Make every fast truncation wrong, and count the lies."""
+    lies = []
+    start, basis = truncation.Certified.__init__, truncation.Certified.basis
+    analyse = stacked._analyse
+
+    def understated(self, matrix, limit, *arguments):
+        start(self, matrix, limit, *arguments)
+        self.errors = self.errors * 1e-8
+        lies.append(self.rank != limit.rank(self.errors))
+        self.rank = limit.rank(self.errors)
+
+    def spoilt(self, rank):
+        lies.append(True)
+        return 0.9 * basis(self, rank)
+
+    def stack_understated(stack, method):
+        columns, energies = analyse(stack, method)
+        lies.append(True)
+        return columns, energies * np.append(1, np.full(energies.shape[-1] - 1, 1e-8))
+
+    monkeypatch.setattr(stacked, "_analyse", stack_understated)
+    if request.param == "understates its errors":
+        monkeypatch.setattr(truncation.Certified, "__init__", understated)
+    else:
+        monkeypatch.setattr(truncation.Certified, "basis", spoilt)
+    return lies
+
+
+DENSE_CALLS = {
+    "tr_svd": tr.tr_svd,
+    "tr_svd, r0": lambda x, rtol: tr.tr_svd(x, rtol=rtol, r0=2, shift=1),
+    "auto": tr.decompose,
+    "exhaustive": lambda x, rtol: tr.decompose(x, rtol=rtol, method="exhaustive", max_time=0),
+    "heuristic": lambda x, rtol: tr.decompose(x, rtol=rtol, method="heuristic"),
+    "optimize": lambda x, rtol: tr.decompose(x, rtol=rtol, method="optimize", max_time=0),
+    "compress": lambda x, rtol: tr.compress(x, rtol=rtol, max_time=0),
+    "select_graph": lambda x, rtol: tr.select_graph(x, rtol=rtol, max_time=0),
+    "batch": lambda x, rtol: tr.decompose_batch(x[None], rtol=rtol)[0],
+    "in blocks": lambda x, rtol: tr.decompose(Sliced(x), rtol=rtol, max_memory=4 * x.nbytes),
+    "tr_svd in blocks": lambda x, rtol: tr.tr_svd(Sliced(x), rtol=rtol, max_memory=4 * x.nbytes),
+}
+
+
+@pytest.mark.parametrize("shape", [(9, 8, 10), (30, 28, 32)], ids=["measured", "probed"])
+@pytest.mark.parametrize("name", DENSE_CALLS)
+def test_a_lying_kernel_does_not_reach_the_user(lying_kernel, name, shape):
+    x = decaying(shape, ratio=0.2)
+    result = DENSE_CALLS[name](x, rtol=RTOL)
+    assert any(lying_kernel)
+    assert error(result, x) <= RTOL
+    assert result.storage < x.size
+
+
+FACTORED_CALLS = {
+    "round": lambda x: x.round(RTOL),
+    "optimize": lambda x: x.round(RTOL, method="optimize", max_time=0),
+    "to_tt": lambda x: x.to_tt(RTOL),
+    "delete_edge": lambda x: x.delete_edge(2, rtol=RTOL),
+    "insert_edge": lambda x: x.insert_edge(2, rtol=RTOL),
+    "apply": lambda x: tr.identity(x.shape).apply(x, rtol=RTOL),
+    "network": lambda x: as_network(x).round(RTOL),
+    "to_graph": lambda x: as_network(x).to_graph(STAR, rtol=RTOL),
+    "select_graph": lambda x: tr.select_graph(x, rtol=RTOL, max_time=0),
+}
+
+
+@pytest.mark.only("numpy")
+@pytest.mark.parametrize("ranks", [(1, 6, 8, 6), 4], ids=["train", "ring"])
+@pytest.mark.parametrize("name", FACTORED_CALLS)
+def test_nor_does_it_from_cores(on, lying_kernel, name, ranks):
+    x = fading(on, (8, 7, 8, 9), ranks)
+    x = x + x
+    result = FACTORED_CALLS[name](x)
+    assert any(lying_kernel)
+    assert error(result, x) <= RTOL
+
+
+@pytest.mark.only("numpy")
+def test_nor_from_other_formats(on, lying_kernel):
+    factors, weights = [gaussian((7, 5), seed=k) for k in range(3)], 0.2 ** np.arange(5)
+    truth = np.einsum("r,ir,jr,kr->ijk", weights, *factors)
+    core = np.einsum("r,ri,rj,rk->ijk", weights, *[np.eye(5)] * 3)
+    assert error(tr.from_cp(factors, weights, rtol=RTOL), truth) <= RTOL
+    assert error(tr.from_tucker(core, factors, rtol=RTOL), truth) <= RTOL
+    train = fading(on, (6, 6, 6), (1, 5, 5))
+    assert error(tr.from_tt((train + train).cores, rtol=RTOL), 2 * dense(train)) <= RTOL
+    op = random_operator(on, (3, 3, 3), (3, 3, 3), (1, 2, 2))
+    assert error(matrix_of((op + op).round(RTOL)), 2 * matrix_of(op)) <= RTOL
+    matrix = matrix_of(op)
+    assert (
+        error(matrix_of(tr.RingOperator.from_dense(matrix, (3, 3, 3), rtol=RTOL)), matrix) <= RTOL
+    )
+    batch = tr.decompose_batch(np.stack([truth, 1 + truth]), rtol=1e-12)
+    assert max(map(error, batch.round(RTOL), batch)) <= RTOL
+    assert any(lying_kernel)
+
+
+def test_if_the_exact_path_is_wrong_too_the_warning_does_not_blame_the_ranks(monkeypatch):
+    svd = tr.backends.get("numpy").svd
+    monkeypatch.setattr(tr.backends.get("numpy"), "svd", lambda a: (0.9 * svd(a)[0], *svd(a)[1:]))
+    with pytest.warns(tr.ToleranceWarning, match="even on the exact path"):
+        tr.tr_svd(decaying((6, 6, 6)), rtol=RTOL, max_rank=50)
+
+
+@pytest.mark.parametrize("shape", [(1000, 50), (50, 1000), (1000, 5, 10), (5, 1000, 10)])
+@pytest.mark.parametrize("rtol", [1e-2, 1e-4])
+@eager
+def test_a_long_axis_of_low_rank_needs_no_exact_path(on, dtype, shape, rtol, monkeypatch):
+    monkeypatch.delattr(truncation, "PlainSvd")
+    matrix = gaussian((1000, 10), dtype) @ gaussian((10, 50), dtype, 1)
+    axis = shape.index(1000)
+    x = np.moveaxis(matrix.reshape(1000, *np.delete(shape, axis)), 0, axis)
+    for tolerance in rtol, rtol**2 if dtype == "float64" else rtol:
+        ring = tr.decompose(on.array(x), rtol=tolerance)
+        assert error(ring, x) <= tolerance
+        assert ring.ranks[axis] * ring.ranks[(axis + 1) % len(shape)] == 10
+
+
+@pytest.mark.parametrize("rows", [600, 700])
+def test_orthonormalising_keeps_the_span_of_the_leading_columns(on, rows):
+    columns = gaussian((rows, 12), "complex128")
+    basis = host(spectrum.orthonormalize(on.array(columns)))
+    assert error(basis.conj().T @ basis, np.eye(12)) < 1e-14
+    assert np.abs(np.tril(basis.conj().T @ columns, -1)).max() < 1e-12
+
+
+CANCELLING_CALLS = {
+    "round": lambda x, rtol: x.round(rtol),
+    "to_tt": lambda x, rtol: x.to_tt(rtol),
+    "network": lambda x, rtol: as_network(x).round(rtol),
+    "to_graph": lambda x, rtol: as_network(x).to_graph(STAR, rtol=rtol),
+    "select_graph": lambda x, rtol: tr.select_graph(x, rtol=rtol, max_time=0),
+}
+
+
+@pytest.mark.parametrize("name", CANCELLING_CALLS)
+@pytest.mark.parametrize(("size", "rtol"), [(1e-4, 1e-4), (1e-6, 1e-2), (1e-6, None)])
+def test_cancellation_in_single_precision_is_met_in_double(on, name, size, rtol):
+    a, b = pair(on, (5,) * 4, 2, "float32")
+    result = CANCELLING_CALLS[name](x := (a + size * b) - a, rtol)
+    assert on.holds(result, "float32")
+    assert error(result, x) <= (rtol or rounding("float32"))
+
+
+@pytest.mark.parametrize("name", CANCELLING_CALLS)
+@pytest.mark.parametrize(("size", "rtol"), [(1e-12, 1e-8), (1e-18, 1e-2), (1e-12, None)])
+@eager
+def test_cancellation_in_double_precision_is_named(on, name, size, rtol):
+    a, b = pair(on, (5,) * 4, 2)
+    with pytest.warns(tr.ToleranceWarning, match="terms cancel") as caught:
+        CANCELLING_CALLS[name]((a + size * b) - a, rtol)
+    assert [warning.filename for warning in caught] == [__file__]
+
+
+@pytest.mark.parametrize("name", CANCELLING_CALLS)
+@eager
+def test_exact_cancellation_is_zero_with_no_warning(on, dtype, name):
+    a, b = pair(on, (5,) * 4, 2, dtype)
+    assert not expanded(CANCELLING_CALLS[name]((a + b) - (b + a), 1e-3)).any()
+
+
+def test_a_tucker_core_that_cancels_in_single_precision():
+    factors = [(1 + 1e-3 * gaussian((6, 2), seed=k)).astype("f4") for k in range(2)]
+    core = np.float32([[1, -1], [-1, 1]])
+    truth = np.float64(factors[0]) @ core @ np.float64(factors[1]).T
+    assert error(tr.from_tucker(core, factors, rtol=1e-4), truth) <= 1e-4
+
+
+def test_mild_cancellation_gets_no_warning():
+    x = tr.random_ring((5,) * 4, 2)
+    assert error((x - 0.9 * x).round(), 0.1 * dense(x)) < 10 * rounding("float64")

@@ -1,0 +1,42 @@
+"""A quick slice of the stress test, and checks that it covers what it should."""
+
+import inspect
+
+import pytest
+
+import stress
+import trring as tr
+from stress_calls import CASES
+
+
+@pytest.mark.parametrize("name", CASES)
+def test_no_violation(on, name):
+    # JAX compiles every operation anew for every shape.
+    count = 1 if on.name == "jax" else 4 + CASES[name][1] // (2 if on.name == "numpy" else 8)
+    outcomes = [stress.run(seed, on, name) for seed in range(count)]
+    assert not [text for _, text in outcomes if text]
+
+
+def test_every_public_call_that_takes_a_tolerance_has_a_case():
+    calls = {name: getattr(tr, name) for name in tr.__all__}
+    for name, kind in list(calls.items()):
+        members = inspect.getmembers(kind, inspect.isroutine) if inspect.isclass(kind) else []
+        calls |= {f"{name}.{key}": member for key, member in members if not key.startswith("_")}
+    takes_rtol = {
+        name
+        for name, call in calls.items()
+        if inspect.isfunction(getattr(call, "__func__", call))
+        and "rtol" in inspect.signature(call).parameters
+    }
+    assert takes_rtol == set(CASES) - {"in blocks"}
+
+
+@pytest.mark.parametrize("constant", stress.THRESHOLDS)
+def test_every_threshold_that_is_lowered_exists(constant):
+    assert stress.owners(constant)
+
+
+def test_a_silent_miss_is_reported(on, monkeypatch):
+    honest = tr.TensorRing.to_tt
+    monkeypatch.setattr(tr.TensorRing, "to_tt", lambda ring, rtol: -honest(ring, rtol))
+    assert "a silent error of 2 " in stress.run(0, on, "TensorRing.to_tt")[1]

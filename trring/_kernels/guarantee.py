@@ -1,0 +1,234 @@
+"""The check of a result that was computed from factors, and what follows if it fails.
+
+Source and result are contracted side by side, one axis at a time. What has been contracted is a
+matrix for each, from the axes so far to the bonds that leave them. All their rows are reduced
+together, by a random sketch or by a QR factorisation, which keeps the distance between them. No
+truncation kernel, Gram matrix or orthogonalised core of the computation takes part.
+"""
+
+import math
+from abc import ABC, abstractmethod
+from collections.abc import Callable, Sequence
+from dataclasses import dataclass, replace
+from itertools import accumulate
+from typing import Any, Generic, Self, TypeVar
+
+import numpy as np
+
+import trring_backends as backends
+from trring._kernels.arrays import HostArray, epsilon, like, namespace, to_host
+from trring._kernels.inputs import in_double, place
+from trring._kernels.tolerance import Tolerance
+from trring_backends import Array
+
+#: Replaces the rows of some matrices by fewer, the same for all.
+Reduce = Callable[[list[Array]], list[Array]]
+
+# The rows of a sketch, and the most entries that are carried on as they are.
+_SKETCH_ROWS, _FEW_ENTRIES = 16, 2048
+# A partial contraction is rescaled once it is this many bits away from 1.
+_DRIFT_BITS = 32
+# A sketched error is right to about this factor. Only a larger excess is measured exactly.
+_SKETCH_SLACK = 2.0
+# A computation is seldom off by more than this many times what perturbing its input by eps does.
+_NOISE_FACTOR = 4
+# The input is perturbed by this many roundings of the check, so that the effect stands out.
+_PERTURBATION_UNITS = 64
+# From this relative noise on, the source may be nothing but noise, or exactly zero.
+_ALL_NOISE = 0.05
+_DOUBLE_EPSILON = 2.0**-52
+# Evenly spaced numbers of mean 0 and variance 1, one for each value of a random byte.
+_BYTE_VALUES = (np.arange(256) - 127.5) / np.arange(256).std()
+# A prime of the form 4k + 1, so that −1 has a square root, and small enough for 64-bit sums.
+_PRIME = 2**25 - 39
+_IMAGINARY_UNIT = next(
+    root for base in range(2, 99) if pow(root := pow(base, _PRIME // 4, _PRIME), 2, _PRIME) > 1
+)
+
+
+@dataclass(frozen=True)
+class Factored(ABC):
+    """``2**exponent`` times some contraction of ``arrays``."""
+
+    arrays: Sequence[Array]
+    exponent: Any = 0
+
+    @abstractmethod
+    def sweep(self, others: Sequence[Any], reduce: Reduce) -> list[Array]:
+        """Contract this value and others of its shape, each to one column, reducing on the way."""
+
+    @abstractmethod
+    def balanced(self) -> Self:
+        """Return the same value, in a gauge where no partial product leaves the dtype's range."""
+
+    def distance(self, other: Any) -> float:
+        """Measure ``‖other − self‖ / ‖self‖``, for balanced values."""
+        return float(_distances(self, [other], None)[0])
+
+    def map(self, function: Callable[[Array], Array]) -> Self:
+        return replace(self, arrays=[function(array) for array in self.arrays])
+
+
+F = TypeVar("F", bound=Factored)
+G = TypeVar("G", bound=Factored)
+
+
+@dataclass(frozen=True)
+class Outcome(Generic[G]):
+    """A result, its relative error or a bound on it, and whether a rank limit has set that."""
+
+    value: G
+    error: float
+    is_capped: bool = False
+
+
+def guaranteed(
+    source: F,
+    compute: Callable[[F, float | None, bool], Outcome[G]],
+    tolerance: Tolerance,
+    *,
+    measure: bool = False,
+) -> Outcome[G]:
+    """Return ``compute(source, rtol, exact)`` once it has passed the check, or warn.
+
+    With ``measure``, the outcome's error is a measurement and not a bound.
+    """
+    outcome = compute(source, tolerance.rtol, False)
+    if not measure and outcome.is_capped and tolerance.rtol is None:
+        return outcome
+    if not (measure or outcome.is_capped) and passes(
+        source, outcome.value, outcome.error, tolerance
+    ):
+        return outcome
+
+    error, noise = measured(outcome.value, source, epsilon(tolerance.like))
+    if not noise < _ALL_NOISE and is_zero(source):
+        return Outcome(outcome.value.map(lambda a: a - backends.get(a).detach(a)), 0.0)
+    # The measurement, like any computation in double precision, is itself off by this much.
+    floor = noise * _DOUBLE_EPSILON / epsilon(tolerance.like)
+    floor = floor if floor > tolerance.rounding else 0.0
+    bound = outcome.error + floor if outcome.is_capped else 0.0
+    if floor < tolerance.limit and not tolerance.is_explained(error + floor, bound):
+        # A tolerance of None would be double precision's, and keep the noise of single.
+        rtol = tolerance.rounding if tolerance.rtol is None else tolerance.rtol
+        outcome = compute(source.map(_widened), max(rtol - floor, rtol / 2), True)
+        outcome = replace(outcome, value=outcome.value.map(lambda a: place(a, source.arrays[0])))
+        error, _ = measured(outcome.value, source, epsilon(tolerance.like))
+    if error <= tolerance.limit < floor:
+        tolerance.warn_if_missed(floor, noise=floor)
+    elif error > tolerance.rounding or _is_too_tight(tolerance):
+        tolerance.warn_if_missed(error, is_capped=outcome.is_capped, noise=noise)
+    return replace(outcome, error=error)
+
+
+def passes(source: Factored, result: Factored, bound: Any, tolerance: Tolerance) -> Any:
+    """Tell whether a sketch shows neither an error above the limit nor noise that could be one.
+
+    For a stack, tell it of each item.
+    """
+    error, noise = _sketched(
+        source.map(in_double), [result.map(in_double)], epsilon(tolerance.like)
+    )
+    has_room = (noise <= tolerance.rounding) | (bound + noise <= tolerance.limit)
+    is_near = error <= max(_SKETCH_SLACK * tolerance.limit, tolerance.rounding)
+    return is_near & has_room & (not _is_too_tight(tolerance))
+
+
+def measured(value: Factored, source: Factored, eps: float) -> tuple[float, float]:
+    """Measure ``‖value − source‖ / ‖source‖``, and estimate the noise at precision ``eps``."""
+    value, source = (each.map(in_double).balanced() for each in (value, source))
+    error, noise = source.distance(value), _sketched(source, [], eps)[0]
+    return float(np.nan_to_num(error, nan=math.inf, posinf=math.inf)), float(noise)
+
+
+def is_zero(value: Factored) -> bool:
+    """Tell whether all terms cancel exactly, as in ``x − x``, which rounding cannot show.
+
+    Floats are fractions whose denominator is a power of two. So the value can be contracted with
+    random vectors modulo a prime, with no rounding (the Schwartz-Zippel test).
+    """
+    rng = np.random.default_rng(0)
+
+    def combine(matrices: list[Array]) -> list[Array]:
+        weights = rng.integers(1, _PRIME, (1, len(matrices[0]))).astype(object)
+        return [weights @ matrices[0] % _PRIME]
+
+    return not value.map(_residues).sweep([], combine)[0].any()
+
+
+def _is_too_tight(tolerance: Tolerance) -> bool:
+    """Tell whether ``rtol`` asks for less than the two roundings that each step costs."""
+    return tolerance.limit < tolerance.rounding / 16
+
+
+def _widened(array: Array) -> Array:
+    return in_double(array, detach=False)
+
+
+def _sketched(source: Factored, others: list[Factored], eps: float) -> list[HostArray]:
+    """Estimate the distances of other values, and last the noise of computing with precision eps.
+
+    The noise is found as in Monte Carlo arithmetic: perturb every entry, and see what changes.
+    That is the condition number of the contraction, which no diagonal gauge alters.
+    """
+    rng = np.random.default_rng(0)
+    step = max(eps, _PERTURBATION_UNITS * epsilon(source.arrays[0]))
+    factors = 1 + step * _BYTE_VALUES
+    perturbed = source.map(lambda a: a * _drawn(a, a.shape, factors, rng))
+    *errors, change = _distances(source, [*others, perturbed], rng)
+    return [*errors, _NOISE_FACTOR * eps / step * change]
+
+
+def _drawn(array: Array, shape: Sequence[int], table: HostArray, rng: np.random.Generator) -> Array:
+    draws = np.frombuffer(rng.bytes(math.prod(shape)), dtype=np.uint8)
+    return like(array, table[draws].reshape(shape))
+
+
+def _distances(
+    reference: Factored, others: list[Factored], rng: np.random.Generator | None
+) -> list[HostArray]:
+    """Return the relative distance of each value: sketched, or with no ``rng`` exact."""
+    exponents = [value.exponent for value in (reference, *others)]
+
+    def reduce(matrices: list[Array]) -> list[Array]:
+        backend, xp = backends.get(matrices[0]), namespace(matrices[0])
+        rows, columns = matrices[0].shape[-2], sum(matrix.shape[-1] for matrix in matrices)
+        is_large = rows > _SKETCH_ROWS and rows * columns > _FEW_ENTRIES
+        if is_large and rng and columns > _SKETCH_ROWS:
+            sketch = _drawn(matrices[0], (_SKETCH_ROWS, rows), _BYTE_VALUES, rng)
+            joined = xp.concat([sketch @ matrix for matrix in matrices], axis=-1)
+        else:
+            joined = xp.concat(matrices, axis=-1)
+            joined = backend.triangle(joined) if is_large and rows > columns else joined
+        peaks = to_host(xp.max(xp.abs(joined), axis=-2))
+        starts = [0, *accumulate(matrix.shape[-1] for matrix in matrices)]
+        parts = []
+        for k in range(len(matrices)):
+            span = slice(starts[k], starts[k + 1])
+            part, shift = joined[..., span], np.frexp(peaks[..., span].max(axis=-1))[1]
+            if np.abs(shift).max() > _DRIFT_BITS:
+                part = part * like(part, np.ldexp(1.0, -shift)[..., None, None])
+                exponents[k] = exponents[k] + shift
+            parts.append(part)
+        return parts
+
+    first, *columns = (backends.get(c).to_numpy(c)[..., 0] for c in reference.sweep(others, reduce))
+    norm, distances = np.linalg.norm(first, axis=-1), []
+    for column, exponent in zip(columns, exponents[1:], strict=True):
+        factor = np.ldexp(1.0, np.clip(exponent - exponents[0], -1000, 1000))[..., None]
+        gap = np.linalg.norm(column * factor - first, axis=-1)
+        distances.append(np.where(gap == 0, 0.0, gap / norm))
+    return distances
+
+
+def _residues(array: Array) -> HostArray:
+    """Return the entries modulo the prime, as Python integers."""
+    values = backends.get(array).to_numpy(array)
+    total = 0
+    for part, unit in (values.real, 1), (values.imag, _IMAGINARY_UNIT):
+        fractions, exponents = np.frexp(part.astype(np.float64))
+        distinct, places = np.unique(exponents, return_inverse=True)
+        powers = np.array([unit * pow(2, int(e) - 53, _PRIME) % _PRIME for e in distinct])
+        mantissas = np.ldexp(fractions, 53).astype(np.int64) % _PRIME
+        total = total + mantissas * powers[places.reshape(values.shape)]
+    return np.asarray(total % _PRIME).astype(object)
