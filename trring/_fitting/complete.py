@@ -9,10 +9,12 @@ import numpy as np
 
 import trring_backends as backends
 from trring._fitting.als import padded, useful_ranks
-from trring._fitting.completion import Completion
+from trring._fitting.completion import Completed, Completion
+from trring._fitting.completion_settings import SETTINGS
 from trring._fitting.observations import Observations
-from trring._kernels.arguments import as_max_rank, as_ranks, as_seed
-from trring._kernels.arrays import HostArray, namespace, take, zeros
+from trring._kernels.arguments import as_max_rank, as_ranks, as_rtol, as_seed
+from trring._kernels.arrays import HostArray, is_double, namespace, take, zeros
+from trring._kernels.effort import Deadline
 from trring._kernels.inputs import as_array, as_dense, without_mask
 from trring._kernels.progress import progress_bar
 from trring._kernels.scaling import (
@@ -22,13 +24,11 @@ from trring._kernels.scaling import (
     spread_exponent,
     times_power_of_two,
 )
-from trring._ring.contraction import Cores, ranks_of
+from trring._kernels.tolerance import default_rtol, warn
+from trring._ring.contraction import ranks_of
 from trring._ring.ring import TensorRing, abridged
 from trring._svd.result import Info
-from trring_backends import Array, Device
-
-# With fewer groups than this, too few would be held out to choose ranks by.
-_FEWEST_GROUPS = 20
+from trring_backends import Array, Device, dtype_name
 
 
 @overload
@@ -45,6 +45,8 @@ def complete(  # type: ignore[misc]
     *,
     ranks: int | Sequence[int] | None = None,
     max_rank: int | None = None,
+    rtol: float | None = None,
+    max_time: float | None = None,
     seed: int = 0,
     progress: bool = False,
     backend: Any = None,
@@ -68,15 +70,28 @@ def complete(  # type: ignore[misc]
         the entries, which is held out until the ranks are chosen.
     max_rank : int, optional
         A cap on the ranks that are chosen.
+    rtol : float, optional
+        Stop growing once the relative error is within this, both on the observed entries and by
+        the held-out estimate, and return the smallest ranks found that do so. With ``ranks``, it
+        is only checked.
+    max_time : float, optional
+        Return the best ring so far after this many seconds. Reading ``x`` and measuring the result
+        cannot be cut short. Without this or ``rtol``, a fit that already predicts to 0.1% is
+        improved for a fixed amount of work only.
     seed : int, optional
         Seeds the start and the entries held out.
     progress, backend, device : optional
         As for `decompose`.
     return_info : bool, optional
         Return ``(ring, info)``. ``info.rel_error`` is measured on the observed entries.
+        ``info.held_out_error`` is an estimate of the error on the missing ones, or None where
+        nothing was held out: for a vector, for zeros, and for fewer than ten entries.
 
     Warns
     -----
+    ToleranceWarning
+        If ``rtol`` is missed on the observed entries, or the held-out estimate says that the ring
+        cannot predict the missing ones.
     UserWarning
         If a slice has no observed entry. It is filled with the mean of the slices along its axis.
 
@@ -88,12 +103,14 @@ def complete(  # type: ignore[misc]
     >>> ring.ranks, tr.relative_error(ring, x) < 1e-10
     ((2, 2, 2, 2), True)
     """
-    max_rank, seed = as_max_rank(max_rank), as_seed(seed)
+    deadline = Deadline(max_time)
+    max_rank, rtol, seed = as_max_rank(max_rank), as_rtol(rtol), as_seed(seed)
     x, hidden = without_mask(x)
     x = as_dense(x, backend, device)
     library, shape = backends.get(x), tuple(x.shape)
     if library.is_traced(x):
         raise TypeError("complete reads values, which tracing (jit, vmap, grad) hides.")
+    useful = None
     if ranks is not None:
         ranks = as_ranks(ranks, len(shape))
         if max_rank is not None:
@@ -106,19 +123,68 @@ def complete(  # type: ignore[misc]
         indices = np.argwhere(flags)
         _warn_of_empty_slices(shape, indices)
         seen, mean_square = Observations(shape, indices, values), energy(values) / len(indices)
-        cores: Cores
         if len(shape) == 1:
-            cores = [_filled_vector(values, flags)]
+            found = Completed([_filled_vector(values, flags)])
         elif mean_square == 0:
-            cores = [zeros(values, (1, n, 1)) for n in shape]
-        elif ranks is None:
-            cores = Completion(seen, seed, report).at_best_ranks(max_rank, _groups(flags, indices))
+            found = Completed([zeros(values, (1, n, 1)) for n in shape])
         else:
-            cores = Completion(seen, seed, report).at_ranks(useful)
-        error = math.sqrt(seen.mean_error(cores) / (mean_square or 1)) if return_info else 0.0
-        cores = [library.asarray(core, device=library.device(x)) for core in cores]
+            search = Completion(seen, _groups(flags, indices), rtol, deadline, seed, report)
+            found = search.run(useful, max_rank)
+        error = math.sqrt(seen.mean_error(found.cores) / (mean_square or 1))
+        cores = [library.asarray(core, device=library.device(x)) for core in found.cores]
         ring = TensorRing._of(padded(spread_exponent(cores, exponent), ranks or ranks_of(cores)))
-    return (ring, Info(error, "complete")) if return_info else ring
+    if rtol is not None and error > (rtol or default_rtol(x, len(shape))):
+        cause = _cause_of_miss(found, error, ranks, max_rank)
+        warn(
+            f"The relative error on the observed entries is {error:.3g}, above rtol={rtol:g}, "
+            f"because {cause}."
+        )
+    if not flags.all():
+        _warn_of_poor_predictions(found, error, rtol, seen.count)
+    info = Info(
+        error, "complete", stop_reason=found.stop_reason, held_out_error=found.held_out_error
+    )
+    return (ring, info) if return_info else ring
+
+
+def _cause_of_miss(
+    found: Completed, error: float, ranks: Sequence[int] | None, max_rank: int | None
+) -> str:
+    core = found.cores[0]
+    if error <= math.sqrt(SETTINGS.exact_margin) * default_rtol(core, len(found.cores)):
+        remedy = "" if is_double(core) else ", or use double precision"
+        return f"{dtype_name(core.dtype)} is not precise enough. Loosen rtol{remedy}"
+    if found.stop_reason == "max_time":
+        return "max_time ran out. Allow more time"
+    if ranks:
+        return f"no better fit was found at ranks={ranks}. Leave them out, or loosen rtol"
+    if max(ranks_of(found.cores)) == max_rank:
+        return f"no better fit was found within max_rank={max_rank}. Raise it, or loosen rtol"
+    return (
+        "higher ranks predicted no better: the entries are too noisy or too few for that "
+        "accuracy. Loosen rtol, or observe more entries"
+    )
+
+
+def _warn_of_poor_predictions(
+    found: Completed, error: float, rtol: float | None, count: int
+) -> None:
+    estimate = found.held_out_error
+    if estimate is None or estimate <= (rtol or 0):
+        return
+    if any(estimate > max(least, times * error) for least, times in SETTINGS.poor_predictions):
+        if found.stop_reason == "max_time":
+            cause = "max_time ran out. Allow more time"
+        else:
+            cause = (
+                f"The {count:,} observed entries are too few or too noisy for these ranks, or the "
+                "fit is in a local minimum. Observe more entries, or try other ranks or seeds"
+            )
+        warn(
+            "The ring cannot predict the missing entries: its relative error there is an estimated "
+            f"{estimate:.3g}, from held-out entries, against {error:.3g} on the observed ones. "
+            f"{cause}."
+        )
 
 
 def _groups(flags: HostArray, indices: HostArray) -> HostArray:
@@ -130,7 +196,7 @@ def _groups(flags: HostArray, indices: HostArray) -> HostArray:
     varying = [k for k in range(flags.ndim) if np.any(flags != np.take(flags, [0], axis=k))]
     if 2 <= len(varying) < flags.ndim:
         groups = np.unique(indices[:, varying], axis=0, return_inverse=True)[1].ravel()
-        if groups.max() >= _FEWEST_GROUPS:
+        if groups.max() >= SETTINGS.fewest_groups:
             return groups
     return np.arange(len(indices))
 

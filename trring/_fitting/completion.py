@@ -1,14 +1,17 @@
-"""Growing a ring on observed entries: to given ranks, or for as long as it predicts better."""
+"""Growing a ring on observed entries, with its ranks chosen by hold-out validation."""
 
 import math
-from collections.abc import Container, Sequence
+from collections.abc import Container, Iterator, Sequence
+from contextlib import contextmanager, suppress
+from dataclasses import dataclass
 
 import numpy as np
 
+from trring._fitting.completion_settings import SETTINGS
 from trring._fitting.observations import Observations
 from trring._fitting.sparse_als import sparse_sweeps
-from trring._kernels.arrays import HostArray, rotated
-from trring._kernels.effort import Effort
+from trring._kernels.arrays import HostArray, namespace, zeros
+from trring._kernels.effort import Deadline, Effort, Exhausted, StopReason
 from trring._kernels.progress import Report
 from trring._kernels.scaling import energy, spread_exponent
 from trring._kernels.tolerance import default_rtol
@@ -18,143 +21,298 @@ from trring._ring.contraction import Cores, ranks_of, storage_of
 from trring._ring.rank_search import Budget, search_ranks
 from trring._ring.ring_target import RingTarget
 
-_HELD_OUT_SHARE, _MOST_HELD_OUT = 0.1, 50_000
-# The share by which each step widens a bond.
-_GROWTH = 0.35
-# Sweeps go on while they change the squared error by this share, and at most this many times.
-_ROUGH, _FINE = (0.03, 40), (0.01, 300)
-_FEW_SWEEPS = 4
-# A step has to lower the squared error by this factor to count as progress, or as a leap.
-_PROGRESS, _LEAP = 0.95, 0.1
-# A random ring predicts nothing until its ranks are about right, so steps without progress are
-# borne up to this number, and until they have taken this many multiplications.
-_PATIENCE, _SPARE_WORK = 5, 1e10
-# The effort of a search for a smaller ring after a leap.
-_SHED_WORK = 3e9
-# Narrowing has gone too far once the squared error is this many times the best.
-_SETBACK = 4
-# Errors on unseen entries count as equal below this many times the squared error of rounding.
-_EXACT_MARGIN = 100
+
+@dataclass(frozen=True)
+class Completed:
+    """A ring, the relative error estimated for it on held-out entries, and why the search ended."""
+
+    cores: Cores
+    held_out_error: float | None = None
+    stop_reason: StopReason = "finished"
+
+
+@dataclass(frozen=True)
+class _Validated(Fit):
+    """A fit whose ``error`` is the one that ranks are chosen by. All are mean squared errors."""
+
+    training_error: float
+    held_out_error: float
 
 
 class Completion:
-    """Fits rings to entries of a moderate scale that are not all zero."""
+    """Fits rings to entries of a moderate scale that are not all zero.
 
-    def __init__(self, seen: Observations, seed: int, report: Report) -> None:
-        self._seen, self._rng, self._report = seen, np.random.default_rng(seed), report
+    ``groups`` numbers the entries from 0 up. Those of one number are held out together.
+    """
+
+    def __init__(
+        self,
+        seen: Observations,
+        groups: HostArray,
+        rtol: float | None,
+        deadline: Deadline,
+        seed: int,
+        report: Report,
+    ) -> None:
+        self._seen, self._groups, self._rtol, self._deadline = seen, groups, rtol, deadline
+        self._rng, self._report = np.random.default_rng(seed), report
         self._shape, self._bonds = seen.shape, range(len(seen.shape))
         self._mean_square = energy(seen.values) / seen.count
-        self._exact = default_rtol(seen.values, len(seen.shape)) ** 2 * self._mean_square
-        self._floor, self._work = _EXACT_MARGIN * self._exact, 0.0
+        self._rounding = default_rtol(seen.values, len(seen.shape)) ** 2 * self._mean_square
+        self._exact = SETTINGS.exact_margin * self._rounding
+        # The error at which a fit is good enough.
+        self._goal = max(self._exact, min(rtol or 0, 1) ** 2 * self._mean_square)
+        self._prior_weight, self._work = SETTINGS.prior_weight, 0.0
+        self._split()
 
-    def at_ranks(self, ranks: Sequence[int]) -> Cores:
+    def run(self, ranks: Sequence[int] | None, max_rank: int | None) -> Completed:
+        """Find a ring without the held-out entries, then fit it to all the entries."""
+        limits = list(ranks or [max_rank or math.inf] * len(self._shape))
+        if len(limits) == 2 and limits[0] == math.inf:
+            # Only the product of a matrix's two ranks matters, and one bond can reach every value.
+            limits[0] = 1
+        with self._stage():
+            best = self._grow_to(ranks) if ranks else self._grow(limits)
+        if not ranks:
+            with self._stage():
+                best = self._prune(best)
+        if best.error > self._goal and self._seen.count <= SETTINGS.most_entries_to_restart:
+            with self._stage():
+                best = self._restart(limits) or best
+        with self._stage():
+            final = self._fit(self._seen, best.cores, SETTINGS.fine)
+            if (
+                self._goal < best.error
+                and final.error < SETTINGS.large_decrease * best.training_error
+            ):
+                # The last sweeps left a local minimum, so the estimate is of another ring.
+                best = self._validate(final.cores)
+        reason = self._deadline.stop_reason
+        if reason == "finished" and best.error > self._goal:
+            reason = "stalled"
+        elif reason == "finished" and self._rtol is not None:
+            reason = "rtol"
+        estimate = math.sqrt(best.held_out_error / self._mean_square)
+        is_worse = best.error <= self._goal < final.error
+        return Completed(
+            best.cores if is_worse else final.cores,
+            None if self._held is self._seen else estimate,
+            reason,
+        )
+
+    @contextmanager
+    def _stage(self) -> Iterator[None]:
+        """Keep some of the time for the stages that follow, and for measuring the result."""
+        whole, self._deadline = self._deadline, self._deadline.part(SETTINGS.time_share)
+        yield
+        self._deadline = whole
+
+    def _has_time(self) -> bool:
+        return self._deadline.stop_reason != "max_time" and self._deadline.allows()
+
+    def _split(self) -> None:
+        """Draw the entries to hold out. If there are too few, all of them serve on both sides."""
+        self._train = self._held = self._seen
+        total = int(self._groups.max()) + 1
+        if count := min(int(SETTINGS.held_out_share * total), SETTINGS.most_held_out):
+            is_held = self._rng.permutation(total)[self._groups] < count
+            self._held = self._seen.subset(np.flatnonzero(is_held))
+            self._train = self._seen.subset(np.flatnonzero(~is_held))
+
+    def _grow_to(self, ranks: Sequence[int]) -> _Validated:
         """Grow to the ranks, since a start at full ranks often ends in a poor local minimum."""
-        seen, unlimited = self._seen, [math.inf] * len(ranks)
-        fit = self._first(seen)
-        while wider := self._widened(fit, self._bonds, ranks):
-            fit = self._polish(seen, wider)
-        # A detour through higher ranks leads out of most minima that remain.
-        for _ in range(_PATIENCE):
-            if fit.error <= self._floor or self._work > _SPARE_WORK:
+        fit, unlimited = self._rank_one(), [math.inf] * len(ranks)
+        while self._has_time() and (wider := self._widened(fit, self._bonds, ranks)):
+            fit = self._validate(wider)
+        # Widening beyond the ranks and narrowing again leads out of most minima that remain.
+        for _ in range(SETTINGS.patience):
+            error = fit.training_error
+            if error <= self._goal or self._work > SETTINGS.patience_work or not self._has_time():
                 break
-            wide = self._polish(seen, self._widened(fit, self._bonds, unlimited) or fit.cores)
-            trial = self._polish(seen, resizing.narrowed(wide.cores, ranks))
-            if abs(trial.error - fit.error) < (1 - _PROGRESS) * fit.error < self._mean_square / 100:
+            wide = self._fit(self._train, self._widened(fit, self._bonds, unlimited) or fit.cores)
+            trial = self._validate(resizing.narrowed(wide.cores, ranks))
+            change = abs(trial.training_error - error)
+            if change < (1 - SETTINGS.progress) * error < self._mean_square / 100:
                 break
-            fit = min(fit, trial, key=lambda fit: fit.error)
-        return self._polish(seen, fit.cores, _FINE).cores
+            fit = min(fit, trial, key=lambda fit: fit.training_error)
+        return self._validate(fit.cores, SETTINGS.fine)
 
-    def at_best_ranks(self, max_rank: int | None, groups: HostArray) -> Cores:
-        """Choose the ranks on entries that are held out, then fit all the entries.
-
-        ``groups`` numbers the entries from 0 up. Those of one number are held out together.
-        """
-        total = int(groups.max()) + 1
-        if count := min(int(_HELD_OUT_SHARE * total), _MOST_HELD_OUT):
-            is_held = self._rng.permutation(total)[groups] < count
-            held, train = (self._seen.subset(np.flatnonzero(part)) for part in (is_held, ~is_held))
-            fit = self._prune(train, held, self._grow(train, held, max_rank))
-        else:
-            fit = self._first(self._seen)
-        return self._polish(self._seen, fit.cores, _FINE).cores
-
-    def _grow(self, train: Observations, held: Observations, max_rank: int | None) -> Fit:
-        limits = [max_rank or math.inf] * len(self._shape)
-        best = fit = self._judge(train, held, self._first(train).cores)
-        failures, deadline = 0, _SPARE_WORK
-        while best.error > self._floor and storage_of(self._shape, fit.ranks) < train.count:
+    def _grow(self, limits: Sequence[float]) -> _Validated:
+        """Widen the ring for as long as it predicts better, and return the best."""
+        best = fit = self._rank_one()
+        failures, stall_at, stop_at = 0, SETTINGS.patience_work, math.inf
+        while best.error > self._goal and self._storage(fit) < self._train.count:
+            if self._held is self._seen or not self._has_time():
+                break
+            if self._work > stop_at:
+                self._deadline.record("effort")
+                break
             bonds = self._bonds if failures else resizing.busiest_bonds(fit.cores, limits)
             if not (wider := self._widened(fit, bonds, limits)):
                 break
-            fit = self._judge(train, held, wider)
-            if fit.error < _LEAP * best.error:
-                fit = self._shed(train, held, fit)
-            if fit.error < _PROGRESS * best.error:
-                failures, deadline = 0, self._work + _SPARE_WORK
+            fit = self._validate(wider)
+            if fit.error < SETTINGS.large_decrease * best.error:
+                allowed = SETTINGS.allowed_increase * max(fit.held_out_error, self._exact)
+                fit = self._compress(fit, allowed)
+            if fit.error < SETTINGS.progress * best.error:
+                failures, stall_at = 0, self._work + SETTINGS.patience_work
             else:
                 failures += 1
             best = min(best, fit, key=lambda fit: fit.error)
-            if failures == _PATIENCE or self._work > deadline:
+            if failures == SETTINGS.patience or self._work > stall_at:
                 break
+            is_default = self._rtol is None and not self._deadline.is_set
+            if is_default and best.error < SETTINGS.accurate**2 * self._mean_square:
+                stop_at = min(stop_at, self._work + SETTINGS.accurate_work)
         return best
 
-    def _shed(self, train: Observations, held: Observations, fit: Fit) -> Fit:
-        """Look for a smaller ring near a fit that may be turning exact.
+    def _compress(self, fit: _Validated, allowed: float) -> _Validated:
+        """Look for a smaller ring that predicts as well, within a mean squared distance of a fit.
 
         Spare ranks slow the sweeps down, and often run round the loop, where narrowing misses them.
         The rank search removes them, with the fit as a target that has no missing entries.
         """
-        target = RingTarget(fit.cores)
-        allowed = _SETBACK * fit.error / self._mean_square * target.norm_squared
-        budget, effort = Budget(self._shape, allowed, max(fit.ranks)), Effort(None, _SHED_WORK)
-        seed = int(self._rng.integers(2**32))
+        if max(fit.ranks) == 1 or len(self._shape) == 2 or not self._has_time():
+            return fit
+        target, seed = RingTarget(fit.cores), int(self._rng.integers(2**32))
+        allowed *= target.norm_squared / self._mean_square
+        budget = Budget(self._shape, allowed, max(fit.ranks))
+        effort = _CappedEffort(self._deadline, SETTINGS.rank_search_work)
         found = search_ranks(target, budget, Fit(target.cores, 0.0), effort, seed, lambda _: None)
         if not found:
             return fit
-        trial = self._judge(train, held, spread_exponent(found[0].cores, target.exponent))
+        trial = self._validate(spread_exponent(found[0].cores, target.exponent))
         return min(trial, fit, key=lambda fit: fit.error)
 
-    def _prune(self, train: Observations, held: Observations, best: Fit) -> Fit:
+    def _prune(self, best: _Validated) -> _Validated:
         """Narrow the ring for as long as that does not harm its predictions.
 
-        Spare ranks slow the sweeps down, so where it is cheap this goes on past a small setback.
+        Spare ranks slow the sweeps down, so where it is cheap this goes on past a small increase.
         """
-        fit, deadline = best, self._work + _SPARE_WORK
-        while max(fit.ranks) > 1:
+        fit, stall_at = best, self._work + SETTINGS.patience_work
+        while max(fit.ranks) > 1 and self._has_time():
             losses = resizing.narrowing_losses(fit.cores)
-            cap = _PROGRESS * storage_of(self._shape, fit.ranks)
+            cap = SETTINGS.progress * self._storage(fit)
             ranks = resizing.cheapest_ranks(losses, self._shape, cap)
-            fit = self._judge(train, held, resizing.narrowed(fit.cores, ranks))
+            fit = self._validate(resizing.narrowed(fit.cores, ranks))
             if fit.error <= best.error:
-                best, deadline = fit, self._work + _SPARE_WORK
-            elif fit.error > _SETBACK * best.error or self._work > deadline:
+                best, stall_at = fit, self._work + SETTINGS.patience_work
+            elif fit.error > SETTINGS.allowed_increase * best.error or self._work > stall_at:
                 break
+        return self._minimize(best) if best.error <= self._goal else best
+
+    def _minimize(self, best: _Validated) -> _Validated:
+        """Lower the ranks of a ring that is good enough, until no single bond can be narrowed."""
+        if self._goal > self._exact:
+            best = self._compress(best, max(self._goal - best.held_out_error, self._goal / 4))
+        stop_at = self._work + SETTINGS.patience_work
+        for k in self._bonds:
+            while best.ranks[k] > 1 and self._work < stop_at and self._has_time():
+                ranks = [rank - (j == k) for j, rank in enumerate(best.ranks)]
+                fit = self._validate(resizing.narrowed(best.cores, ranks))
+                if fit.error > self._goal:
+                    break
+                best, stop_at = fit, self._work + SETTINGS.patience_work
         return best
 
-    def _first(self, seen: Observations) -> Fit:
+    def _restart(self, limits: Sequence[float]) -> _Validated | None:
+        """Look for a ring that is good enough, from new starts and splits, under weak priors.
+
+        Such fits may overfit or diverge, so one counts only if it meets the goal on both sides.
+        """
+        before = self._train, self._held, self._prior_weight
+        stop_at = self._work + SETTINGS.restart_work
+        for attempt, weight in enumerate(SETTINGS.restart_prior_weights):
+            if self._work > stop_at or not self._has_time():
+                break
+            self._prior_weight = weight
+            self._split()
+            # Trains need their bonds widened one at a time, and true rings all at once.
+            steps = [self._bonds] if attempt % 2 else [[k] for k in self._bonds]
+            fit = self._rank_one()
+            while fit.training_error > self._goal and self._work < stop_at and self._has_time():
+                rings = (self._widened(fit, bonds, limits) for bonds in steps)
+                fits = [
+                    self._validate(ring) for ring in rings if ring and self._is_determined(ring)
+                ]
+                if not fits:
+                    break
+                fit = min(fits, key=lambda fit: fit.training_error)
+                if fit.training_error < SETTINGS.accurate * self._mean_square:
+                    fit = self._validate(fit.cores, SETTINGS.fine)
+            if (
+                fit.error < SETTINGS.accurate * self._mean_square
+                or fit.training_error <= self._goal
+            ):
+                fit = self._prune(self._compress(fit, SETTINGS.allowed_increase * fit.error))
+            if fit.error <= self._goal and self._is_bounded(fit.cores):
+                return fit
+        self._train, self._held, self._prior_weight = before
+        return None
+
+    def _is_determined(self, cores: Cores) -> bool:
+        """Tell whether the entries outnumber a ring's parameters, less those of its gauge."""
+        ranks = ranks_of(cores)
+        return storage_of(self._shape, ranks) - sum(r * r for r in ranks) + 1 < self._train.count
+
+    def _is_bounded(self, cores: Cores) -> bool:
+        most = SETTINGS.largest_mean_square * self._mean_square * math.prod(self._shape)
+        target = RingTarget(cores)
+        return math.log2(target.norm_squared) + 2 * target.exponent < math.log2(most)
+
+    def _storage(self, fit: Fit) -> int:
+        return storage_of(self._shape, fit.ranks)
+
+    def _rank_one(self) -> _Validated:
+        """Fit a ring of rank 1. If there is no time for a sweep, it is the mean of the entries."""
+        values, ranks = self._train.values, [1] * len(self._shape)
         norm = math.sqrt(self._mean_square * math.prod(self._shape))
-        ranks = [1] * len(self._shape)
-        return self._polish(
-            seen, resizing.random_cores(seen.values, self._shape, ranks, norm, self._rng)
-        )
+        fit = self._validate(resizing.random_cores(values, self._shape, ranks, norm, self._rng))
+        if fit.training_error < math.inf:
+            return fit
+        first, *others = (zeros(values, (1, n, 1)) + 1 for n in self._shape)
+        return self._validate([namespace(values).mean(values) * first, *others])
 
     def _widened(self, fit: Fit, bonds: Container[int], limits: Sequence[float]) -> Cores | None:
-        ranks = resizing.wider_ranks(fit.cores, bonds, _GROWTH, limits)
+        ranks = resizing.wider_ranks(fit.cores, bonds, SETTINGS.growth, limits)
         return None if ranks == fit.ranks else resizing.widened(fit.cores, ranks, self._rng)
 
-    def _judge(self, train: Observations, held: Observations, cores: Cores) -> Fit:
-        """Fit some entries, and return the ring with its error on the others."""
-        fit = self._polish(train, cores)
-        return Fit(fit.cores, max(held.mean_error(fit.cores), self._floor))
+    def _validate(self, cores: Cores, until: tuple[float, int] = SETTINGS.coarse) -> _Validated:
+        """Fit the training entries, and measure the ring on the held-out ones."""
+        fit = self._fit(self._train, cores, until)
+        held_out = self._held.mean_error(fit.cores)
+        # The goal has to be met on both sides, and below it all fits are equally good.
+        error = max(held_out, self._goal) if held_out > self._goal else max(fit.error, self._goal)
+        return _Validated(fit.cores, error, fit.error, held_out)
 
-    def _polish(self, seen: Observations, cores: Cores, until: tuple[float, int] = _ROUGH) -> Fit:
-        (change, most), previous, ranks = until, math.inf, ranks_of(cores)
-        widths = [left * right for left, right in zip(ranks, rotated(ranks, 1), strict=True)]
-        for count, fit in enumerate(sparse_sweeps(seen, cores), 1):
-            self._work += (seen.count + 10**4) * sum(width * (width + 100) for width in widths)
-            self._report(storage_of(self._shape, ranks), math.sqrt(fit.error / self._mean_square))
-            has_settled = count >= _FEW_SWEEPS and abs(previous - fit.error) < change * fit.error
-            if has_settled or count == most or fit.error <= self._exact / 16:
-                break
-            previous = fit.error
+    def _fit(
+        self, seen: Observations, cores: Cores, until: tuple[float, int] = SETTINGS.coarse
+    ) -> Fit:
+        """Sweep until the error settles or time runs out. Without a sweep the error is infinite."""
+        (change, most), fit = until, Fit(tuple(cores), math.inf)
+        storage = self._storage(fit)
+        with suppress(Exhausted):
+            sweeps = sparse_sweeps(seen, cores, self._prior_weight, self._spend)
+            for count, swept in enumerate(sweeps, 1):
+                previous, fit = fit, swept
+                self._report(storage, math.sqrt(fit.error / self._mean_square))
+                is_steady = abs(previous.error - fit.error) < change * fit.error
+                has_settled = is_steady and count >= SETTINGS.fewest_sweeps
+                if has_settled or count == most or fit.error <= self._rounding / 16:
+                    break
         return fit
+
+    def _spend(self, work: float) -> None:
+        self._deadline.require(work)
+        self._work += work
+
+
+class _CappedEffort(Effort):
+    """An allowance of work that a deadline can cut short, but not extend."""
+
+    def __init__(self, deadline: Deadline, work: float) -> None:
+        super().__init__(None, work)
+        self._limit = deadline
+
+    def allows(self, work: float = 0.0, share: float = 1.0) -> bool:
+        return super().allows(work, share) and self._limit.allows(work)

@@ -7,7 +7,7 @@ the error that remains, so it fades on exact data. It does not depend on the gau
 """
 
 import math
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
 
 import trring_backends as backends
 from trring._fitting.observations import Observations
@@ -19,13 +19,19 @@ from trring._ring.environments import as_core, as_rows, grams
 from trring._ring.norm import thinnest
 from trring_backends import Array
 
-# The prior assumes this multiple of the noise that is seen. What a ring misses of real data is not
-# white, and a spread estimated from few slices is itself noisy.
-_CAUTION = 4
+# The calls that update a core take as long as this many more entries would, and forming a row of
+# the design matrix as long as this many more columns.
+_CALL_ENTRIES, _LOOKUP_COLUMNS = 10**4, 100
 
 
-def sparse_sweeps(seen: Observations, cores: Cores) -> Iterator[Fit]:
-    """Yield the ring after each sweep, with its mean squared error before the last solve."""
+def sparse_sweeps(
+    seen: Observations, cores: Cores, prior_weight: float, spend: Callable[[float], None]
+) -> Iterator[Fit]:
+    """Yield the ring after each sweep, with its mean squared error before the last solve.
+
+    The prior assumes ``prior_weight`` times the noise that is seen. ``spend`` is told the work of
+    each core's update beforehand, and may raise to prevent it.
+    """
     shift, d = thinnest(cores), len(cores)
     current = list(rotated(cores, shift))
     density = seen.count / math.prod(seen.shape)
@@ -35,11 +41,13 @@ def sparse_sweeps(seen: Observations, cores: Cores) -> Iterator[Fit]:
     while True:
         for k, gram in enumerate(grams(current)):
             rows = as_rows(current[k])
+            width = rows.shape[1]
+            spend((seen.count + _CALL_ENTRIES) * width * (width + _LOOKUP_COLUMNS))
             slices, residuals, error = seen.equations(
                 rotated(current, -shift), (k + shift) % d, rows
             )
             offsets = rows - backends.get(rows).xp.mean(rows, axis=0)
-            prior = _prior(offsets, density * gram, _CAUTION * error / freedom)
+            prior = _prior(offsets, density * gram, prior_weight * error / freedom)
             pulls = (residuals - offsets @ prior)[:, None, :]
             steps = divide(pulls, damped(slices + prior, 0.0))[:, 0, :]
             current[k] = as_core(rows + relaxation * steps, current[k].shape[0])
