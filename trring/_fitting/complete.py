@@ -26,6 +26,7 @@ from trring._kernels.scaling import (
 )
 from trring._kernels.tolerance import default_rtol, warn
 from trring._ring.contraction import ranks_of
+from trring._ring.resizing import without_spare_ranks
 from trring._ring.ring import TensorRing, abridged
 from trring._svd.result import Info
 from trring_backends import Array, Device, dtype_name
@@ -140,18 +141,26 @@ def complete(  # type: ignore[misc]
             f"because {cause}."
         )
     if not flags.all():
-        _warn_of_poor_predictions(found, error, rtol, seen.count)
+        reason = _poor_estimate(found, error, rtol, seen.count) or _undetermined(
+            found, error, flags
+        )
+        if reason:
+            warn(f"The ring cannot predict {reason}.")
     info = Info(
         error, "complete", stop_reason=found.stop_reason, held_out_error=found.held_out_error
     )
     return (ring, info) if return_info else ring
 
 
+def _is_exact(found: Completed, error: float) -> bool:
+    return error**2 <= SETTINGS.exact_margin * default_rtol(found.cores[0], len(found.cores)) ** 2
+
+
 def _cause_of_miss(
     found: Completed, error: float, ranks: Sequence[int] | None, max_rank: int | None
 ) -> str:
     core = found.cores[0]
-    if error <= math.sqrt(SETTINGS.exact_margin) * default_rtol(core, len(found.cores)):
+    if _is_exact(found, error):
         remedy = "" if is_double(core) else ", or use double precision"
         return f"{dtype_name(core.dtype)} is not precise enough. Loosen rtol{remedy}"
     if found.stop_reason == "max_time":
@@ -166,25 +175,38 @@ def _cause_of_miss(
     )
 
 
-def _warn_of_poor_predictions(
-    found: Completed, error: float, rtol: float | None, count: int
-) -> None:
+def _poor_estimate(found: Completed, error: float, rtol: float | None, count: int) -> str | None:
+    """Say what the ring cannot predict and why, if the held-out error shows it."""
     estimate = found.held_out_error
     if estimate is None or estimate <= (rtol or 0):
-        return
-    if any(estimate > max(least, times * error) for least, times in SETTINGS.poor_predictions):
-        if found.stop_reason == "max_time":
-            cause = "max_time ran out. Allow more time"
-        else:
-            cause = (
-                f"The {count:,} observed entries are too few or too noisy for these ranks, or the "
-                "fit is in a local minimum. Observe more entries, or try other ranks or seeds"
+        return None
+    if all(estimate <= max(least, times * error) for least, times in SETTINGS.poor_predictions):
+        return None
+    cause = (
+        f"The {count:,} observed entries are too few or too noisy for its ranks, or the fit is in "
+        "a local minimum. Observe more entries, or try other ranks or another seed"
+    )
+    if found.stop_reason == "max_time":
+        cause = "max_time ran out. Allow more time"
+    return (
+        f"the missing entries: its relative error there is an estimated {estimate:.3g}, from "
+        f"held-out entries, against {error:.3g} on the observed ones. {cause}"
+    )
+
+
+def _undetermined(found: Completed, error: float, flags: HostArray) -> str | None:
+    """Name a slice that an exact fit leaves open, which held-out entries seldom reveal."""
+    if flags.ndim == 1 or not _is_exact(found, error) or max(ranks_of(found.cores)) == 1:
+        return None
+    for axis, core in enumerate(without_spare_ranks(found.cores, 0.0)):
+        counts = np.moveaxis(flags, axis, 0).sum(axis=tuple(range(1, flags.ndim)))
+        unknowns = min(core.shape[0] * core.shape[2], flags.size // len(counts))
+        for index in np.flatnonzero((counts > 0) & (counts < unknowns)):
+            return (
+                f"the missing entries at index {index} of axis {axis}: that slice has {unknowns} "
+                f"unknowns, but is observed at only {counts[index]} of its entries. Observe more"
             )
-        warn(
-            "The ring cannot predict the missing entries: its relative error there is an estimated "
-            f"{estimate:.3g}, from held-out entries, against {error:.3g} on the observed ones. "
-            f"{cause}."
-        )
+    return None
 
 
 def _groups(flags: HostArray, indices: HostArray) -> HostArray:

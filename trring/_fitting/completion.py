@@ -1,6 +1,7 @@
 """Growing a ring on observed entries, with its ranks chosen by hold-out validation."""
 
 import math
+import operator
 from collections.abc import Container, Iterator, Sequence
 from contextlib import contextmanager, suppress
 from dataclasses import dataclass
@@ -63,42 +64,45 @@ class Completion:
         # The error at which a fit is good enough.
         self._goal = max(self._exact, min(rtol or 0, 1) ** 2 * self._mean_square)
         self._prior_weight, self._work = SETTINGS.prior_weight, 0.0
+        self._limits = [math.inf] * len(seen.shape)
         self._split()
 
     def run(self, ranks: Sequence[int] | None, max_rank: int | None) -> Completed:
         """Find a ring without the held-out entries, then fit it to all the entries."""
-        limits = list(ranks or [max_rank or math.inf] * len(self._shape))
-        if len(limits) == 2 and limits[0] == math.inf:
+        if ranks:
+            self._limits = list(ranks)
+        elif max_rank:
+            self._limits = [max_rank] * len(self._shape)
+        elif len(self._shape) == 2:
             # Only the product of a matrix's two ranks matters, and one bond can reach every value.
-            limits[0] = 1
+            self._limits[0] = 1
         with self._stage():
-            best = self._grow_to(ranks) if ranks else self._grow(limits)
+            best = self._grow_to(ranks) if ranks else self._grow()
         if not ranks:
             with self._stage():
                 best = self._prune(best)
         if best.error > self._goal and self._seen.count <= SETTINGS.most_entries_to_restart:
             with self._stage():
-                best = self._restart(limits) or best
+                best = self._restart() or best
         with self._stage():
             final = self._fit(self._seen, best.cores, SETTINGS.fine)
-            if (
-                self._goal < best.error
-                and final.error < SETTINGS.large_decrease * best.training_error
-            ):
-                # The last sweeps left a local minimum, so the estimate is of another ring.
-                best = self._validate(final.cores)
+        if best.error <= self._goal < final.error:
+            final = best
+        estimate = best.held_out_error
+        if best.error > self._goal and self._held is not self._seen:
+            # A fit that has since left a local minimum is no longer the one that was validated.
+            has_moved = final.error < SETTINGS.large_decrease * best.training_error
+            if has_moved or self._seen.count <= SETTINGS.most_entries_to_restart:
+                with self._stage(), suppress(Exhausted):
+                    estimate = self._cross_validate(final.cores)
         reason = self._deadline.stop_reason
-        if reason == "finished" and best.error > self._goal:
+        if reason == "finished" and min(best.error, max(estimate, final.error)) > self._goal:
             reason = "stalled"
         elif reason == "finished" and self._rtol is not None:
             reason = "rtol"
-        estimate = math.sqrt(best.held_out_error / self._mean_square)
-        is_worse = best.error <= self._goal < final.error
-        return Completed(
-            best.cores if is_worse else final.cores,
-            None if self._held is self._seen else estimate,
-            reason,
-        )
+        if self._held is self._seen:
+            return Completed(final.cores, None, reason)
+        return Completed(final.cores, math.sqrt(estimate / self._mean_square), reason)
 
     @contextmanager
     def _stage(self) -> Iterator[None]:
@@ -110,14 +114,38 @@ class Completion:
     def _has_time(self) -> bool:
         return self._deadline.stop_reason != "max_time" and self._deadline.allows()
 
-    def _split(self) -> None:
-        """Draw the entries to hold out. If there are too few, all of them serve on both sides."""
-        self._train = self._held = self._seen
+    def _folds(self) -> Iterator[tuple[Observations, Observations]]:
+        """Yield training and held-out entries, never holding out the same entry twice."""
         total = int(self._groups.max()) + 1
         if count := min(int(SETTINGS.held_out_share * total), SETTINGS.most_held_out):
-            is_held = self._rng.permutation(total)[self._groups] < count
-            self._held = self._seen.subset(np.flatnonzero(is_held))
-            self._train = self._seen.subset(np.flatnonzero(~is_held))
+            folds = self._rng.permutation(total)[self._groups] // count
+            for fold in range(int(folds.max()) + 1):
+                train, held = np.flatnonzero(folds != fold), np.flatnonzero(folds == fold)
+                yield self._seen.subset(train), self._seen.subset(held)
+
+    def _split(self) -> None:
+        """Draw the entries to hold out. If there are too few, all of them serve on both sides."""
+        self._train, self._held = next(self._folds(), (self._seen, self._seen))
+
+    def _cross_validate(self, cores: Cores) -> float:
+        """Estimate the error from several folds, where one is too small to be reliable.
+
+        Each fit starts from the ring with noise added, so that it forgets the held-out entries.
+        """
+        total, count = 0.0, 0
+        for train, held in self._folds():
+            noise = resizing.random_cores(cores[0], self._shape, ranks_of(cores), 1.0, self._rng)
+            start = [
+                core + SETTINGS.perturbation * math.sqrt(energy(core) / energy(other)) * other
+                for core, other in zip(cores, noise, strict=True)
+            ]
+            fit = self._fit(train, start)
+            if not self._has_time():
+                raise Exhausted
+            total, count = total + held.count * held.mean_error(fit.cores), count + held.count
+            if count >= SETTINGS.enough_held_out:
+                break
+        return total / count
 
     def _grow_to(self, ranks: Sequence[int]) -> _Validated:
         """Grow to the ranks, since a start at full ranks often ends in a poor local minimum."""
@@ -137,18 +165,21 @@ class Completion:
             fit = min(fit, trial, key=lambda fit: fit.training_error)
         return self._validate(fit.cores, SETTINGS.fine)
 
-    def _grow(self, limits: Sequence[float]) -> _Validated:
+    def _grow(self) -> _Validated:
         """Widen the ring for as long as it predicts better, and return the best."""
         best = fit = self._rank_one()
         failures, stall_at, stop_at = 0, SETTINGS.patience_work, math.inf
+        is_default, values = self._rtol is None and not self._deadline.is_set, self._seen.values
+        variance = energy(values - namespace(values).mean(values)) / self._seen.count
+        allowance = max(SETTINGS.accurate_work, SETTINGS.accurate_work_per_entry * self._seen.count)
         while best.error > self._goal and self._storage(fit) < self._train.count:
             if self._held is self._seen or not self._has_time():
                 break
             if self._work > stop_at:
                 self._deadline.record("effort")
                 break
-            bonds = self._bonds if failures else resizing.busiest_bonds(fit.cores, limits)
-            if not (wider := self._widened(fit, bonds, limits)):
+            bonds = self._bonds if failures else resizing.busiest_bonds(fit.cores, self._limits)
+            if not (wider := self._widened(fit, bonds, self._limits)):
                 break
             fit = self._validate(wider)
             if fit.error < SETTINGS.large_decrease * best.error:
@@ -161,9 +192,8 @@ class Completion:
             best = min(best, fit, key=lambda fit: fit.error)
             if failures == SETTINGS.patience or self._work > stall_at:
                 break
-            is_default = self._rtol is None and not self._deadline.is_set
-            if is_default and best.error < SETTINGS.accurate**2 * self._mean_square:
-                stop_at = min(stop_at, self._work + SETTINGS.accurate_work)
+            if is_default and best.error < SETTINGS.accurate * variance:
+                stop_at = min(stop_at, self._work + allowance)
         return best
 
     def _compress(self, fit: _Validated, allowed: float) -> _Validated:
@@ -179,7 +209,7 @@ class Completion:
         budget = Budget(self._shape, allowed, max(fit.ranks))
         effort = _CappedEffort(self._deadline, SETTINGS.rank_search_work)
         found = search_ranks(target, budget, Fit(target.cores, 0.0), effort, seed, lambda _: None)
-        if not found:
+        if not found or any(map(operator.gt, found[0].ranks, self._limits)):
             return fit
         trial = self._validate(spread_exponent(found[0].cores, target.exponent))
         return min(trial, fit, key=lambda fit: fit.error)
@@ -215,7 +245,7 @@ class Completion:
                 best, stop_at = fit, self._work + SETTINGS.patience_work
         return best
 
-    def _restart(self, limits: Sequence[float]) -> _Validated | None:
+    def _restart(self) -> _Validated | None:
         """Look for a ring that is good enough, from new starts and splits, under weak priors.
 
         Such fits may overfit or diverge, so one counts only if it meets the goal on both sides.
@@ -231,17 +261,17 @@ class Completion:
             steps = [self._bonds] if attempt % 2 else [[k] for k in self._bonds]
             fit = self._rank_one()
             while fit.training_error > self._goal and self._work < stop_at and self._has_time():
-                rings = (self._widened(fit, bonds, limits) for bonds in steps)
+                rings = (self._widened(fit, bonds, self._limits) for bonds in steps)
                 fits = [
                     self._validate(ring) for ring in rings if ring and self._is_determined(ring)
                 ]
                 if not fits:
                     break
                 fit = min(fits, key=lambda fit: fit.training_error)
-                if fit.training_error < SETTINGS.accurate * self._mean_square:
+                if fit.training_error < SETTINGS.nearly_exact * self._mean_square:
                     fit = self._validate(fit.cores, SETTINGS.fine)
             if (
-                fit.error < SETTINGS.accurate * self._mean_square
+                fit.error < SETTINGS.nearly_exact * self._mean_square
                 or fit.training_error <= self._goal
             ):
                 fit = self._prune(self._compress(fit, SETTINGS.allowed_increase * fit.error))
@@ -258,7 +288,7 @@ class Completion:
     def _is_bounded(self, cores: Cores) -> bool:
         most = SETTINGS.largest_mean_square * self._mean_square * math.prod(self._shape)
         target = RingTarget(cores)
-        return math.log2(target.norm_squared) + 2 * target.exponent < math.log2(most)
+        return math.ldexp(most, -2 * target.exponent) > target.norm_squared
 
     def _storage(self, fit: Fit) -> int:
         return storage_of(self._shape, fit.ranks)
