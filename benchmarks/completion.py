@@ -11,6 +11,7 @@ from harness import add_placement, measure, place, print_table
 
 INPUTS = {
     "planted 12⁵, rank 3": lambda: workloads.planted((12,) * 5, (3,) * 5, seed=1),
+    "1 / (1 + Σ x) on 12⁴": lambda: 1 / (1 + sum(np.meshgrid(*[np.linspace(0, 1, 12)] * 4))),
     "kinetic": lambda: workloads.load("kinetic")[0],
     "pines": lambda: workloads.load("pines")[0],
 }
@@ -27,11 +28,13 @@ def load(name):
 def ours(name, backend, device):
     x, seen, unseen_error = load(name)
 
-    def judge(ring):
+    def judge(result):
+        ring, info = result
         error = unseen_error(ring.to("numpy").full())
-        return {"ranks": ring.ranks, "storage": ring.storage, "error": error}
+        estimate = info.held_out_error
+        return {"ranks": ring.ranks, "storage": ring.storage, "error": error, "estimate": estimate}
 
-    return partial(tr.complete, place(x, backend, device), seen), judge
+    return partial(tr.complete, place(x, backend, device), seen, return_info=True), judge
 
 
 def masked_cp(name, storage):
@@ -49,7 +52,8 @@ def masked_cp(name, storage):
 def rows(options):
     for name in INPUTS:
         ring = measure(ours, name, options.backend, options.device, repeats=0)
-        row = [name, ring.ranks, f"{ring.storage:,}", f"{ring.error:.3g} in {ring.best:.1f} s"]
+        row = [name, ring.ranks, f"{ring.storage:,}", f"{ring.estimate:.3g}"]
+        row.append(f"{ring.error:.3g} in {ring.best:.1f} s")
         if options.peer:
             cp = measure(masked_cp, name, ring.storage, repeats=0)
             row.append(f"{cp.error:.3g} in {cp.best:.1f} s")
@@ -63,7 +67,8 @@ def main():
     options = parser.parse_args()
     peer = [f"CP of equal storage, {CP_SWEEPS} sweeps"] * options.peer
     print_table(
-        ["Input", "Ranks chosen", "Storage", "Error on unseen entries", *peer], rows(options)
+        ["Input", "Ranks chosen", "Storage", "Held-out estimate", "Error on unseen entries", *peer],
+        rows(options),
     )
 
 

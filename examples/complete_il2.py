@@ -17,7 +17,7 @@ def load():
     return np.asarray(load_IL2data().tensor)
 
 
-def check_on_hidden_experiments(x):
+def check_on_hidden_experiments(x, **options):
     """Hide six more experiments. Return the error on them of the ring, and of a plain guess."""
     hidden = np.zeros(x.shape, dtype=bool)
     hidden[[0, 2, 5, 7, 9, 11], [0, 1, 2, 3, 0, 1]] = True
@@ -25,7 +25,7 @@ def check_on_hidden_experiments(x):
     mean_over_times = np.broadcast_to(np.nanmean(known, axis=1, keepdims=True), x.shape)
     return [
         np.linalg.norm((guess - x)[hidden]) / np.linalg.norm(x[hidden])
-        for guess in (tr.complete(known).full(), mean_over_times)
+        for guess in (tr.complete(known, **options).full(), mean_over_times)
     ]
 
 
@@ -34,6 +34,7 @@ def main():
     ring, info = tr.complete(x, return_info=True)
     print(f"{np.isnan(x).sum()} of {x.size} entries are missing.")
     print(f"Ranks {ring.ranks} fit the others to {info.rel_error:.1%}.")
+    print(f"Held-out experiments give an estimate of {info.held_out_error:.1%} for the gaps.")
 
     print("\nPredicted response of regulatory T cells, from the highest dose to the lowest:")
     for ligand, time in np.argwhere(np.isnan(x).all(axis=(2, 3))):

@@ -1,5 +1,9 @@
 """Completion from some of the entries."""
 
+import itertools
+import warnings
+from types import SimpleNamespace
+
 import numpy as np
 import pytest
 from hypothesis import given, settings
@@ -8,6 +12,7 @@ from hypothesis import strategies as st
 import trring as tr
 from support import dense, dtypes, eager, error, gaussian, rounding, seeds, shapes
 from trring._fitting import observations
+from trring._kernels import effort
 from trring._ring.environments import as_rows
 
 
@@ -15,6 +20,26 @@ def planted(shape=(8, 8, 8, 8), ranks=2, share=0.3, dtype="float64"):
     """Return the dense form of a ring, and a mask that shows a share of it."""
     x = dense(tr.random_ring(shape, ranks, dtype=dtype, seed=1)).astype(dtype)
     return x, np.random.default_rng(0).random(shape) < share
+
+
+def smooth(length, ndim, share):
+    """Return 1 / (1 + Σ x) on a grid, and a mask that shows a share of it."""
+    x = 1 / (1 + sum(np.meshgrid(*[np.linspace(0, 1, length)] * ndim)))
+    return x, np.random.default_rng(0).random(x.shape) < share
+
+
+@pytest.fixture
+def clock(monkeypatch):
+    """Make each update of a core take a second, and nothing else any time."""
+    clock, equations = SimpleNamespace(now=0), observations.Observations.equations
+
+    def timed(*arguments):
+        clock.now += 1
+        return equations(*arguments)
+
+    monkeypatch.setattr(observations.Observations, "equations", timed)
+    monkeypatch.setattr(effort, "time", SimpleNamespace(monotonic=lambda: clock.now))
+    return clock
 
 
 @pytest.mark.parametrize("tile", [3, 50, 4096])
@@ -63,12 +88,139 @@ def test_finds_the_ranks(shape, ranks, share):
     assert error(ring, x) < 1e-10
 
 
+@pytest.mark.parametrize("ranks", [None, 1])
+@pytest.mark.parametrize("length", [2, 3, 4])
+def test_a_multiplication_table_gets_its_last_entry(on, dtype, length, ranks):
+    x = np.outer(*[np.arange(1.0, length + 1)] * 2)
+    ring = tr.complete(on.array(np.where(x == length**2, np.nan, x), dtype), ranks=ranks)
+    assert ring.ranks == (1, 1)
+    assert error(ring, x) < 10 * rounding(dtype)
+
+
+@pytest.mark.parametrize("seed", range(4))
+@pytest.mark.parametrize(
+    ("shape", "ranks"),
+    [((12, 12), (1, 2)), ((15, 10), (1, 3)), ((3, 3, 3), (1, 1, 1)), ((5, 5, 5), (1, 2, 2))],
+)
+def test_small_exact_problems_are_solved_exactly(shape, ranks, seed):
+    dtype, rng = (
+        ["float64", "complex128", "float32", "complex64"][seed],
+        np.random.default_rng(seed),
+    )
+    forms = zip(ranks, shape, np.roll(ranks, -1), strict=True)
+    positive = tr.TensorRing([rng.random(form).astype(dtype) for form in forms])
+    for truth in [positive, tr.random_ring(shape, ranks, dtype=dtype, seed=seed)]:
+        x = dense(truth).astype(dtype)
+        ring = tr.complete(x, rng.random(shape) < 0.85)
+        assert ring.storage == truth.storage
+        assert error(ring, x) < 10 * rounding(dtype)
+
+
+def test_smooth_data_gets_a_limited_effort_by_default():
+    x, seen = smooth(12, 4, 0.98)
+    ring, info = tr.complete(x, seen, return_info=True)
+    assert info.stop_reason == "effort"
+    assert ring.storage < 2500
+    assert error(ring, x) < 1e-5
+
+
+@pytest.mark.parametrize(
+    ("rtol", "dtype"), [(0.05, "complex64"), (1e-3, "float64"), (2e-5, "float32")]
+)
+def test_rtol_is_met_with_no_more_storage_than_the_dense_array_needs(rtol, dtype):
+    x, seen = smooth(10, 3, 0.9)
+    ring, info = tr.complete(x.astype(dtype), seen, rtol=rtol, return_info=True)
+    assert info.stop_reason == "rtol"
+    assert max(error(dense(ring)[seen], x[seen]), info.held_out_error) <= rtol
+    assert ring.storage <= tr.decompose(x, rtol=rtol / 2).storage
+
+
+@pytest.mark.parametrize(
+    ("noise", "dtype", "options", "cause"),
+    [
+        (0.01, "float64", {"rtol": 1e-4}, "too noisy"),
+        (0.01, "complex128", {"rtol": 1e-4, "ranks": 1}, r"at ranks=\(1, 1\)"),
+        (0, "float32", {"rtol": 1e-12}, "float32 is not precise enough"),
+    ],
+)
+def test_a_miss_is_reported_with_its_error_and_cause(noise, dtype, options, cause):
+    x, seen = planted((20, 20), 1, 0.8, dtype)
+    x = x + noise * x.std() * gaussian(x.shape, dtype)
+    with pytest.warns(tr.ToleranceWarning, match=cause) as caught:
+        ring, info = tr.complete(x, seen, return_info=True, **options)
+    assert info.rel_error == pytest.approx(error(dense(ring)[seen], x[seen]), abs=1e-7)
+    assert f"is {info.rel_error:.3g}, above" in str(caught[0].message)
+    assert caught[0].filename == __file__
+
+
+@pytest.mark.parametrize("ranks", [None, 3])
+def test_max_time_is_kept_and_more_of_it_helps(clock, ranks):
+    (x, seen), errors = smooth(8, 4, 0.5), []
+    for max_time in [0, 30, 150]:
+        clock.now = 0
+        with pytest.warns(tr.ToleranceWarning, match="max_time ran out"):
+            ring, info = tr.complete(
+                x, seen, ranks=ranks, rtol=1e-9, max_time=max_time, return_info=True
+            )
+        assert clock.now <= max_time
+        assert info.stop_reason == "max_time"
+        errors.append(error(ring, x))
+    assert errors[0] == pytest.approx(error(np.full(x.shape, x.mean()), x), rel=0.01)
+    assert all(later < earlier / 2 for earlier, later in itertools.pairwise(errors))
+
+
+def test_time_to_spare_changes_nothing(clock):
+    x, seen = planted()
+    ring, info = tr.complete(x, seen, max_time=1e6, return_info=True)
+    assert info.stop_reason == "finished"
+    assert all(map(np.array_equal, ring.cores, tr.complete(x, seen).cores))
+
+
+def test_with_few_entries_the_warning_comes_exactly_when_the_ring_is_wrong():
+    outcomes = set()
+    for shape, rank, per_parameter, ranks, dtype in [
+        ((8,) * 5, 3, 4, None, "float64"),
+        ((10,) * 4, 1, 4, 1, "float32"),
+        ((10,) * 4, 1, 5, 1, "complex128"),
+        ((12,) * 3, 2, 5, 2, "complex64"),
+        ((8,) * 4, 2, 6, None, "float64"),
+    ]:
+        share = per_parameter * sum(shape) * rank**2 / np.prod(shape)
+        x, seen = planted(shape, rank, share, dtype)
+        with warnings.catch_warnings(record=True) as caught:
+            warnings.simplefilter("always")
+            ring, info = tr.complete(x, seen, ranks=ranks, return_info=True)
+        is_wrong = bool(error(ring, x) > 1e-3)
+        assert any("cannot predict" in str(each.message) for each in caught) == is_wrong
+        assert (info.held_out_error > 0.1) == is_wrong
+        outcomes.add((ranks is None, is_wrong))
+    assert len(outcomes) == 4
+
+
+@pytest.mark.parametrize(("noise", "ranks"), [(0.02, None), (0.2, 2), (0.7, 2)])
+def test_noise_alone_gives_no_warning(noise, ranks):
+    x, seen = planted()
+    noisy = x + noise * x.std() * gaussian(x.shape)
+    ring, info = tr.complete(noisy, seen, ranks=ranks, return_info=True)
+    assert info.held_out_error == pytest.approx(error(dense(ring)[~seen], noisy[~seen]), rel=0.2)
+
+
+def test_a_slice_with_fewer_entries_than_unknowns_is_named():
+    x, seen = planted((15, 15), (1, 3), 0.9)
+    seen[4] = np.arange(15) < 2
+    with pytest.warns(tr.ToleranceWarning, match="index 4 of axis 0: that slice has 3 unknowns"):
+        ring = tr.complete(x, seen)
+    assert error(np.delete(dense(ring), 4, 0), np.delete(x, 4, 0)) < 1e-10
+
+
 def test_noise_is_averaged_out():
     x, seen = planted((10, 10, 10, 10))
     noisy = x + 0.1 * x.std() * gaussian(x.shape)
     ring, info = tr.complete(noisy, seen, return_info=True)
     assert error(ring, x) < 0.05
     assert info == tr.Info(pytest.approx(error(dense(ring)[seen], noisy[seen])), "complete")
+    assert info.held_out_error == pytest.approx(error(dense(ring)[~seen], noisy[~seen]), rel=0.15)
+    assert info.stop_reason == "stalled"
 
 
 def test_far_too_many_parameters_do_not_diverge():
@@ -138,7 +290,7 @@ def test_a_vector(on):
     assert dense(ring) == pytest.approx([1, 3, 2, 6])
 
 
-@pytest.mark.filterwarnings("ignore:Nothing is observed")
+@pytest.mark.filterwarnings("ignore:Nothing is observed", "ignore:The ring cannot predict")
 @settings(max_examples=20)
 @given(shapes(1, 4, 4), st.sampled_from([None, 1, 3]), dtypes, seeds)
 def test_any_input_gets_a_ring_of_sensible_size(shape, ranks, dtype, seed):
@@ -165,7 +317,10 @@ def test_integers_do_not_wrap_around():
 
 def test_max_rank_caps_the_choice(capsys):
     x, seen = planted(ranks=3, share=0.8)
-    assert max(tr.complete(x, seen, max_rank=2, progress=True).ranks) == 2
+    with pytest.warns(tr.ToleranceWarning) as caught:
+        ring = tr.complete(x, seen, max_rank=2, rtol=1e-3, progress=True)
+    assert max(ring.ranks) == 2
+    assert "within max_rank=2" in str(caught[0].message)
     assert "storage" in capsys.readouterr().err
 
 
@@ -186,6 +341,8 @@ def test_tracing_is_refused(on):
         ({"x": np.full((3, 3), np.nan)}, "no observed entry"),
         ({"x": [[1, np.inf], [np.nan, 2]]}, "at 1 of the observed"),
         ({"x": [[1, np.inf], [np.nan, 2]], "mask": True}, "at 2 of the observed"),
+        ({"rtol": -1}, "rtol must be finite"),
+        ({"max_time": np.nan}, "max_time must be finite"),
         ({"ranks": 0}, "at least 1"),
         ({"ranks": 2, "max_rank": 2}, "Leave out max_rank"),
     ],
@@ -200,4 +357,10 @@ def test_the_il2_example_predicts_hidden_experiments_better_than_a_mean():
 
     x = complete_il2.load()
     ring_error, mean_error = complete_il2.check_on_hidden_experiments(x)
-    assert ring_error < mean_error
+    assert ring_error < 0.9 * mean_error
+    assert complete_il2.check_on_hidden_experiments(x, ranks=1)[0] > mean_error
+    # Rank 1 is off by 0.4 on both.
+    ring, info = tr.complete(x, return_info=True)
+    seen = ~np.isnan(x)
+    assert error(dense(ring)[seen], x[seen]) < 0.25
+    assert info.held_out_error < 0.33

@@ -62,7 +62,9 @@ class Completion:
         self._rounding = default_rtol(seen.values, len(seen.shape)) ** 2 * self._mean_square
         self._exact = SETTINGS.exact_margin * self._rounding
         # The error at which a fit is good enough.
-        self._goal = max(self._exact, min(rtol or 0, 1) ** 2 * self._mean_square)
+        self._goal = self._exact
+        if rtol is not None:
+            self._goal = max(self._rounding, min(rtol, 1) ** 2 * self._mean_square)
         self._prior_weight, self._work = SETTINGS.prior_weight, 0.0
         self._limits = [math.inf] * len(seen.shape)
         self._split()
@@ -94,7 +96,7 @@ class Completion:
             has_moved = final.error < SETTINGS.large_decrease * best.training_error
             if has_moved or self._seen.count <= SETTINGS.most_entries_to_restart:
                 with self._stage(), suppress(Exhausted):
-                    estimate = self._cross_validate(final.cores)
+                    estimate = self._cross_validate(final.cores, estimate)
         reason = self._deadline.stop_reason
         if reason == "finished" and min(best.error, max(estimate, final.error)) > self._goal:
             reason = "stalled"
@@ -127,16 +129,18 @@ class Completion:
         """Draw the entries to hold out. If there are too few, all of them serve on both sides."""
         self._train, self._held = next(self._folds(), (self._seen, self._seen))
 
-    def _cross_validate(self, cores: Cores) -> float:
+    def _cross_validate(self, cores: Cores, first_estimate: float) -> float:
         """Estimate the error from several folds, where one is too small to be reliable.
 
         Each fit starts from the ring with noise added, so that it forgets the held-out entries.
         """
+        times, most = SETTINGS.perturbation
+        share = min(times * math.sqrt(first_estimate / self._mean_square), most)
         total, count = 0.0, 0
         for train, held in self._folds():
             noise = resizing.random_cores(cores[0], self._shape, ranks_of(cores), 1.0, self._rng)
             start = [
-                core + SETTINGS.perturbation * math.sqrt(energy(core) / energy(other)) * other
+                core + share * math.sqrt(energy(core) / energy(other)) * other
                 for core, other in zip(cores, noise, strict=True)
             ]
             fit = self._fit(train, start)

@@ -13,8 +13,9 @@ class Settings:
     most_held_out: int = 50_000
     #: Cross-validation stops at this many, when a few large errors no longer decide the estimate.
     enough_held_out: int = 600
-    #: The relative noise added to the cores for each fold: they stay near the same minimum.
-    perturbation: float = 0.3
+    #: The relative noise added to the cores for each fold is this multiple of the relative
+    #: held-out error, to erase what they know of the fold, up to a cap that keeps their minimum.
+    perturbation: tuple[float, float] = (10, 0.3)
     #: With fewer fibres or slabs than this, too few would be held out to choose ranks by.
     fewest_groups: int = 20
 
@@ -70,7 +71,7 @@ class Settings:
     #: above the second times its error on the fitted entries. Noise alone gives a quotient of
     #: about k / (k - 1) at k entries for each parameter. The larger the error, the less is needed.
     poor_predictions: tuple[tuple[float, float], ...] = (
-        (0.001, 100),
+        (0.005, 100),
         (0.03, 3),
         (0.3, 1.6),
         (0.8, 0),
