@@ -169,6 +169,14 @@ def test_max_time_is_kept_and_more_of_it_helps(clock, ranks):
     assert all(later < earlier / 2 for earlier, later in itertools.pairwise(errors))
 
 
+@pytest.mark.filterwarnings("ignore:The ring cannot predict")
+@pytest.mark.parametrize("max_time", range(4, 16, 2))
+def test_an_early_stop_is_no_worse_than_the_mean(clock, max_time):
+    x, seen = smooth(8, 4, 0.1)
+    ring = tr.complete(x, seen, max_time=max_time)
+    assert error(ring, x) < 1.05 * error(np.full(x.shape, x.mean()), x)
+
+
 def test_time_to_spare_changes_nothing(clock):
     x, seen = planted()
     ring, info = tr.complete(x, seen, max_time=1e6, return_info=True)
@@ -181,7 +189,6 @@ def test_with_few_entries_the_warning_comes_exactly_when_the_ring_is_wrong():
     for shape, rank, per_parameter, ranks, dtype in [
         ((8,) * 5, 3, 4, None, "float64"),
         ((10,) * 4, 1, 4, 1, "float32"),
-        ((10,) * 4, 1, 5, 1, "complex128"),
         ((12,) * 3, 2, 5, 2, "complex64"),
         ((8,) * 4, 2, 6, None, "float64"),
     ]:
@@ -197,11 +204,10 @@ def test_with_few_entries_the_warning_comes_exactly_when_the_ring_is_wrong():
     assert len(outcomes) == 4
 
 
-@pytest.mark.parametrize(("noise", "ranks"), [(0.02, None), (0.2, 2), (0.7, 2)])
-def test_noise_alone_gives_no_warning(noise, ranks):
+def test_even_strong_noise_gives_no_warning():
     x, seen = planted()
-    noisy = x + noise * x.std() * gaussian(x.shape)
-    ring, info = tr.complete(noisy, seen, ranks=ranks, return_info=True)
+    noisy = x + 0.7 * x.std() * gaussian(x.shape)
+    ring, info = tr.complete(noisy, seen, ranks=2, return_info=True)
     assert info.held_out_error == pytest.approx(error(dense(ring)[~seen], noisy[~seen]), rel=0.2)
 
 

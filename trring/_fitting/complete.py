@@ -74,7 +74,7 @@ def complete(  # type: ignore[misc]
     rtol : float, optional
         Stop growing once the relative error is within this, both on the observed entries and by
         the held-out estimate, and return the smallest ranks found that do so. With ``ranks``, it
-        is only checked.
+        ends the search for a better fit.
     max_time : float, optional
         Return the best ring so far after this many seconds. Reading ``x`` and measuring the result
         cannot be cut short. Without this or ``rtol``, a fit that already predicts to 0.1% is
@@ -104,7 +104,7 @@ def complete(  # type: ignore[misc]
     >>> ring.ranks, tr.relative_error(ring, x) < 1e-10
     ((2, 2, 2, 2), True)
     """
-    deadline = Deadline(max_time)
+    deadline = Deadline(max_time).part(SETTINGS.search_share)
     max_rank, rtol, seed = as_max_rank(max_rank), as_rtol(rtol), as_seed(seed)
     x, hidden = without_mask(x)
     x = as_dense(x, backend, device)

@@ -1,5 +1,6 @@
 """Growing a ring on observed entries, with its ranks chosen by hold-out validation."""
 
+import itertools
 import math
 import operator
 from collections.abc import Container, Iterator, Sequence
@@ -16,7 +17,7 @@ from trring._kernels.effort import Deadline, Effort, Exhausted, StopReason
 from trring._kernels.progress import Report
 from trring._kernels.scaling import energy, spread_exponent
 from trring._kernels.tolerance import default_rtol
-from trring._ring import resizing
+from trring._ring import edges, resizing
 from trring._ring.als import Fit
 from trring._ring.contraction import Cores, ranks_of, storage_of
 from trring._ring.rank_search import Budget, search_ranks
@@ -108,7 +109,7 @@ class Completion:
 
     @contextmanager
     def _stage(self) -> Iterator[None]:
-        """Keep some of the time for the stages that follow, and for measuring the result."""
+        """Keep some of the time for the stages that follow."""
         whole, self._deadline = self._deadline, self._deadline.part(SETTINGS.time_share)
         yield
         self._deadline = whole
@@ -213,7 +214,7 @@ class Completion:
         budget = Budget(self._shape, allowed, max(fit.ranks))
         effort = _CappedEffort(self._deadline, SETTINGS.rank_search_work)
         found = search_ranks(target, budget, Fit(target.cores, 0.0), effort, seed, lambda _: None)
-        if not found or any(map(operator.gt, found[0].ranks, self._limits)):
+        if not found or not self._is_allowed(found[0].cores):
             return fit
         trial = self._validate(spread_exponent(found[0].cores, target.exponent))
         return min(trial, fit, key=lambda fit: fit.error)
@@ -239,6 +240,7 @@ class Completion:
         """Lower the ranks of a ring that is good enough, until no single bond can be narrowed."""
         if self._goal > self._exact:
             best = self._compress(best, max(self._goal - best.held_out_error, self._goal / 4))
+        best = self._as_train(best)
         stop_at = self._work + SETTINGS.patience_work
         for k in self._bonds:
             while best.ranks[k] > 1 and self._work < stop_at and self._has_time():
@@ -247,6 +249,19 @@ class Completion:
                 if fit.error > self._goal:
                     break
                 best, stop_at = fit, self._work + SETTINGS.patience_work
+        return best
+
+    def _as_train(self, best: _Validated) -> _Validated:
+        """Try deleting each edge, since narrowing a ring seldom leads to a smaller train."""
+        cores = best.cores
+        for share, (k, rank) in itertools.product(SETTINGS.train_shares, enumerate(best.ranks)):
+            if rank > 1 and self._has_time():
+                goal = edges.relative_to(cores, share * math.sqrt(self._goal / self._mean_square))
+                with suppress(edges.TooLarge):
+                    train = edges.reroute(cores, k, rank, goal, self._storage(best)).cores
+                    is_smaller = storage_of(self._shape, ranks_of(train)) < self._storage(best)
+                    if is_smaller and self._is_allowed(train):
+                        best = min(self._validate(train), best, key=lambda fit: fit.error)
         return best
 
     def _restart(self) -> _Validated | None:
@@ -284,6 +299,9 @@ class Completion:
         self._train, self._held, self._prior_weight = before
         return None
 
+    def _is_allowed(self, cores: Cores) -> bool:
+        return all(map(operator.le, ranks_of(cores), self._limits))
+
     def _is_determined(self, cores: Cores) -> bool:
         """Tell whether the entries outnumber a ring's parameters, less those of its gauge."""
         ranks = ranks_of(cores)
@@ -298,14 +316,15 @@ class Completion:
         return storage_of(self._shape, fit.ranks)
 
     def _rank_one(self) -> _Validated:
-        """Fit a ring of rank 1. If there is no time for a sweep, it is the mean of the entries."""
+        """Fit a ring of rank 1. If time runs out, the mean of the entries may predict better."""
         values, ranks = self._train.values, [1] * len(self._shape)
         norm = math.sqrt(self._mean_square * math.prod(self._shape))
         fit = self._validate(resizing.random_cores(values, self._shape, ranks, norm, self._rng))
-        if fit.training_error < math.inf:
+        if self._has_time():
             return fit
         first, *others = (zeros(values, (1, n, 1)) + 1 for n in self._shape)
-        return self._validate([namespace(values).mean(values) * first, *others])
+        mean = self._validate([namespace(values).mean(values) * first, *others])
+        return min(mean, fit, key=lambda fit: fit.held_out_error)
 
     def _widened(self, fit: Fit, bonds: Container[int], limits: Sequence[float]) -> Cores | None:
         ranks = resizing.wider_ranks(fit.cores, bonds, SETTINGS.growth, limits)

@@ -48,6 +48,9 @@ class Settings:
     rank_search_work: float = 3e9
     #: Narrowing may raise the error by this factor, since later sweeps often win it back.
     allowed_increase: float = 4
+    #: A ring is cut to trains at these shares of the tolerance. The whole gives the smallest, but
+    #: leaves no room for the error of prediction.
+    train_shares: tuple[float, ...] = (1, 0.25)
     #: Smooth data gains digits at every rank, each dearer than the last. Unless `rtol` or
     #: `max_time` asks for more, growth below this share of the variance gets only a few seconds
     #: of work, or on many entries that of some dozens of sweeps.
@@ -66,6 +69,8 @@ class Settings:
 
     #: Growth, and then each later stage, may take this share of the time that is left.
     time_share: float = 0.7
+    #: All stages together may take this share of `max_time`. The rest is to measure the result.
+    search_share: float = 0.85
 
     #: A fit cannot predict if its relative held-out error is above the first of a pair, and also
     #: above the second times its error on the fitted entries. Noise alone gives a quotient of
