@@ -68,7 +68,7 @@ CALLS = {
     "fitting": lambda on: [
         tr.tr_als(on.array(X), 2, max_sweeps=2),
         tr.tr_als(ring(on), 2, max_sweeps=2),
-        tr.complete(on.array(np.where(np.eye(4), np.nan, X), "float32"), ranks=2),
+        tr.complete(on.array(np.where(np.eye(4), np.nan, 2 + 0 * X), "float32"), ranks=2),
     ],
     "evaluation": lambda on: [
         ring(on).full(),
