@@ -38,6 +38,7 @@ nav:
   - index.md
   - getting-started.md
   - choosing.md
+  - guarantee.md
   - From dense arrays:
       - tr-svd.md
       - search.md
@@ -65,6 +66,7 @@ nav:
   - Benchmarks:
       - benchmarks/index.md
       - benchmarks/dense.md
+      - benchmarks/guarantee.md
       - benchmarks/batch.md
       - benchmarks/rounding.md
       - benchmarks/fitting.md

@@ -10,7 +10,7 @@ from networks import error
 from stress_calls import Sliced
 from support import decaying, gaussian
 from trring._kernels import truncation
-from trring._svd import trials
+from trring._svd import problem, trials
 
 X = decaying((6,) * 5, ratio=0.7)
 FACTORS = [gaussian((6, 12), seed=k) for k in range(5)]
@@ -75,3 +75,11 @@ def test_a_fit_that_runs_out_of_time_says_so():
         ring, info = tr.tr_als(X, 4, rtol=1e-6, max_time=0, return_info=True)
     assert (ring.ranks, info.stop_reason) == ((4,) * 5, "max_time")
     assert info.rel_error == pytest.approx(error(ring, X))
+
+
+@pytest.mark.parametrize("method", ["auto", "exhaustive"])
+def test_the_first_sweep_gives_up_on_an_array_that_does_not_compress(cuts, method, monkeypatch):
+    monkeypatch.setattr(problem, "_SLOW_CUT", 0)
+    noise = gaussian((2,) * 9)
+    assert error(tr.decompose(noise, rtol=1e-3, method=method, max_time=2), noise) <= 1e-3
+    assert len(cuts) == 2

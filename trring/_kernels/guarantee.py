@@ -16,7 +16,7 @@ from typing import Any, Generic, Self, TypeVar
 import numpy as np
 
 import trring_backends as backends
-from trring._kernels.arrays import HostArray, epsilon, like, namespace, to_host
+from trring._kernels.arrays import HostArray, epsilon, like, namespace, size, to_host
 from trring._kernels.inputs import in_double, place
 from trring._kernels.tolerance import Tolerance
 from trring_backends import Array
@@ -173,15 +173,23 @@ def _sketched(source: Factored, others: list[Factored], eps: float) -> list[Host
     """
     rng = np.random.default_rng(0)
     step = max(eps, _PERTURBATION_UNITS * epsilon(source.arrays[0]))
-    factors = 1 + step * _BYTE_VALUES
-    perturbed = source.map(lambda a: a * _drawn(a, a.shape, factors, rng))
+    # Drawing is dear, so each array takes its factors from another place in one pool.
+    xp, spare = namespace(source.arrays[0]), len(source.arrays)
+    count = max(map(size, source.arrays)) + spare
+    pool, starts = (
+        _drawn(source.arrays[0], (count,), 1 + step * _BYTE_VALUES, rng),
+        iter(range(spare)),
+    )
+    perturbed = source.map(
+        lambda a: a * xp.reshape(pool[(k := next(starts)) : k + size(a)], a.shape)
+    )
     *errors, change = _distances(source, [*others, perturbed], rng)
     return [*errors, _NOISE_FACTOR * eps / step * change]
 
 
 def _drawn(array: Array, shape: Sequence[int], table: HostArray, rng: np.random.Generator) -> Array:
     draws = np.frombuffer(rng.bytes(math.prod(shape)), dtype=np.uint8)
-    return like(array, table[draws].reshape(shape))
+    return like(array, table.take(draws).reshape(shape))
 
 
 def _distances(
@@ -193,8 +201,8 @@ def _distances(
     def reduce(matrices: list[Array]) -> list[Array]:
         backend, xp = backends.get(matrices[0]), namespace(matrices[0])
         rows, columns = matrices[0].shape[-2], sum(matrix.shape[-1] for matrix in matrices)
-        is_large = rows > _SKETCH_ROWS and rows * columns > _FEW_ENTRIES
-        if is_large and rng and columns > _SKETCH_ROWS:
+        is_large = rows > _SKETCH_ROWS and sum(map(size, matrices)) > _FEW_ENTRIES
+        if is_large and rng and (columns > _SKETCH_ROWS or matrices[0].ndim > 2):
             sketch = _drawn(matrices[0], (_SKETCH_ROWS, rows), _BYTE_VALUES, rng)
             joined = xp.concat([sketch @ matrix for matrix in matrices], axis=-1)
         else:

@@ -146,6 +146,21 @@ class PlainSvd:
         return self.basis(rank), self._values[:rank, None] * self._right[:rank, :]
 
 
+class Uncut:
+    """No truncation, and so no work. The basis of a tall matrix is not orthonormal."""
+
+    def __init__(self, matrix: Array) -> None:
+        self._matrix, self.rank = matrix, min(matrix.shape)
+        self.errors, self.width = np.append(np.full(self.rank, math.inf), 0.0), self.rank
+
+    def basis(self, rank: int) -> Array:
+        return self.split(rank)[0]
+
+    def split(self, rank: int) -> tuple[Array, Array]:
+        pair = eye(self._matrix, rank), self._matrix
+        return pair if self._matrix.shape[0] == rank else pair[::-1]
+
+
 class Certified:
     """The cheapest spectrum whose own bounds settle the rank."""
 

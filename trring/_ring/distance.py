@@ -2,6 +2,8 @@
 
 import math
 from collections.abc import Callable, Iterable, Sequence
+from itertools import accumulate
+from operator import mul
 
 import numpy as np
 
@@ -19,8 +21,8 @@ Scaled = tuple[float, int]
 
 #: Entries in a block. Each block repeats some work on the cores, so blocks are not small.
 TILE_ENTRIES = 2**21
-# The random combinations that an estimate takes, and the fewest slices that they combine.
-_PROBES, _PROBED_SLICES = 8, 128
+# The groups into which an estimate deals the slices of an array, and the fewest slices.
+_PROBES, _PROBED_SLICES = 16, 96
 # Up to this many entries, measuring is as quick as estimating.
 _SMALL_ENTRIES = 2**14
 
@@ -38,23 +40,22 @@ def dense_error(form_tile: Callable[[Tile], Array], x: Array) -> float:
 def probed_error(cores: Cores, x: Array, seed: int) -> float | None:
     """Estimate ``‖ring − x‖`` in about one read of ``x``, or return None if measuring is as cheap.
 
-    Both are multiplied by a few Gaussian vectors along their first axes, or their last. That
-    leaves a small array and a small ring, whose distance is measured.
+    The slices along the first axes are dealt into a few groups, and each group is summed with
+    random signs (a CountSketch). That leaves a small array and a small ring, whose distance is
+    measured.
     """
-    xp, shape = namespace(x), tuple(x.shape)
-    arcs = [(math.prod(shape[:k]), True, k) for k in range(1, len(shape))]
-    arcs += [(math.prod(shape[k:]), False, k) for k in range(1, len(shape))]
-    if size(x) <= _SMALL_ENTRIES or not (arcs := [a for a in arcs if a[0] >= _PROBED_SLICES]):
+    xp, lengths = namespace(x), list(accumulate(x.shape[:-1], mul))
+    count = next((k for k, length in enumerate(lengths, 1) if length >= _PROBED_SLICES), 0)
+    if size(x) <= _SMALL_ENTRIES or not count:
         return None
-    slices, is_head, k = min(arcs)
-    rng = np.random.default_rng([seed, slices])
-    probes = like(x, rng.standard_normal((_PROBES, slices)) / math.sqrt(_PROBES))
-    if is_head:
-        small, ring = probes @ xp.reshape(x, (slices, -1)), [probes @ merge(cores[:k]), *cores[k:]]
-    else:
-        small = xp.reshape(x, (-1, slices)) @ xp.matrix_transpose(probes)
-        ring = [*cores[:k], probes @ merge(cores[k:])]
-    return math.sqrt(energy(xp.reshape(contraction.full(ring), small.shape) - small))
+    slices, arc = xp.reshape(x, (lengths[count - 1], -1)), merge(cores[:count])
+    signs = np.random.default_rng(seed).choice([-1.0, 1.0], (1, slices.shape[0]))
+    groups = [slice(k, None, _PROBES) for k in range(min(_PROBES, slices.shape[0]))]
+    weights = [(group, like(x, signs[:, group].copy())) for group in groups]
+    small = xp.concat([row @ slices[group, :] for group, row in weights])
+    core = xp.concat([row @ arc[:, group, :] for group, row in weights], axis=1)
+    ring = contraction.full([core, *cores[count:]])
+    return math.sqrt(energy(xp.reshape(ring, small.shape) - small))
 
 
 def block_error(approximate: Array, exact: Array) -> tuple[Scaled, Scaled]:

@@ -96,12 +96,12 @@ def _finish(problem: Problem, first: Truncation, shift: int, r0: int) -> Candida
     # Where r0 does not divide the rank, the spare places are filled with further vectors.
     r1 = min(-(-first.rank // r0), problem.max_rank or first.rank)
     rank = min(r0 * r1, first.width)
-    errors = [first.errors[rank]]
+    errors, analyse = [first.errors[rank]], problem.later_cuts()
 
     def cut(unfolding: Array, bond: int) -> tuple[Array, Array]:
         # The last step always projects, so that no core is a view of the input.
         limit = problem.limit(problem.even_share, problem.max_rank, bond < problem.x.ndim - 1)
-        truncation = problem.analyse(unfolding, limit)
+        truncation = analyse(unfolding, limit)
         errors.append(truncation.errors[truncation.rank])
         return truncation.split(truncation.rank)
 

@@ -1,6 +1,7 @@
 """A dense array with its error budget, and a ring proposed for it."""
 
 import math
+from collections.abc import Callable
 from dataclasses import dataclass, field
 from functools import partial
 
@@ -9,10 +10,15 @@ from trring._kernels.arrays import detached, size
 from trring._kernels.effort import Deadline
 from trring._kernels.scaling import normalize
 from trring._kernels.tolerance import allowed_fraction
-from trring._kernels.truncation import Limit, Truncation, analyse, work_of
+from trring._kernels.truncation import Limit, Truncation, Uncut, analyse, work_of
 from trring._ring.contraction import ranks_of, storage_of
 from trring._ring.distance import dense_error, probed_error, ring_tile
 from trring_backends import Array
+
+# The work of about a second. The first sweep makes any smaller cut, whatever the deadline.
+_SLOW_CUT = 2 * 10**10
+# An array does not compress while more than this share of it is left.
+_BULK = 0.9
 
 
 @dataclass(frozen=True)
@@ -88,6 +94,26 @@ class Problem:
         if self.deadline.parent:
             self.deadline.require(work_of(*unfolding.shape))
         return analyse(unfolding, limit, gives_up_at_cap=gives_up_at_cap)
+
+    def later_cuts(self) -> Callable[[Array, Limit], Truncation]:
+        """Return `analyse` for the cuts of one sweep after its first.
+
+        On an array that does not compress, they take far longer than reading it. If the deadline
+        leaves no time for such a cut, the rest of the sweep keeps everything.
+        """
+        is_late = False
+
+        def later_cut(unfolding: Array, limit: Limit) -> Truncation:
+            nonlocal is_late
+            work, may_keep_all = (
+                work_of(*unfolding.shape),
+                not (self.max_rank or self.deadline.parent),
+            )
+            if may_keep_all and work > _SLOW_CUT and size(unfolding) > _BULK * size(self.x):
+                is_late = is_late or not self.deadline.allows(work)
+            return Uncut(unfolding) if is_late else self.analyse(unfolding, limit)
+
+        return later_cut
 
     def badness(self, candidate: Candidate) -> tuple[float, int]:
         """Order candidates: those within the budget by storage, then the others by error."""

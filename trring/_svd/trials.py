@@ -11,7 +11,7 @@ import trring_backends as backends
 from trring._kernels.arrays import HostArray, rotated, size, unfold
 from trring._kernels.effort import Exhausted
 from trring._kernels.progress import Report
-from trring._kernels.truncation import Limit, Truncation, work_of
+from trring._kernels.truncation import work_of
 from trring._ring.contraction import storage_of
 from trring._svd.allocation import allocate, strain
 from trring._svd.problem import Candidate, Problem
@@ -106,7 +106,8 @@ class Trials:
         problem, backend = self.problem, backends.get(self.problem.x)
         unfolding = unfold(problem.x, problem.shape, shift)
         cap = problem.max_rank and problem.max_rank**2
-        truncation = self._analyse(unfolding, problem.limit(problem.even_share, cap))
+        self._spend(unfolding)
+        truncation = problem.analyse(unfolding, problem.limit(problem.even_share, cap))
         reserve = problem.limit(_RESERVE * problem.even_share, cap).rank(truncation.errors)
         width = min(max(reserve, truncation.rank + 2), 2 * truncation.rank + 2, truncation.width)
         self._learn(shift, 1, truncation.errors)
@@ -126,16 +127,15 @@ class Trials:
         r1, spent = -(-kept // r0), first_errors[kept]
         ranks, least = [r0, r1], [r0, r1]
         curves: dict[int, HostArray] = {}
-        beyond_cap = problem.max_rank and problem.max_rank + 1
+        beyond_cap, analyse = problem.max_rank and problem.max_rank + 1, problem.later_cuts()
 
         def cut(unfolding: Array, bond: int) -> tuple[Array, Array]:
             nonlocal spent
             self._require_hope(shift, least, spent)
             left = problem.allowed - spent
             share = thrift * (left / (ndim - bond) if left > 0 else problem.even_share)
-            truncation = self._analyse(
-                unfolding, problem.limit(share, problem.max_rank, any_basis=True)
-            )
+            self._spend(unfolding)
+            truncation = analyse(unfolding, problem.limit(share, problem.max_rank, any_basis=True))
             if left > 0:
                 curves[bond] = strain(truncation.errors[:beyond_cap], spent, problem.allowed)
             if r0 == 1:
@@ -168,11 +168,10 @@ class Trials:
         ranks = allocate({free: first, **curves}, ranks, lengths, 1.0)
         return Plan(Start(shift, *ranks[:2]), ranks, curves, storage_of(lengths, ranks))
 
-    def _analyse(self, unfolding: Array, limit: Limit) -> Truncation:
+    def _spend(self, unfolding: Array) -> None:
         self.work += (work := work_of(*unfolding.shape))
         if self._best and self.work > _UNTIMED_WORK:
             self.problem.deadline.require(work)
-        return self.problem.analyse(unfolding, limit)
 
     def _learn(self, shift: int, bond: int, errors: HostArray) -> None:
         bonds = frozenset([shift, (shift + bond) % len(self._lengths)])
