@@ -9,6 +9,7 @@ import math
 
 import trring_backends as backends
 from trring._kernels.arrays import adjoint, eye, namespace, project
+from trring._kernels.effort import Deadline
 from trring._kernels.scaling import energy
 from trring._kernels.truncation import Limit, Truncation
 from trring._operator.local import LocalSystem, half_product
@@ -49,12 +50,13 @@ class Amen:
         cores = self._times_root_of_rows(self.cores)
         return spread(flattened(_mirrored(cores) if self.is_mirrored else cores), self.exponent)
 
-    def sweep(self, rtol: float) -> None:
+    def sweep(self, rtol: float, deadline: Deadline) -> None:
         """Solve for each core in turn, each to its share of a relative residual."""
         xp, last = namespace(self.cores[0]), len(self.cores) - 1
         tolerance = rtol * self.norm / math.sqrt(len(self.cores))
         factors = self._residual_factors()
         for k in range(last + 1):
+            deadline.require()
             framed_target = _times_left(self.overlaps[k], self.target[k])
             target = _unfolded(framed_target) @ xp.matrix_transpose(self.overlaps[k + 1])
             system = LocalSystem(

@@ -1,40 +1,22 @@
 """`solve` and `inverse`."""
 
-import math
-from collections.abc import Iterator
-from dataclasses import dataclass
+from collections.abc import Callable
 from typing import Any
 
 import trring_backends as backends
 from trring._kernels.arguments import as_max_rank, as_positive, as_rtol
-from trring._kernels.arrays import conj, eye, namespace, rotated, size, zeros
+from trring._kernels.arrays import eye, rotated
+from trring._kernels.effort import Deadline
 from trring._kernels.inputs import convert
-from trring._kernels.progress import Report, progress_bar
-from trring._kernels.tolerance import default_rtol
-from trring._operator.amen import Amen
+from trring._kernels.progress import progress_bar
 from trring._operator.operator import RingOperator
-from trring._operator.product import (
-    exact_product,
-    flattened,
-    product_ranks,
-    rounded_product,
-    rows_of,
-    unflattened,
-)
+from trring._operator.product import product_ranks, unflattened
+from trring._operator.system import Limits, System
 from trring._ring.contraction import Cores
-from trring._ring.edges import reroute
-from trring._ring.norm import log_norm, relative_distance
 from trring._ring.ring import TensorRing, require_ring
-from trring._ring.rounding import Goal, require_untraced, round_cores
+from trring._ring.rounding import require_untraced
+from trring._svd.result import Info
 from trring_backends import Array
-
-# The sweeps aim at this share of the tolerance, which leaves room to trim their result.
-_AIM = 0.5
-# A sweep that leaves more than this share of the residual makes the next one work more finely.
-_GOOD_PROGRESS = 0.5
-# The sweeps have stalled when so many in a row leave more than this share of the best residual.
-_STALL_SWEEPS = 4
-_STALL_SHARE = 0.95
 
 
 def solve(
@@ -44,8 +26,10 @@ def solve(
     rtol: float,
     max_rank: int | None = None,
     max_sweeps: int = 50,
+    max_time: float | None = None,
     progress: bool = False,
-) -> TensorRing:
+    return_info: bool = False,
+) -> Any:
     """Find a ring ``x`` with ``‖op @ x − rhs‖ ≤ rtol · ‖rhs‖``. The residual is measured.
 
     The operator need not be symmetric, definite or real. The solution has rank 1 on the bond where
@@ -61,14 +45,22 @@ def solve(
     max_rank : int, optional
         A cap on every rank.
     max_sweeps : int, optional
-        If plain sweeps stall or run out, as many are tried on the normal equations.
+        If plain sweeps stall or run out, as many are tried on the normal equations. The search
+        for a solution of low rank has as many again.
+    max_time : float, optional
+        A limit in seconds, checked before each core is solved for. If ``rtol`` is met by then, it
+        only ends the search for lower ranks.
     progress : bool, optional
         Show a bar, with the storage and the residual.
+    return_info : bool, optional
+        Return ``(x, info)``. ``info.rel_error`` is the relative residual, and ``info.stop_reason``
+        is ``"rtol"``, or ``"max_time"`` if that ended the search for lower ranks.
 
     Raises
     ------
     RuntimeError
-        If ``rtol`` is not met. The message gives the residual reached.
+        If ``rtol`` is not met. Its attribute ``best`` is the best iterate, and ``residual`` is the
+        relative residual of that.
 
     Examples
     --------
@@ -84,7 +76,8 @@ def solve(
     Dolgov and Savostyanov, SIAM J. Sci. Comput. 36, 2014.
     """
     operator, target = _require_square(op)._factors(require_ring(rhs, "rhs"))
-    return TensorRing._of(_solve(operator, target, rtol, max_rank, max_sweeps, progress))
+    limits = _limits(rtol, max_rank, max_sweeps, max_time)
+    return _solve(operator, target, TensorRing._of, limits, progress, return_info)
 
 
 def inverse(
@@ -93,8 +86,10 @@ def inverse(
     rtol: float,
     max_rank: int | None = None,
     max_sweeps: int = 50,
+    max_time: float | None = None,
     progress: bool = False,
-) -> RingOperator:
+    return_info: bool = False,
+) -> Any:
     """Find an operator ``x`` with ``‖op @ x − I‖ ≤ rtol · ‖I‖``, in the Frobenius norm.
 
     This pays for a well-conditioned operator that is applied many times. That norm averages over
@@ -109,8 +104,12 @@ def inverse(
     """
     operator = _require_square(op).cores
     target = [eye(core, core.shape[1])[None, :, :, None] for core in operator]
-    cores = _solve(operator, target, rtol, max_rank, max_sweeps, progress)
-    return RingOperator._of(unflattened(cores, op.row_shape))
+    limits = _limits(rtol, max_rank, max_sweeps, max_time)
+
+    def build(cores: Cores) -> RingOperator:
+        return RingOperator._of(unflattened(cores, op.row_shape))
+
+    return _solve(operator, target, build, limits, progress, return_info)
 
 
 def _require_square(op: Any) -> RingOperator:
@@ -127,12 +126,14 @@ def _require_square(op: Any) -> RingOperator:
 
 
 def _solve(
-    operator: Cores, target: Cores, rtol: Any, max_rank: Any, max_sweeps: Any, progress: bool
-) -> list[Array]:
-    """Return the flattened cores of the solution, from cores of four axes."""
-    if not (rtol := as_rtol(rtol)):
-        raise ValueError(f"rtol={rtol} cannot be reached by iterating. Try 1e-8.")
-    limits = as_max_rank(max_rank), as_positive(max_sweeps, "max_sweeps")
+    operator: Cores,
+    target: Cores,
+    build: Callable[[list[Array]], TensorRing | RingOperator],
+    limits: Limits,
+    progress: bool,
+    return_info: bool,
+) -> Any:
+    """Solve for cores of four axes. ``build`` makes the result from its flattened cores."""
     require_untraced([*operator, *target], "Solving")
     backend, ranks = backends.get(target[0]), product_ranks(operator, target)
     bond = ranks.index(min(ranks))
@@ -142,73 +143,28 @@ def _solve(
             [backend.for_planning(backend.detach(core)) for core in rotated(cores, bond)]
             for cores in (operator, target)
         )
-        cores = _System(operator, target, rtol, *limits).solve(report)
-        return [convert(core, backend, device) for core in rotated(cores, -bond)]
+        cores, residual = System(operator, target, limits, report).solve()
+        x = build([convert(core, backend, device) for core in rotated(cores, -bond)])
+    is_late = limits.deadline.stop_reason == "max_time"
+    if residual <= limits.rtol:
+        info = Info(residual, "amen", stop_reason="max_time" if is_late else "rtol")
+        return (x, info) if return_info else x
+    cause = (
+        "It ran out of time. Raise max_time, or loosen rtol."
+        if is_late
+        else "The operator may be singular, or too ill-conditioned for the dtype. "
+        "Loosen rtol, or raise max_rank or max_sweeps."
+    )
+    error = RuntimeError(
+        f"The solver reached a relative residual of {residual:.3g}, above rtol={limits.rtol:g}. "
+        f"{cause} This error's attribute `best` holds the best iterate."
+    )
+    vars(error).update(best=x, residual=residual)
+    raise error
 
 
-@dataclass(frozen=True)
-class _System:
-    operator: Cores
-    target: Cores
-    rtol: float
-    max_rank: int | None
-    max_sweeps: int
-
-    def solve(self, report: Report) -> Cores:
-        best: Cores = [zeros(core, (1, core.shape[1], 1)) for core in flattened(self.target)]
-        if log_norm(flattened(self.target)) == -math.inf:
-            return best
-        lowest = 1.0
-        for operator, target in self._forms():
-            for cores, residual in self._sweeps(Amen(operator, target, self.max_rank)):
-                if residual < lowest:
-                    best, lowest = cores, residual
-                report(sum(map(size, best)), lowest)
-            if lowest <= self.rtol:
-                return self._trimmed(best)
-        raise RuntimeError(
-            f"The solver reached a relative residual of {lowest:.3g}, above rtol={self.rtol:g}. "
-            "The operator may be singular, or too ill-conditioned for the dtype. "
-            "Loosen rtol, or raise max_rank or max_sweeps."
-        )
-
-    def residual(self, cores: Cores) -> float:
-        product = exact_product(self.operator, unflattened(cores, rows_of(self.operator)))
-        return relative_distance(product, flattened(self.target))
-
-    def _forms(self) -> Iterator[tuple[Cores, Cores]]:
-        """Yield the system as trains; then its normal equations, which no projection can spoil."""
-        rows, exact = rows_of(self.operator), Goal(None)
-        operator, target = (
-            unflattened(reroute(flattened(cores), 0, cores[0].shape[0], exact).cores, rows)
-            for cores in (self.operator, self.target)
-        )
-        yield operator, target
-        adjoint = [namespace(core).moveaxis(conj(core), 1, 2) for core in operator]
-        normal, image = (rounded_product(adjoint, c, exact).cores for c in (operator, target))
-        yield unflattened(normal, rows), unflattened(image, rows)
-
-    def _sweeps(self, amen: Amen) -> Iterator[tuple[Cores, float]]:
-        """Yield each sweep's solution and residual, until that is small enough or stalls."""
-        aim, lowest, stalled = _AIM * self.rtol, math.inf, 0
-        noise = default_rtol(self.target[0], 1) / 8
-        for _ in range(self.max_sweeps):
-            amen.sweep(max(aim, noise))
-            cores = amen.solution()
-            yield cores, (residual := self.residual(cores))
-            stalled = 0 if residual < _STALL_SHARE * lowest else stalled + 1
-            if residual > _GOOD_PROGRESS * lowest:
-                aim /= 4
-            lowest = min(lowest, residual)
-            if lowest <= (1 if stalled else _AIM) * self.rtol or stalled == _STALL_SWEEPS:
-                return
-
-    def _trimmed(self, cores: Cores) -> Cores:
-        """Round as coarsely as the residual allows."""
-        rtol = self.rtol
-        while rtol > default_rtol(cores[0], len(cores)):
-            rounded = round_cores(cores, Goal(rtol), 0).cores
-            if self.residual(rounded) <= self.rtol:
-                return rounded
-            rtol /= 4
-        return cores
+def _limits(rtol: Any, max_rank: Any, max_sweeps: Any, max_time: Any) -> Limits:
+    if not (rtol := as_rtol(rtol)):
+        raise ValueError(f"rtol={rtol} cannot be reached by iterating. Try 1e-8.")
+    sweeps = as_positive(max_sweeps, "max_sweeps")
+    return Limits(rtol, as_max_rank(max_rank), sweeps, Deadline(max_time))
