@@ -4,6 +4,8 @@ import functools
 import itertools
 import pickle
 import tracemalloc
+from fractions import Fraction
+from types import SimpleNamespace
 
 import numpy as np
 import pytest
@@ -16,6 +18,7 @@ from scipy.sparse.linalg import spsolve
 import trring as tr
 from rings import fading, layouts, matrix_of, placed, random_operator, uncompiled
 from support import dense, dtypes, error, gaussian, rounding, seeds
+from trring._kernels import effort
 from trring._operator import local
 
 
@@ -215,6 +218,94 @@ def test_failure_gives_the_residual(on):
             call()
 
 
+def heisenberg(on, spins, dtype="float64"):
+    """The open chain of spins 1/2. Its largest eigenvalue is (spins - 1) / 4."""
+    up, z, core = np.eye(2, k=1), np.diag([0.5, -0.5]), np.zeros((5, 2, 2, 5))
+    core[0, :, :, 0] = core[4, :, :, 4] = np.eye(2)
+    for k, (left, right) in enumerate([(up, up.T / 2), (up.T, up / 2), (z, z)], 1):
+        core[0, :, :, k], core[k, :, :, 4] = left, right
+    cores = [core[:1], *[core] * (spins - 2), core[..., 4:]]
+    return tr.RingOperator(on.array(core, dtype) for core in cores)
+
+
+@uncompiled
+@pytest.mark.parametrize(
+    ("spins", "shift", "rank", "dtype", "rtol"),
+    [
+        (12, 0, 2, "float64", 1e-6),
+        (9, 0, 3, "complex64", 1e-3),
+        (10, 2.25 - 1e-7, 2, "float64", 1e-6),
+        (20, 0, 2, "complex128", 1e-8),
+    ],
+)
+def test_a_solution_of_low_rank_is_found(on, spins, shift, rank, dtype, rtol):
+    op = heisenberg(on, spins, dtype) - shift * tr.identity((2,) * spins, **here(on, dtype))
+    rhs = op @ on.ring((2,) * spins, (1, *[rank] * (spins - 1)), dtype)
+    x = tr.solve(op, rhs, rtol=rtol)
+    assert on.holds(x, dtype)
+    assert max(x.ranks) == rank
+    assert tr.relative_error(op @ x, rhs) <= rtol
+
+
+@uncompiled
+def test_info_and_failure_carry_the_true_residual(on):
+    (op, matrix), rhs = system(on, "poisson", (4, 5, 3)), on.ring((4, 5, 3), (2, 1, 2))
+    x, info = tr.solve(op, rhs, rtol=1e-2, return_info=True)
+    assert (info.method, info.stop_reason) == ("amen", "rtol")
+    assert info.rel_error == pytest.approx(error(applied(matrix, x, rhs.shape), rhs))
+    x, info = tr.inverse(op, rtol=1e-2, return_info=True)
+    assert info.rel_error == pytest.approx(error(matrix @ matrix_of(x), np.eye(60)))
+
+    with pytest.raises(RuntimeError) as caught:
+        tr.solve(op, rhs, rtol=1e-8, max_rank=1)
+    failure = pickle.loads(pickle.dumps(caught.value))
+    assert type(failure) is RuntimeError
+    assert on.holds(caught.value.best, "float64")
+    assert failure.residual == pytest.approx(error(applied(matrix, failure.best, rhs.shape), rhs))
+    assert failure.residual < 1
+    with pytest.raises(RuntimeError) as caught:
+        tr.inverse(op, rtol=1e-8, max_rank=1)
+    product = matrix @ matrix_of(caught.value.best)
+    assert caught.value.residual == pytest.approx(error(product, np.eye(60)))
+
+
+def test_max_time_fails_before_rtol_is_met_and_only_ends_the_search_after(monkeypatch):
+    op, rhs = tr.laplacian((6,) * 4), tr.random_ring((6,) * 4, (1, 3, 3, 3))
+    ticks, outcomes = itertools.count(), []
+    monkeypatch.setattr(effort, "time", SimpleNamespace(monotonic=lambda: next(ticks)))
+    for max_time in (*range(0, 36, 2), 1000):
+        start = next(ticks)
+        try:
+            x, info = tr.solve(op, rhs, rtol=1e-4, max_time=max_time, return_info=True)
+        except RuntimeError as failure:
+            outcomes.append("max_time" in str(failure) and "failed")
+        else:
+            assert tr.relative_error(op @ x, rhs) <= 1e-4
+            outcomes.append(info.stop_reason)
+        assert next(ticks) - start <= max_time + 3
+    assert [key for key, _ in itertools.groupby(outcomes)] == ["failed", "max_time", "rtol"]
+    with pytest.raises(RuntimeError, match="max_time"):
+        tr.inverse(op, rtol=1e-4, max_time=0)
+
+
+@pytest.mark.parametrize(("dtype", "condition"), [("float32", 1e5), ("float64", 1e13)])
+def test_rounding_noise_is_not_taken_for_a_small_residual(dtype, condition):
+    exact, outcomes = np.vectorize(lambda v: Fraction(float(v)), otypes=[object]), set()
+    for seed, rtol in itertools.product(range(12), (1e-1, 1e-3, 1e-4)):
+        u, _, v = np.linalg.svd(gaussian((2, 2), seed=seed))
+        matrix, b = (u * [1, 1 / condition] @ v).astype(dtype), np.ones(2, dtype)
+        op, rhs = tr.RingOperator.from_kronecker([matrix]), tr.TensorRing([b[None, :, None]])
+        try:
+            x = tr.solve(op, rhs, rtol=rtol)
+        except RuntimeError:
+            outcomes.add("failed")
+        else:
+            residual = (exact(matrix) @ exact(x.full()) - exact(b)).astype(float)
+            assert np.linalg.norm(residual) <= rtol * np.linalg.norm(b)
+            outcomes.add("solved")
+    assert outcomes == {"failed", "solved"}
+
+
 @pytest.mark.parametrize(
     ("expression", "kind", "message"),
     [
@@ -227,6 +318,7 @@ def test_failure_gives_the_residual(on):
         ("tr.solve(wide, x, rtol=0.1)", ValueError, "map a shape to itself"),
         ("tr.solve(op.full(), x, rtol=0.1)", TypeError, "from_dense"),
         ("tr.solve(op, x.full(), rtol=0.1)", TypeError, "rhs must be a TensorRing"),
+        ("tr.solve(op, x, rtol=0.1, max_time=-1)", ValueError, "max_time"),
         ("tr.inverse(op, rtol=0)", ValueError, "cannot be reached"),
         ("tr.laplacian((2, 3), 0)", ValueError, "spacing"),
         ("tr.laplacian((2, 3), (1, 1, 1))", ValueError, "each of 2 axes"),

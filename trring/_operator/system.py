@@ -35,6 +35,9 @@ _STALL_SHARE = 0.95
 _CAPPED_PROGRESS = 0.9
 # A cap grows by this factor, so that few are tried, and at least by 1.
 _CAP_GROWTH = 1.3
+# The normal equations square the operator's rank. Above this one, forming them costs more than a
+# sweep, unless the solution's rank is as high.
+_CHEAP_OPERATOR_RANK = 10
 # Not a power of two, so that scaling by it changes every rounding error.
 _RESCALING = 0.7
 
@@ -67,7 +70,7 @@ class System:
             if not self._is_solved:
                 self._iterate(*self._normal_equations)
             self._trim()
-            self._search_under_caps()
+            self._search_under_caps(max(ranks_of(self.best)))
         return self.best, self.lowest
 
     @property
@@ -112,17 +115,18 @@ class System:
             is_slow = residual > _GOOD_PROGRESS * lowest
             if is_slow and not self._is_solved and max(ranks_of(cores)) >= self._caps.stop:
                 # The sweeps to come would be costly, and may be needless.
-                self._search_under_caps()
+                self._search_under_caps(max(ranks_of(cores)))
                 if self._is_solved:
                     return
             lowest = min(lowest, residual)
             if lowest <= (1 if stalled else _AIM) * rtol or stalled == _STALL_SWEEPS:
                 return
 
-    def _search_under_caps(self) -> None:
+    def _search_under_caps(self, rank_reached: int) -> None:
         """Minimise the residual under a rising cap, and once it meets rtol under a falling one."""
-        caps = self._caps
-        if self._has_tried_caps or not self._is_worth_trying(caps.start):
+        caps, gain = self._caps, max(ranks_of(flattened(self._trains[0])))
+        is_costly = gain > max(_CHEAP_OPERATOR_RANK, rank_reached)
+        if self._has_tried_caps or is_costly or not self._is_worth_trying(caps.start):
             return
         self._has_tried_caps = True
         amen = Amen(*self._normal_equations, cap := caps.start)
@@ -183,8 +187,9 @@ class System:
         first = relative_distance(exact_product(operator, solution), target)
         if not first <= self.limits.rtol:
             return first
-        rescaled = [c * _RESCALING for c in operator], [c / _RESCALING for c in solution]
-        second = relative_distance(exact_product(*rescaled), target)
+        # The target is scaled too, since a coarsely rounded product can hit round numbers exactly.
+        operator, target = ([core * _RESCALING for core in c] for c in (operator, target))
+        second = relative_distance(exact_product(operator, solution), target)
         return max(first, second) + abs(first - second)
 
 
