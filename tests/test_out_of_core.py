@@ -80,6 +80,53 @@ def test_meets_the_tolerance_near_the_storage_in_memory(name, call):
     assert stored.largest_read <= x.nbytes / 32
 
 
+def chirp(shape):
+    t = np.linspace(0, 1, np.prod(shape))
+    return np.sin(40 * t**2).reshape(shape)
+
+
+def kinks(shape):
+    """A signal of high rank: each of its cusps needs directions of its own."""
+    return np.sqrt(np.abs(chirp(shape)))
+
+
+@pytest.mark.parametrize("call", [tr.decompose, tr.tr_svd])
+@pytest.mark.parametrize(
+    ("signal", "shape", "level", "rtol"),
+    [
+        (chirp, (2,) * 16, 0.97, 1e-2),
+        (chirp, (4,) * 8, 0.3, 1e-2),
+        (chirp, (6,) * 6, 0.99, 1e-2),
+        (chirp, (40, 45, 36), 0.99, 1e-4),
+        (kinks, (5, 40, 3, 4, 6, 5), 0.9, 1e-2),
+    ],
+)
+def test_more_memory_does_not_hurt_on_noise_near_the_tolerance(signal, shape, level, rtol, call):
+    x, least = noisy(signal(shape), level * rtol), np.inf
+    for share in (0.5, 2, 7):
+        ring = call(stored := Stored(x), rtol=rtol, max_memory=share * x.nbytes)
+        assert error(ring, x) <= rtol
+        assert stored.passes < 5
+        assert ring.storage <= 1.15 * least
+        least = min(least, ring.storage)
+    assert least <= 1.1 * call(x, rtol=rtol).storage
+
+
+@pytest.mark.parametrize("max_memory", [0.25e6, 1e6, 4e6])
+def test_a_noisy_signal_on_binary_axes_stays_small(tmp_path, max_memory):
+    x = chirp((2,) * 18)
+    x = mapped(tmp_path, x / x.std() + 0.0097 * gaussian(x.shape))
+    ring = tr.decompose(x, rtol=1e-2, max_memory=max_memory)
+    assert error(ring, x) <= 1e-2
+    assert ring.storage <= 350
+
+
+def test_a_ring_that_only_its_estimate_allows_is_measured(monkeypatch):
+    x = noisy(kinks((4,) * 8), 0.009)
+    monkeypatch.setattr("trring._chunked.core._ESTIMATE_MARGIN", 0.0)
+    assert error(tr.tr_svd(Stored(x), rtol=1e-2, max_memory=x.nbytes), x) <= 1e-2
+
+
 @pytest.mark.parametrize("axes", ["long", "short"])
 def test_result_is_where_it_was_asked_for(on, axes):
     dtype = {"long": "complex64", "short": "float64"}[axes]

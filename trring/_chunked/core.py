@@ -10,10 +10,10 @@ from dataclasses import dataclass, replace
 from typing import Any, Self
 
 from trring._chunked.blocks import Run, Shape, place
-from trring._chunked.shrink import Shrunk
-from trring._kernels.arrays import adjoint, eye, namespace, rotated, unfold
+from trring._chunked.shrink import Shrunk, denoised
+from trring._kernels.arrays import adjoint, eye, namespace, rotated, size, unfold
 from trring._kernels.progress import Report
-from trring._kernels.scaling import energy, normalize
+from trring._kernels.scaling import energy, normalize, spread_exponent
 from trring._kernels.tolerance import allowed_fraction
 from trring._ring.contraction import Cores, merge
 from trring._ring.ring import TensorRing
@@ -23,8 +23,35 @@ from trring._svd.problem import Candidate, Problem
 from trring_backends import Array
 
 # Rounding's bound is not sharp, so its tolerance is searched between these multiples of ours.
-_ROUNDING_RANGE = (1 / 16, 16.0)
+_ROUNDING_RANGE = (1 / 256, 16.0)
+# A sweep's cuts get between these multiples of the most that they may spend.
+_SWEEP_RANGE = (2.0**-16, 1.0)
 _BISECTIONS = 8
+# Where a cap on the ranks causes a miss, this much more squared error may buy a smaller ring.
+_CAPPED_SLACK = 1.001
+# One more pass over the array, to measure an error, is worth this share of the storage.
+_WORTH_A_PASS = 0.05
+# An estimated error counts what leaves the bases this many times, so that it is seldom too low.
+_ESTIMATE_MARGIN = 1.2
+
+
+@dataclass(frozen=True, kw_only=True)
+class Alternatives(Candidate):
+    """A ring with a bound on its error, and a smaller one whose error is only an estimate."""
+
+    smaller: Candidate
+
+
+def verified(
+    shrunk: Shrunk, candidate: Candidate, fraction: float, measure: Callable[[Cores], float]
+) -> tuple[Shrunk, Candidate]:
+    """Take the smaller of two `Alternatives` if its measured relative error is allowed."""
+    if not isinstance(candidate, Alternatives):
+        return shrunk, candidate
+    spent = measure(spread_exponent(candidate.smaller.cores, shrunk.exponent)) ** 2
+    if spent <= fraction:
+        return shrunk, replace(candidate.smaller, error=spent * shrunk.norm_squared)
+    return shrunk, Candidate(candidate.cores, candidate.error, candidate.shift)
 
 
 @dataclass(frozen=True)
@@ -60,6 +87,7 @@ class Core:
         array: Array,
     ) -> Self:
         """Pose the problem for the gathered ``array``, which has as many axes as the whole."""
+        array, shrunk = denoised(array, like, shrunk, fraction, bond, seed)
         axes = rotated(range(len(shape)), bond)
         count = max((len(step.run) for step in shrunk.steps), default=1)
         runs = (*((axis,) for axis in axes[:-count]), axes[-count:])
@@ -68,6 +96,8 @@ class Core:
         if not shrunk.steps:
             x, norm_squared, exponent = normalize(x)
             shrunk = Shrunk(norm_squared=norm_squared, exponent=exponent)
+        else:
+            shrunk = shrunk.tightened(energy(x), like)
         # Once a joint run is split, each of its axes costs about what one axis does.
         lengths = [max(sum(shape[k] for k in run), n) for run, n in zip(runs, sizes, strict=True)]
         allowed = max(fraction * shrunk.norm_squared - shrunk.error, 0.0)
@@ -80,10 +110,27 @@ class Core:
         return tuple(self.shape[axis] for axis in self.runs[-1])
 
     @property
+    def allowed(self) -> float:
+        """The squared error allowed against the whole array."""
+        return self.problem.allowed + self.shrunk.error
+
+    @property
+    def noise(self) -> float:
+        """An estimate of the squared norm of the core's noise, within what it may spend."""
+        return min(self.shrunk.noise(size(self.problem.x)), self.problem.allowed)
+
+    @property
     def outer_problem(self) -> Problem:
-        """The core, with the error's share for the bonds between runs."""
-        share = (len(self.runs) - 1) / (len(self.shape) - 1) if len(self.joint_shape) > 1 else 1
-        return replace(self.problem, allowed=share * self.problem.allowed)
+        """The core, with the error's share for the bonds between runs.
+
+        Those bonds have to drop the core's noise, so only the rest is shared.
+        """
+        if len(self.joint_shape) == 1:
+            return self.problem
+        share = (len(self.runs) - 1) / (len(self.shape) - 1)
+        return replace(
+            self.problem, allowed=self.noise + share * (self.problem.allowed - self.noise)
+        )
 
     def lifted(self, k: int, core: Array) -> Array:
         """Multiply the mode of a core for run ``k`` by the bases that shrank it."""
@@ -115,6 +162,36 @@ class Core:
 
 
 @dataclass(frozen=True)
+class _Attempt:
+    """Cores for the runs, a joint one split, and their squared errors within and outside the bases.
+
+    The error outside need not be orthogonal to that of shrinking, but nearly is if that is noise.
+    """
+
+    core: Core
+    cores: Cores
+    shift: int | None
+    within: float
+    outside: float
+
+    @property
+    def bound(self) -> float:
+        return self.within + (math.sqrt(self.core.shrunk.error) + math.sqrt(self.outside)) ** 2
+
+    @property
+    def estimate(self) -> float:
+        estimate = self.within + self.core.shrunk.error + _ESTIMATE_MARGIN * self.outside
+        return min(estimate, self.bound)
+
+    def lifted(self) -> Candidate:
+        return self.core.whole(self.cores, self.bound, self.shift)
+
+
+#: Attempts as a function of a factor on their tolerance, and the range of that factor.
+_Family = tuple[Callable[[float], _Attempt], tuple[float, float]]
+
+
+@dataclass(frozen=True)
 class Sweep:
     """TR-SVD. The joint run comes last, so splitting it is simply the rest of the sweep."""
 
@@ -122,19 +199,27 @@ class Sweep:
     ranks: tuple[int, ...] | None
 
     def __call__(self, core: Core) -> Candidate:
-        outer = self._sweep(core.outer_problem, self.r0, [run[0] for run in core.runs])
-        if len(core.joint_shape) == 1:
-            return core.whole(outer.cores, outer.error + core.shrunk.error, 0)
+        if self.ranks is not None or not (core.shrunk.steps and core.allowed):
+            return self._run(core, core.problem.even_share).lifted()
+        return _smallest(core, self.family(core))
 
-        # The outer cuts stay within the bases. The inner ones leave them, so their error and that
-        # of shrinking need not be orthogonal.
-        shrinking = math.sqrt(core.shrunk.error)
-        left = math.sqrt(max(core.problem.allowed - outer.error, 0) + core.shrunk.error) - shrinking
-        allowed = min(left**2, core.problem.allowed - core.outer_problem.allowed)
+    def family(self, core: Core) -> _Family:
+        """Let a cut spend up to what it would in memory, and the noise that shrinking has left."""
+        share = core.allowed / (len(core.shape) - 1) + core.noise
+        return (lambda factor: self._run(core, factor * share)), _SWEEP_RANGE
+
+    def _run(self, core: Core, share: float) -> _Attempt:
+        """Sweep with the same squared error allowed to each cut."""
+        problem = replace(core.problem, allowed=share * max(len(core.runs) - 1, 1))
+        outer = self._sweep(problem, self.r0, [run[0] for run in core.runs])
+        if len(core.joint_shape) == 1:
+            return _Attempt(core, outer.cores, 0, outer.error, 0.0)
         bonds = [None, *core.runs[-1][1:]]
-        inner = core.split(outer.cores[-1], lambda p: self._sweep(p, 1, bonds), allowed=allowed)
-        error = outer.error + (shrinking + math.sqrt(inner.error)) ** 2
-        return core.whole((*outer.cores[:-1], *inner.cores), error, 0)
+        inner = core.split(
+            outer.cores[-1], lambda p: self._sweep(p, 1, bonds), allowed=share * (len(bonds) - 1)
+        )
+        # The outer cuts stay within the bases, and the inner ones may leave them.
+        return _Attempt(core, (*outer.cores[:-1], *inner.cores), 0, outer.error, inner.error)
 
     def _sweep(self, problem: Problem, r0: Any, bonds: Sequence[int | None]) -> Candidate:
         if self.ranks is None:
@@ -166,36 +251,57 @@ class Search:
             allowed=min(noise, problem.allowed / (problem.norm_squared or 1) * energy(last)),
             max_rank=None,
         )
-        best = _rounded(core, (*outer.cores[:-1], *exact.cores))
-        return core.whole(best.cores, best.error, outer.shift)
+        rounded = _rounded(core, (*outer.cores[:-1], *exact.cores), outer.shift)
+        # The search could not see the bonds within the joint run, so a train may be smaller.
+        return _smallest(core, rounded, Sweep(1, None).family(core))
 
 
-def _rounded(core: Core, cores: Cores) -> Candidate:
-    """Round at the loosest tolerance whose result is within the budget, or else the tightest."""
-    problem, rank = core.problem, core.problem.shape[-1]
-    basis = core.lifted(-1, eye(problem.x, rank)[None, :, :])[0, :, :]
-    whole = replace(problem, allowed=problem.allowed + core.shrunk.error)
+def _rounded(core: Core, cores: Cores, shift: int | None) -> _Family:
+    """Return the roundings of a ring whose joint run is split."""
+    problem, count = core.problem, len(core.runs) - 1
+    basis = core.lifted(-1, eye(problem.x, problem.shape[-1])[None, :, :])[0, :, :]
 
-    def attempt(factor: float) -> Candidate:
-        goal = Goal(factor * whole.relative(whole.allowed), problem.max_rank)
-        rounded = tuple(round_cores(cores, goal).cores)
-        return Candidate(rounded, _squared_error(core, basis, rounded))
+    def attempt(factor: float) -> _Attempt:
+        goal = Goal(factor * problem.relative(core.allowed), problem.max_rank)
+        rounded = round_cores(cores, goal).cores
+        joint = merge(rounded[count:])
+        within = adjoint(basis) @ joint
+        outside = float(TensorRing._of([*rounded[:count], joint - basis @ within]).norm())
+        measured = problem.measure(Candidate((*rounded[:count], within), math.inf))
+        return _Attempt(core, rounded, shift, measured**2 * energy(problem.x), outside**2)
 
-    (low, high), best = _ROUNDING_RANGE, attempt(0.0)
+    return attempt, _ROUNDING_RANGE
+
+
+def _smallest(core: Core, *families: _Family) -> Candidate:
+    """Return the smallest ring within the bound, and any far smaller one within the estimate."""
+
+    def best(error: Callable[[_Attempt], float]) -> _Attempt:
+        attempts = (_loosest(core, family, error) for family in families)
+        return min(attempts, key=lambda a: (max(error(a), core.allowed), a.lifted().storage))
+
+    safe = best(lambda a: a.bound).lifted()
+    # The estimate is below the bound only where a joint run is split after shrinking.
+    if len(core.joint_shape) > 1 and core.shrunk.error:
+        smaller = best(lambda a: a.estimate).lifted()
+        if smaller.storage <= (1 - _WORTH_A_PASS) * safe.storage:
+            return Alternatives(safe.cores, safe.error, safe.shift, smaller=smaller)
+    return safe
+
+
+def _loosest(core: Core, family: _Family, error: Callable[[_Attempt], float]) -> _Attempt:
+    """Bisect for the loosest attempt whose error is allowed, or else about the least possible."""
+    (attempt, (low, high)), allowed, best = family, core.allowed, None
+    if error(trial := attempt(high)) <= allowed:
+        return trial
+    if core.problem.max_rank and (least := error(attempt(0.0))) > allowed:
+        allowed = _CAPPED_SLACK * least
+        if error(trial) <= allowed:
+            return trial
     for _ in range(_BISECTIONS):
         middle = math.sqrt(low * high)
-        candidate = attempt(middle)
-        if candidate.error <= max(whole.allowed, best.error) and candidate.storage <= best.storage:
-            best = candidate
-        low, high = (middle, high) if candidate.error <= whole.allowed else (low, middle)
-    return best
-
-
-def _squared_error(core: Core, basis: Array, cores: Cores) -> float:
-    """Bound the error against the whole array: within the joint run's basis, and outside it."""
-    count = len(core.runs) - 1
-    joint = merge(cores[count:])
-    within = adjoint(basis) @ joint
-    outside = float(TensorRing._of([*cores[:count], joint - basis @ within]).norm())
-    measured = core.problem.measure(Candidate((*cores[:count], within), math.inf))
-    return measured**2 * energy(core.problem.x) + (math.sqrt(core.shrunk.error) + outside) ** 2
+        if error(trial := attempt(middle)) <= allowed:
+            low, best = middle, trial
+        else:
+            high = middle
+    return best or attempt(0.0)

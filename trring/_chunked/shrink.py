@@ -6,24 +6,33 @@ every search its full choice. Short ones shrink together, in one run that ends a
 """
 
 import math
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
 from dataclasses import dataclass, replace
 from functools import partial
 
-from trring._chunked.blocks import Blocks, Run, Shape
-from trring._chunked.summary import Summary, Unfolding
+import numpy as np
+
+from trring._chunked.blocks import Blocks, Room, Run, Shape
+from trring._chunked.stored import StoredBlocks, layout_of
+from trring._chunked.summary import Summary, Unfolding, least_rank
 from trring._kernels.arrays import HostArray, adjoint, epsilon, item_bytes, rotated
 from trring._kernels.progress import Report
 from trring._kernels.truncation import Limit, Truncation
 from trring_backends import Array
 
 # Shares of the squared error that is left. A step spends the first if that shrinks the array
-# enough, and at most the second. Each truncation within its pass may spend the third.
+# enough, and at most what `least_rank` allows. A truncation within its pass may spend the second.
 _SMALL_SHARE = 1 / 200
-_LARGE_SHARE = 3 / 4
 _BLOCK_SHARE = 1 / 10_000
+# A sweep's first cuts have too few rows to part noise from signal. So a core that fits shrinks
+# further, in memory, while its noise is above this share of the squared error that is left.
+_NOISY_SHARE = 1 / 2
 # Rounding noise, in units of epsilon, which a block had better not take for rank.
 _NOISE_UNITS = 8
+# For each step, the rounding of two squared norms and of a projection, in units of epsilon.
+_NORM_UNITS = 512
+# The largest squared singular value of white noise is within this factor of its asymptotic value.
+_EDGE_MARGIN = 1.1
 # A run is worth a pass at once if it keeps less than the first share of its rows, and for want of
 # a better one if it keeps less than the second.
 _GOOD_YIELD = 1 / 4
@@ -32,6 +41,8 @@ _POOR_YIELD = 3 / 4
 _FEWEST_ROWS = 8
 # Short axes are taken together up to this many rows.
 _RUN_ROWS = 1024
+# Among fewer blocks than this, a second sample would cost a large part of a pass.
+_BLOCKS_FOR_TWO_SAMPLES = 8
 
 
 @dataclass(frozen=True)
@@ -55,12 +66,29 @@ class Shrunk:
     error : float
         A bound on the squared error of all the steps.
     exponent : int
+    room : Room or None
+        The memory that the passes had, once they are over.
     """
 
     steps: tuple[Step, ...] = ()
     norm_squared: float = 0.0
     error: float = 0.0
     exponent: int = 0
+    room: Room | None = None
+
+    def noise(self, entries: int) -> float:
+        """Estimate a core's noise: as much for each entry as in those that the steps removed."""
+        if not self.steps:
+            return 0.0
+        return self.error * entries / max(math.prod(self.steps[0].shape) - entries, 1)
+
+    def tightened(self, remaining: float, like: Array) -> "Shrunk":
+        """Lower the bound on the error, given the squared norm that the steps have left.
+
+        A summary's bound counts all that its blocks dropped, though the basis keeps some of it.
+        """
+        rounding = _NORM_UNITS * len(self.steps) * epsilon(like) * self.norm_squared
+        return replace(self, error=min(self.error, abs(self.norm_squared - remaining) + rounding))
 
 
 @dataclass
@@ -94,10 +122,7 @@ class Shrinking:
 
     def run(self) -> tuple[Blocks, Shrunk]:
         """Return the core, still to be gathered, and how it came about."""
-        tried: set[Run] = set()
-        while self.blocks.size > self.blocks.room.core and (choice := self._choose(tried)):
-            tried.add(choice[0])
-            self._shrink(*choice)
+        self.shrink_while(lambda: self.blocks.size > self.blocks.room.core)
         if self.blocks.size > self.blocks.room.largest_core:
             width = item_bytes(self.blocks.like)
             raise MemoryError(
@@ -105,15 +130,27 @@ class Shrinking:
                 f"there is room to work on {self.blocks.room.largest_core * width:,.0f}. "
                 "Loosen rtol, cap the ranks, allow more memory, or split long axes by reshaping."
             )
-        return self.blocks, self.shrunk
+        return self.blocks, replace(self.shrunk, room=self.blocks.room)
+
+    def shrink_while(self, condition: Callable[[], bool]) -> None:
+        """Take steps as long as a condition holds, and some run is worth a pass."""
+        tried: set[Run] = set()
+        while condition() and (choice := self._choose(tried)):
+            tried.add(choice[0])
+            self._shrink(*choice)
+
+    def is_noisy(self) -> bool:
+        """Tell whether what remains has to spend most of its budget on noise."""
+        left = self._left() * self.shrunk.norm_squared
+        return 0 < _NOISY_SHARE * left < self.shrunk.noise(self.blocks.size)
 
     def _choose(self, tried: set[Run]) -> tuple[Run, int] | None:
-        """Pick the next run from the ranks of two blocks, and guess its rank. This is no bound."""
-        negligible = _LARGE_SHARE * self._left() * self.shrunk.norm_squared / self.blocks.size
+        """Pick the next run from the ranks of sample blocks, and guess its rank. It is no bound."""
+        negligible = self._left() * self.shrunk.norm_squared / self.blocks.size
         guesses = []
         for run in (run for run in self._runs() if run not in tried):
-            rank = partial(self._unfolding(run, _LARGE_SHARE * self._left()).rank, negligible)
-            guess = self.blocks.reduce(run, rank, max, select=lambda n: [*{n // 3, 2 * n // 3}])
+            rank = partial(self._unfolding(run, self._left()).rank, negligible)
+            guess = self.blocks.reduce(run, rank, max, select=_samples)
             if guess <= _GOOD_YIELD * self._widest(run):
                 return run, guess
             guesses.append((self._capped(guess, run) / self._widest(run), run, guess))
@@ -138,7 +175,7 @@ class Shrinking:
         # A joint run hides its inner bonds from the search, which a near miss does not justify.
         room = self.blocks.room
         is_near = self.shrunk.steps and self.blocks.size <= min(2 * room.core, room.largest_core)
-        if runs and not is_near:
+        if runs and (self.is_noisy() or not is_near):
             yield next((run for run in runs if self._rows(run) >= rows), runs[-1])
 
     def _shrink(self, run: Run, guess: int) -> None:
@@ -152,14 +189,12 @@ class Shrinking:
             if not self.shrunk.steps and summary.exponent == 0:
                 # Even if this pass gains nothing, the norm tells later samples what is faint.
                 self.shrunk = Shrunk(norm_squared=norm_squared)
+            self.shrunk = self.shrunk.tightened(summary.norm_squared, self.blocks.like)
             left = self._left() * norm_squared
             limit = Limit(_SMALL_SHARE * left, summary.norm_squared, None, self.seed)
             truncation = Truncation(adjoint(summary.factor), limit)
             errors = truncation.errors + summary.error
-            needed = replace(limit, allowed=_LARGE_SHARE * left).rank(errors)
-            if errors[needed] > _LARGE_SHARE * left:
-                needed = rows
-            needed = self._capped(needed, run)
+            needed = self._capped(least_rank(errors, left, rows, summary.error), run)
             if needed <= width or width == widest or truncation.width < width:
                 break
             width = min(4 * width, widest)
@@ -170,8 +205,10 @@ class Shrinking:
 
     def _rank(self, run: Run, needed: int, small: Limit, errors: HostArray) -> int:
         """Keep all that matters, or if that does not fit, a margin above the least allowed."""
-        ample = max(needed, self._fitting(run), min(2 * needed, self._rows(run) // 2))
-        return min(ample, small.rank(errors))
+        rows = self._rows(run)
+        ample = max(self._fitting(run), min(2 * needed, rows // 2))
+        signal = _signal_rank(errors, rows, self.blocks.size // rows)
+        return min(max(needed, min(ample, signal)), small.rank(errors))
 
     def _summarize(self, run: Run, width: int) -> Summary:
         noise = min((_NOISE_UNITS * epsilon(self.blocks.like)) ** 2, self._left() / 16)
@@ -222,3 +259,30 @@ class Shrinking:
 
     def _left(self) -> float:
         return max(self.fraction - self._spent(), 0.0)
+
+
+def denoised(
+    core: Array, like: Array, shrunk: Shrunk, fraction: float, bond: int, seed: int
+) -> tuple[Array, Shrunk]:
+    """Shrink a gathered core until little noise is left, however early it came to fit."""
+    assert shrunk.room
+    blocks = StoredBlocks(layout_of(core), shrunk.room, like, like, core.__getitem__)
+    steps = Shrinking(blocks, fraction, None, True, bond, seed, lambda *_: None, shrunk)
+    steps.shrink_while(steps.is_noisy)
+    return steps.blocks.finish(lambda array: array), steps.shrunk
+
+
+def _samples(count: int) -> list[int]:
+    return [count // 3, 2 * count // 3] if count >= _BLOCKS_FOR_TWO_SAMPLES else [count // 2]
+
+
+def _signal_rank(errors: HostArray, rows: int, columns: int) -> int:
+    """Count the leading singular values that stand above white noise with the energy of the rest.
+
+    Noise of deviation s reaches s (√rows + √columns), the edge of the Marchenko-Pastur law.
+    """
+    ranks = np.arange(len(errors) - 1)
+    variances = errors[:-1] / ((rows - ranks) * np.maximum(columns - ranks, 1))
+    edges = _EDGE_MARGIN * variances * (math.sqrt(rows) + math.sqrt(columns)) ** 2
+    is_signal = -np.diff(errors) > edges
+    return int(np.max(ranks[is_signal], initial=0)) + 1

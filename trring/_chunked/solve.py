@@ -8,7 +8,7 @@ from functools import partial
 
 import trring_backends as backends
 from trring._chunked.blocks import Blocks, place
-from trring._chunked.core import Core, Search, Sweep
+from trring._chunked.core import Core, Search, Sweep, verified
 from trring._chunked.shrink import Shrinking, Shrunk
 from trring._chunked.stored import StoredBlocks
 from trring._kernels.inputs import convert
@@ -99,7 +99,8 @@ def _solve(
         passes = Shrinking(blocks, fraction, largest_rank, rtol is not None, bond, seed, report)
         remainder, shrunk = passes.run()
     pose = partial(Core.of, like, blocks.shape, shrunk, bond, fraction, max_rank, seed)
-    shrunk, candidate = remainder.finish(partial(_on_core, like, pose, method))
+    found = remainder.finish(partial(_on_core, like, pose, method))
+    shrunk, candidate = verified(*found, fraction, partial(error, blocks, ring_tile))
     problem = _BlockedProblem(
         blocks.home,
         shrunk.norm_squared,

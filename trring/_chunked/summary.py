@@ -9,13 +9,30 @@ basis carries ``F`` carries ``A`` with at most that much more squared error.
 import math
 from dataclasses import dataclass
 
+import numpy as np
+
 import trring_backends as backends
 from trring._chunked.blocks import Run, Shape, place, projected_shape
-from trring._kernels.arrays import adjoint, project, rotated, unfold
+from trring._kernels.arrays import HostArray, adjoint, project, rotated, unfold
 from trring._kernels.scaling import normalize, times_power_of_two
 from trring._kernels.truncation import Limit, Truncation
 from trring._ring.distance import Tile
 from trring_backends import Array
+
+# The share of the allowed squared error that a projection may spend however little it removes.
+_LARGE_SHARE = 3 / 4
+
+
+def least_rank(errors: HostArray, allowed: float, rows: int, dropped: float = 0.0) -> int:
+    """Return the least rank that leaves later truncations their part of ``allowed``.
+
+    White noise has the same energy in every direction, so a projection that removes most of the
+    rows has to spend most of the budget. ``dropped`` is the part of each error that lies in unknown
+    directions, of which a basis keeps its share. If no rank on offer will do, return ``rows``.
+    """
+    kept = np.arange(1, len(errors)) / rows
+    limits = np.maximum(allowed - kept * max(allowed - dropped, 0.0), _LARGE_SHARE * allowed)
+    return int(np.min(np.flatnonzero(errors[1:] <= limits) + 1, initial=rows))
 
 
 @dataclass(frozen=True)
@@ -71,7 +88,9 @@ class Unfolding:
         with backends.get(self.like).scope(self.like):
             matrix, norm_squared, exponent = normalize(self._matrix(block), _name(tile))
             allowed = max(self.fraction * norm_squared, 0 if exponent else negligible * block.size)
-            return Truncation(matrix, Limit(allowed, norm_squared, None, self.seed)).rank
+            limit = Limit(_LARGE_SHARE * allowed, norm_squared, None, self.seed)
+            truncation = Truncation(matrix, limit)
+            return min(least_rank(truncation.errors, allowed, matrix.shape[0]), truncation.rank)
 
     def summarize(self, block: Array, tile: Tile) -> Summary:
         """Sum up one block. Non-finite entries are refused."""
