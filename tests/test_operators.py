@@ -184,6 +184,15 @@ def test_an_operator_that_every_projection_misses(on):
 
 
 @uncompiled
+@pytest.mark.parametrize("scale", [1e25, 1e-25])
+def test_the_normal_equations_do_not_square_the_scale(on, scale):
+    shift = on.array(scale * np.roll(np.eye(8), 1, axis=0), "float32")
+    op = tr.RingOperator.from_kronecker([shift] * 6)
+    rhs = tr.TensorRing([on.array(np.eye(8)[None, :, :1], "float32")] * 6)
+    assert tr.relative_error(op @ tr.solve(op, rhs, rtol=1e-4), rhs) <= 1e-4
+
+
+@uncompiled
 def test_single_precision_and_extreme_scales(on):
     (op, matrix), rhs = (
         system(on, "poisson", (4, 5, 3), "float32"),

@@ -15,6 +15,7 @@ import trring_backends as backends
 from trring._kernels.arrays import conj, is_complex, namespace, size, zeros
 from trring._kernels.effort import Deadline, Exhausted
 from trring._kernels.progress import Report
+from trring._kernels.scaling import largest_magnitude
 from trring._kernels.tolerance import default_rtol
 from trring._operator.amen import Amen
 from trring._operator.product import exact_product, flattened, rounded_product, rows_of, unflattened
@@ -92,6 +93,8 @@ class System:
         self.limits.deadline.require()
         rows = rows_of(self.operator)
         adjoint = [namespace(core).moveaxis(conj(core), 1, 2) for core in self._trains[0]]
+        # A factor on both sides changes nothing, and keeps the products from overflowing.
+        adjoint = [core / (largest_magnitude(core) or 1.0) for core in adjoint]
         normal, image = (rounded_product(adjoint, c, Goal(None)).cores for c in self._trains)
         return unflattened(normal, rows), unflattened(image, rows)
 
