@@ -1,7 +1,6 @@
 """`tr_svd`, and the interaction ranks that guide its arguments."""
 
 from collections.abc import Sequence
-from dataclasses import replace
 from functools import partial
 from typing import Any, Literal, overload
 
@@ -106,8 +105,7 @@ def tr_svd(  # type: ignore[misc]
         else:
             problem, exponent = pose(x, rtol, None, seed)
             sweep = partial(fixed.solve, ranks=ranks, shift=shift)
-        exact_path = partial(sweep, replace(problem, exact=True))
-        return deliver(problem, exponent, sweep(problem), rtol, "tr_svd", return_info, exact_path)
+        return deliver(problem, exponent, sweep(problem), rtol, "tr_svd", return_info, sweep)
 
 
 def interaction_ranks(

@@ -12,8 +12,9 @@ from trring._batch.batch import RingBatch, join
 from trring._batch.block import Request, compress_block, plan
 from trring._batch.scale import non_finite_items, scaled
 from trring._batch.stream import require_finite_items, sample_span
-from trring._chunked.blocks import Blocks, place
+from trring._chunked.blocks import Blocks
 from trring._kernels.arrays import HostArray, to_host
+from trring._kernels.inputs import place
 from trring._kernels.progress import progress_bar
 from trring._ring import contraction
 from trring._ring.contraction import Cores

@@ -6,9 +6,7 @@ from collections.abc import Callable, Sequence
 from dataclasses import dataclass
 from typing import Self, TypeVar
 
-import trring_backends as backends
 from trring._kernels.arrays import item_bytes
-from trring._kernels.inputs import convert
 from trring._ring.distance import Tile
 from trring_backends import Array
 
@@ -156,9 +154,3 @@ class Blocks(ABC):
 def projected_shape(shape: Sequence[int], run: Run, rank: int) -> Shape:
     """Give a run's last axis the length ``rank``, and its others the length 1."""
     return tuple(rank if k == run[-1] else 1 if k in run else n for k, n in enumerate(shape))
-
-
-def place(array: Array, like: Array) -> Array:
-    """Bring an array to the library, device and dtype of ``like``."""
-    backend = backends.get(like)
-    return convert(array, backend, backend.device(like), like.dtype)

@@ -7,12 +7,13 @@ from dataclasses import dataclass, replace
 from functools import partial
 
 import trring_backends as backends
-from trring._chunked.blocks import Blocks, place
-from trring._chunked.core import Core, Search, Sweep
+from trring._chunked.blocks import Blocks
+from trring._chunked.core import Core, Search, Sweep, verified
+from trring._chunked.probes import Probe, probed_error
 from trring._chunked.shrink import Shrinking, Shrunk
 from trring._chunked.stored import StoredBlocks
-from trring._kernels.effort import Deadline
-from trring._kernels.inputs import convert
+from trring._kernels.effort import Deadline, StopReason
+from trring._kernels.inputs import convert, place
 from trring._kernels.progress import Report
 from trring._kernels.scaling import spread
 from trring._kernels.tolerance import allowed_fraction
@@ -37,7 +38,7 @@ def search(
     """Shrink the array, and run a search on its core."""
     # A bar cannot be drawn from another process.
     on_core = Search(method, report if isinstance(blocks, StoredBlocks) else _ignore)
-    return _solve(blocks, on_core, rtol, max_rank, max_rank, 0, seed, report)
+    return _solve(blocks, on_core, rtol, max_rank, max_rank, 0, seed, deadline, report)
 
 
 def sweep(
@@ -52,9 +53,9 @@ def sweep(
     """Shrink the array, and run TR-SVD on its core."""
     method = Sweep(r0, ranks)
     if ranks is None:
-        return _solve(blocks, method, rtol, max_rank, max_rank, shift, seed, _ignore)
+        return _solve(blocks, method, rtol, max_rank, max_rank, shift, seed, Deadline(), _ignore)
     problem, exponent, candidate = _solve(
-        blocks, method, None, None, max(ranks), shift, seed, _ignore
+        blocks, method, None, None, max(ranks), shift, seed, Deadline(), _ignore
     )
     return problem, exponent, replace(candidate, error=math.inf)
 
@@ -80,12 +81,22 @@ class _BlockedProblem(Problem):
 
     blocks: Blocks
     exponent: int
+    probes: tuple[Probe, ...]
+    rerun: Callable[[], Solution]
 
     def measure(self, candidate: Candidate) -> float:
         return error(self.blocks, ring_tile, spread(candidate.cores, self.exponent))
 
     def estimate(self, candidate: Candidate) -> float | None:
-        return None
+        if not self.probes:
+            return None
+        with backends.get(like := self.blocks.like).scope(like):
+            cores = [place(core, like) for core in candidate.cores]
+            return self.relative(probed_error(cores, self.exponent, self.probes, self.seed))
+
+    def on_exact_path(self, sweep: Callable[[Problem], Candidate]) -> Candidate:
+        _, exponent, candidate = self.rerun()
+        return replace(candidate, cores=tuple(spread(candidate.cores, exponent - self.exponent)))
 
 
 def _solve(
@@ -96,32 +107,45 @@ def _solve(
     largest_rank: int | None,
     bond: int,
     seed: int,
+    deadline: Deadline,
     report: Report,
 ) -> Solution:
-    like = blocks.like
+    like, is_strict = blocks.like, rtol is not None
     fraction = allowed_fraction(rtol, like, blocks.ndim - 1)
-    with backends.get(like).scope(like):
-        passes = Shrinking(blocks, fraction, largest_rank, rtol is not None, bond, seed, report)
-        remainder, shrunk = passes.run()
-    pose = partial(Core.of, like, blocks.shape, shrunk, bond, fraction, max_rank, seed)
-    shrunk, candidate = remainder.finish(partial(_on_core, like, pose, method))
-    problem = _BlockedProblem(
-        blocks.home,
-        shrunk.norm_squared,
-        fraction * shrunk.norm_squared,
-        blocks=blocks,
-        exponent=shrunk.exponent,
-    )
-    cores = tuple(place(core, blocks.home) for core in candidate.cores)
-    return problem, shrunk.exponent, replace(candidate, cores=cores)
+
+    def run(exact: bool) -> Solution:
+        with backends.get(like).scope(like):
+            passes = Shrinking(blocks, fraction, largest_rank, is_strict, bond, seed, exact, report)
+            remainder, shrunk = passes.run()
+        pose = partial(
+            Core.of, like, blocks.shape, shrunk, bond, fraction, max_rank, seed, deadline, exact
+        )
+        shrunk, candidate, reason = remainder.finish(partial(_on_core, like, pose, method))
+        deadline.record(reason)  # A worker had a copy of the deadline.
+        shrunk, candidate = verified(shrunk, candidate, fraction, partial(error, blocks, ring_tile))
+        problem = _BlockedProblem(
+            blocks.home,
+            shrunk.norm_squared,
+            fraction * shrunk.norm_squared,
+            seed=seed,
+            deadline=deadline,
+            blocks=blocks,
+            exponent=shrunk.exponent,
+            probes=passes.probes,
+            rerun=partial(run, True),
+        )
+        cores = tuple(place(core, blocks.home) for core in candidate.cores)
+        return problem, shrunk.exponent, replace(candidate, cores=cores)
+
+    return run(False)
 
 
 def _on_core(
     like: Array, pose: Callable[[Array], Core], method: Callable[[Core], Candidate], array: Array
-) -> tuple[Shrunk, Candidate]:
+) -> tuple[Shrunk, Candidate, StopReason]:
     with backends.get(like).scope(like):
         core = pose(array)
-        return replace(core.shrunk, steps=()), method(core)
+        return replace(core.shrunk, steps=()), method(core), core.problem.deadline.stop_reason
 
 
 def _ignore(storage: int, error: float) -> None:

@@ -7,15 +7,34 @@ basis carries ``F`` carries ``A`` with at most that much more squared error.
 """
 
 import math
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
+
+import numpy as np
 
 import trring_backends as backends
-from trring._chunked.blocks import Run, Shape, place, projected_shape
-from trring._kernels.arrays import adjoint, project, rotated, unfold
+from trring._chunked.blocks import Run, Shape, projected_shape
+from trring._chunked.probes import Probe, probe
+from trring._kernels.arrays import HostArray, adjoint, project, rotated, unfold
+from trring._kernels.inputs import place
 from trring._kernels.scaling import normalize, times_power_of_two
 from trring._kernels.truncation import Limit, analyse
 from trring._ring.distance import Tile
 from trring_backends import Array
+
+# The share of the allowed squared error that a projection may spend however little it removes.
+_LARGE_SHARE = 3 / 4
+
+
+def least_rank(errors: HostArray, allowed: float, rows: int, dropped: float = 0.0) -> int:
+    """Return the least rank that leaves later truncations their part of ``allowed``.
+
+    White noise has the same energy in every direction, so a projection that removes most of the
+    rows has to spend most of the budget. ``dropped`` is the part of each error that lies in unknown
+    directions, of which a basis keeps its share. If no rank on offer will do, return ``rows``.
+    """
+    kept = np.arange(1, len(errors)) / rows
+    limits = np.maximum(allowed - kept * max(allowed - dropped, 0.0), _LARGE_SHARE * allowed)
+    return int(np.min(np.flatnonzero(errors[1:] <= limits) + 1, initial=rows))
 
 
 @dataclass(frozen=True)
@@ -31,17 +50,21 @@ class Summary:
     error : float
         A bound on the squared norm of what the factor leaves out.
     exponent : int
+    probes : tuple of Probe
+        Those of its blocks, for the check of the result.
     """
 
     factor: Array
     norm_squared: float
     error: float
     exponent: int
+    probes: tuple[Probe, ...] = ()
 
     def at_exponent(self, exponent: int) -> "Summary":
         step = self.exponent - exponent if self.norm_squared else 0
         norm_squared, error = (math.ldexp(v, 2 * step) for v in (self.norm_squared, self.error))
-        return Summary(times_power_of_two(self.factor, step), norm_squared, error, exponent)
+        factor = times_power_of_two(self.factor, step)
+        return Summary(factor, norm_squared, error, exponent, self.probes)
 
 
 @dataclass(frozen=True)
@@ -58,6 +81,10 @@ class Unfolding:
     width : int or None
         A cap on the width of a factor, which wins over ``fraction``.
     seed : int
+    exact : bool
+        Whether to truncate on the exact path.
+    probing : bool
+        Whether a summary keeps probes of its blocks.
     """
 
     run: Run
@@ -65,19 +92,24 @@ class Unfolding:
     fraction: float = 0.0
     width: int | None = None
     seed: int = 0
+    exact: bool = False
+    probing: bool = False
 
     def rank(self, negligible: float, block: Array, tile: Tile) -> int:
         """Return a block's rank. A squared error of ``negligible`` for each entry is allowed."""
         with backends.get(self.like).scope(self.like):
             matrix, norm_squared, exponent = normalize(self._matrix(block), _name(tile))
             allowed = max(self.fraction * norm_squared, 0 if exponent else negligible * block.size)
-            return analyse(matrix, Limit(allowed, norm_squared, None, self.seed)).rank
+            limit = Limit(_LARGE_SHARE * allowed, norm_squared, None, self.seed)
+            truncation = analyse(matrix, replace(limit, exact=self.exact))
+            return min(least_rank(truncation.errors, allowed, matrix.shape[0]), truncation.rank)
 
     def summarize(self, block: Array, tile: Tile) -> Summary:
         """Sum up one block. Non-finite entries are refused."""
         with backends.get(self.like).scope(self.like):
             matrix, norm_squared, exponent = normalize(self._matrix(block), _name(tile))
-            return self._narrowed(Summary(adjoint(matrix), norm_squared, 0.0, exponent))
+            probes = (probe(block, tile, self.like, exponent, self.seed),) if self.probing else ()
+            return self._narrowed(Summary(adjoint(matrix), norm_squared, 0.0, exponent, probes))
 
     def merge(self, *pair: Summary) -> Summary:
         """Sum up the columns of two summaries."""
@@ -86,8 +118,10 @@ class Unfolding:
         with backend.scope(self.like):
             a, b = (part.at_exponent(exponent) for part in pair)
             factor = backend.xp.concat([a.factor, b.factor])
-            norm_squared = a.norm_squared + b.norm_squared
-            return self._narrowed(Summary(factor, norm_squared, a.error + b.error, exponent))
+            norm_squared, error = a.norm_squared + b.norm_squared, a.error + b.error
+            return self._narrowed(
+                Summary(factor, norm_squared, error, exponent, a.probes + b.probes)
+            )
 
     def project(self, basis: Array, exponent: int, block: Array) -> Array:
         """Return the coordinates of ``block / 2**exponent`` in a basis, as a NumPy array."""
@@ -107,10 +141,10 @@ class Unfolding:
 
     def _narrowed(self, wide: Summary) -> Summary:
         limit = Limit(self.fraction * wide.norm_squared, wide.norm_squared, self.width, self.seed)
-        truncation = analyse(wide.factor, limit)
+        truncation = analyse(wide.factor, replace(limit, exact=self.exact))
         error = wide.error + float(truncation.errors[truncation.rank])
         factor = truncation.split(truncation.rank)[1]
-        return Summary(factor, wide.norm_squared, error, wide.exponent)
+        return replace(wide, factor=factor, error=error)
 
 
 def _name(tile: Tile) -> str:

@@ -11,6 +11,7 @@ import trring_backends as backends
 from trring._convert.search import cheapest, divisors
 from trring._kernels.arguments import as_integer, as_positive, as_rtol
 from trring._kernels.arrays import (
+    Lazy,
     adjoint,
     detached,
     epsilon,
@@ -26,7 +27,7 @@ from trring._kernels.effort import Deadline
 from trring._kernels.inputs import as_array, convert, require_together
 from trring._kernels.scaling import exponents_of, log2_peak, require_finite, times_power_of_two
 from trring._ring.arithmetic import promoted
-from trring._ring.chain import Lazy, orthogonalize
+from trring._ring.chain import orthogonalize
 from trring._ring.container import adopt
 from trring._ring.contraction import Cores
 from trring._ring.edges import SMALL_RANK, rounded_sum
@@ -129,7 +130,7 @@ class _Terms(Sequential):
         return [1] * (len(self.arrays) - 1)
 
     def absorb(self, state: Array | None, axis: int, is_last: bool) -> Array:
-        xp, factor = namespace(self.arrays[axis]), self.arrays[axis]
+        xp = namespace(factor := self.arrays[axis])
         state = self.arrays[-1] if state is None else state
         if is_last:
             return xp.reshape(state @ xp.matrix_transpose(factor), (-1, 1))

@@ -103,7 +103,7 @@ class _Tucker(Sequential):
         return [1, *[math.inf] * (len(self.arrays) - 2)]
 
     def absorb(self, state: Array | None, axis: int, is_last: bool) -> Array:
-        xp, factor = namespace(self.arrays[0]), self.arrays[axis + 1]
+        xp = namespace(factor := self.arrays[axis + 1])
         rows = 1 if state is None else state.shape[0]
         slices = xp.reshape(self.arrays[0] if state is None else state, (rows, factor.shape[1], -1))
         return xp.reshape(factor @ slices, (rows * factor.shape[0], -1))

@@ -22,6 +22,22 @@ HostArray = NDArray[Any]
 _SHORT_SUM = 256
 
 
+class Lazy(Sequence[Array]):
+    """Arrays that are formed on each use, so that only one at a time takes memory."""
+
+    def __init__(self, count: int, form: Callable[[int], Array]) -> None:
+        self._positions, self._form = range(count), form
+
+    def __len__(self) -> int:
+        return len(self._positions)
+
+    def __getitem__(self, k: Any) -> Array:
+        return self._form(self._positions[k])
+
+    def __iter__(self) -> Iterator[Array]:
+        return map(self._form, self._positions)
+
+
 def namespace(array: Array) -> Any:
     """Return the array API namespace of an array."""
     return backends.get(array).xp

@@ -16,7 +16,7 @@ from typing import Any, Generic, Self, TypeVar
 import numpy as np
 
 import trring_backends as backends
-from trring._kernels.arrays import HostArray, epsilon, like, namespace, size, to_host
+from trring._kernels.arrays import HostArray, Lazy, epsilon, like, namespace, size, to_host
 from trring._kernels.inputs import in_double, place
 from trring._kernels.tolerance import Tolerance
 from trring_backends import Array
@@ -174,15 +174,13 @@ def _sketched(source: Factored, others: list[Factored], eps: float) -> list[Host
     rng = np.random.default_rng(0)
     step = max(eps, _PERTURBATION_UNITS * epsilon(source.arrays[0]))
     # Drawing is dear, so each array takes its factors from another place in one pool.
-    xp, spare = namespace(source.arrays[0]), len(source.arrays)
-    count = max(map(size, source.arrays)) + spare
-    pool, starts = (
-        _drawn(source.arrays[0], (count,), 1 + step * _BYTE_VALUES, rng),
-        iter(range(spare)),
-    )
-    perturbed = source.map(
-        lambda a: a * xp.reshape(pool[(k := next(starts)) : k + size(a)], a.shape)
-    )
+    arrays, xp = source.arrays, namespace(source.arrays[0])
+    pool = _drawn(arrays[0], (max(map(size, arrays)) + len(arrays),), 1 + step * _BYTE_VALUES, rng)
+
+    def perturb(k: int) -> Array:
+        return arrays[k] * xp.reshape(pool[k : k + size(arrays[k])], arrays[k].shape)
+
+    perturbed = replace(source, arrays=Lazy(len(arrays), perturb))
     *errors, change = _distances(source, [*others, perturbed], rng)
     return [*errors, _NOISE_FACTOR * eps / step * change]
 

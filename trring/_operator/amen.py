@@ -9,6 +9,7 @@ import math
 
 import trring_backends as backends
 from trring._kernels.arrays import adjoint, eye, namespace, project
+from trring._kernels.effort import Deadline
 from trring._kernels.scaling import energy, spread
 from trring._kernels.truncation import Limit, analyse
 from trring._operator.local import LocalSystem, half_product
@@ -16,7 +17,8 @@ from trring._operator.product import exact_product, flattened, rows_of, unflatte
 from trring._ring.arithmetic import add
 from trring._ring.chain import exact_factor, orthogonalize
 from trring._ring.contraction import Cores
-from trring._ring.rounding import Goal, round_cores
+from trring._ring.factored import Goal
+from trring._ring.rounding import round_cores
 from trring_backends import Array
 
 # A bond gains this many directions in a sweep, or this share of its rank if that is more.
@@ -49,12 +51,13 @@ class Amen:
         cores = self._times_root_of_rows(self.cores)
         return spread(flattened(_mirrored(cores) if self.is_mirrored else cores), self.exponent)
 
-    def sweep(self, rtol: float) -> None:
+    def sweep(self, rtol: float, deadline: Deadline) -> None:
         """Solve for each core in turn, each to its share of a relative residual."""
         xp, last = namespace(self.cores[0]), len(self.cores) - 1
         tolerance = rtol * self.norm / math.sqrt(len(self.cores))
         factors = self._residual_factors()
         for k in range(last + 1):
+            deadline.require()
             framed_target = _times_left(self.overlaps[k], self.target[k])
             target = _unfolded(framed_target) @ xp.matrix_transpose(self.overlaps[k + 1])
             system = LocalSystem(

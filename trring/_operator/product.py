@@ -10,10 +10,9 @@ from dataclasses import replace
 from typing import Self
 
 import trring_backends as backends
-from trring._kernels.arrays import fused, namespace, rotated
+from trring._kernels.arrays import Lazy, fused, namespace, rotated
 from trring._kernels.inputs import require_memory
 from trring._ring.balancing import rebalanced
-from trring._ring.chain import Lazy
 from trring._ring.contraction import Cores, storage_of
 from trring._ring.factored import Goal, Rounded, Sequential, absorb_core, checked_ring
 from trring._ring.rounding import require_untraced, round_open
@@ -104,8 +103,8 @@ class ProductCores(Sequential):
         return product_ranks(*_halves(self.arrays))
 
     def absorb(self, state: Array | None, axis: int, is_last: bool) -> Array:
-        left, right = _halves(self.arrays)
-        return absorb_core(state, _product_core(left[axis], right[axis]), is_last)
+        left, right = self.arrays[axis], self.arrays[len(self.arrays) // 2 + axis]
+        return absorb_core(state, _product_core(left, right), is_last)
 
     def balanced(self) -> Self:
         left, right = map(_rebalanced, _halves(self.arrays))
@@ -113,7 +112,8 @@ class ProductCores(Sequential):
 
 
 def _halves(both: Cores) -> tuple[Cores, Cores]:
-    return both[: len(both) // 2], both[len(both) // 2 :]
+    cores = list(both)
+    return cores[: len(cores) // 2], cores[len(cores) // 2 :]
 
 
 def _rebalanced(cores: Cores) -> Cores:

@@ -5,12 +5,11 @@ cores here have shape ``(..., r, n, r')``, with any leading stack axes, and no v
 """
 
 import math
-from collections.abc import Callable, Iterator, Sequence
+from collections.abc import Callable
 from dataclasses import dataclass
-from typing import Any
 
 import trring_backends as backends
-from trring._kernels.arrays import adjoint, eye, fused, namespace, precision
+from trring._kernels.arrays import Lazy, adjoint, eye, fused, namespace, precision
 from trring._kernels.scaling import log2_peak, power_of_two
 from trring._kernels.spectrum import gram_noise
 from trring._ring.balancing import entry_exponents, level_gauge, row_exponents
@@ -22,22 +21,6 @@ Factor = Callable[[Array], Array]
 
 # Up to this many rows, one QR factorisation is faster than two Gram matrices.
 _THIN_ROWS = 24
-
-
-class Lazy(Sequence[Array]):
-    """Cores that are formed on each use, so that only one at a time takes memory."""
-
-    def __init__(self, count: int, form: Callable[[int], Array]) -> None:
-        self._positions, self._form = range(count), form
-
-    def __len__(self) -> int:
-        return len(self._positions)
-
-    def __getitem__(self, k: Any) -> Array:
-        return self._form(self._positions[k])
-
-    def __iter__(self) -> Iterator[Array]:
-        return map(self._form, self._positions)
 
 
 def mirrored(cores: Cores) -> Lazy:

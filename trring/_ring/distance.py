@@ -37,23 +37,32 @@ def dense_error(form_tile: Callable[[Tile], Array], x: Array) -> float:
     return total_error(block_error(form_tile(t), x[t]) for t in tiles(x.shape, TILE_ENTRIES))
 
 
+def count_sketch(matrix: Array, groups: int, seed: Sequence[int]) -> Array:
+    """Deal the rows of a matrix or stack into groups, and sum each group with random signs.
+
+    That reads the matrix once, and keeps its squared norm on average.
+    """
+    rows = matrix.shape[-2]
+    signs = np.random.default_rng(seed).choice([-1.0, 1.0], (1, rows))
+    sums = [
+        like(matrix, signs[:, k::groups].copy()) @ matrix[..., k::groups, :]
+        for k in range(min(groups, rows))
+    ]
+    return namespace(matrix).concat(sums, axis=-2)
+
+
 def probed_error(cores: Cores, x: Array, seed: int) -> float | None:
     """Estimate ``‖ring − x‖`` in about one read of ``x``, or return None if measuring is as cheap.
 
-    The slices along the first axes are dealt into a few groups, and each group is summed with
-    random signs (a CountSketch). That leaves a small array and a small ring, whose distance is
-    measured.
+    The `count_sketch` of the slices along the first axes leaves a small array and a small ring,
+    whose distance is measured.
     """
     xp, lengths = namespace(x), list(accumulate(x.shape[:-1], mul))
     count = next((k for k, length in enumerate(lengths, 1) if length >= _PROBED_SLICES), 0)
     if size(x) <= _SMALL_ENTRIES or not count:
         return None
     slices, arc = xp.reshape(x, (lengths[count - 1], -1)), merge(cores[:count])
-    signs = np.random.default_rng(seed).choice([-1.0, 1.0], (1, slices.shape[0]))
-    groups = [slice(k, None, _PROBES) for k in range(min(_PROBES, slices.shape[0]))]
-    weights = [(group, like(x, signs[:, group].copy())) for group in groups]
-    small = xp.concat([row @ slices[group, :] for group, row in weights])
-    core = xp.concat([row @ arc[:, group, :] for group, row in weights], axis=1)
+    small, core = (count_sketch(array, _PROBES, [seed]) for array in (slices, arc))
     ring = contraction.full([core, *cores[count:]])
     return math.sqrt(energy(xp.reshape(ring, small.shape) - small))
 

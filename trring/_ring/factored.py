@@ -31,7 +31,8 @@ class Sequential(Factored):
 
     def sweep(self, others: Sequence["Sequential"], reduce: Reduce) -> list[Array]:
         values = [self, *others]
-        costs = [sum(ranks) for ranks in zip(*(v.open_ranks for v in values), strict=True)]
+        # Any third value is a perturbed copy of the first.
+        costs = [sum(ranks) for ranks in zip(*(v.open_ranks for v in values[:2]), strict=True)]
         axes = rotated(range(len(costs)), costs.index(min(costs)))
         states: list[Any] = [None] * len(values)
         for axis in axes:

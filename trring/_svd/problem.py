@@ -2,7 +2,7 @@
 
 import math
 from collections.abc import Callable
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 from functools import partial
 
 import trring_backends as backends
@@ -134,6 +134,10 @@ class Problem:
     def measure(self, candidate: Candidate) -> float:
         """Return a candidate's true relative error, at the cost of forming it block by block."""
         return dense_error(partial(ring_tile, detached(candidate.cores)), self.x)
+
+    def on_exact_path(self, sweep: Callable[["Problem"], Candidate]) -> Candidate:
+        """Solve the problem again by a sweep that takes no shortcut."""
+        return sweep(replace(self, exact=True))
 
     def estimate(self, candidate: Candidate) -> float | None:
         """Estimate a candidate's relative error by probes, unless measuring is as cheap."""

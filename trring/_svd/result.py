@@ -1,7 +1,8 @@
 """Checking a candidate, and handing it to the user."""
 
 from collections.abc import Callable
-from dataclasses import dataclass, field, replace
+from dataclasses import dataclass, field
+from functools import partial
 
 from trring._kernels.effort import StopReason
 from trring._kernels.scaling import spread
@@ -52,12 +53,12 @@ def checked(
     tolerance: Tolerance,
     *,
     measure: bool = False,
-    exact_path: Callable[[], Candidate] | None = None,
+    sweep: Callable[[Problem], Candidate] | None = None,
 ) -> tuple[Candidate, float]:
     """Hold a finished ring against the array, and take the exact path if it fails.
 
     Return the ring and its relative error, which is a measurement if ``measure`` asks for one or
-    the ring has missed. By default the exact path is one sweep, from where the ring's began.
+    the ring has missed. The exact path is ``sweep``, by default a train from where the ring began.
     """
     bound, is_capped = problem.relative(candidate.error), problem.is_over_budget(candidate)
     if not measure and is_capped and tolerance.rtol is None:
@@ -69,10 +70,9 @@ def checked(
     error = problem.measure(candidate)
     if tolerance.is_explained(error, bound if is_capped else 0.0):
         return candidate, error
-    if exact_path:
-        candidate = exact_path()
-    else:
-        candidate = paper.tr_svd(replace(problem, exact=True), candidate.shift or 0, 1)
+    candidate = problem.on_exact_path(
+        sweep or partial(paper.tr_svd, shift=candidate.shift or 0, r0=1)
+    )
     return candidate, problem.measure(candidate)
 
 
@@ -83,13 +83,11 @@ def deliver(
     rtol: float | None,
     method: str,
     return_info: bool,
-    exact_path: Callable[[], Candidate] | None = None,
+    sweep: Callable[[Problem], Candidate] | None = None,
 ) -> TensorRing | tuple[TensorRing, Info]:
     """Check a ring, warn if it has missed, and restore its scale."""
     tolerance = Tolerance(rtol, problem.x, len(candidate.cores) - 1)
-    candidate, error = checked(
-        problem, candidate, tolerance, measure=return_info, exact_path=exact_path
-    )
+    candidate, error = checked(problem, candidate, tolerance, measure=return_info, sweep=sweep)
     tolerance.warn_if_missed(error, is_capped=problem.is_over_budget(candidate))
     ring = TensorRing._of(spread(candidate.cores, exponent))
     r0 = None if candidate.shift is None else ring.ranks[candidate.shift]
