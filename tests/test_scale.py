@@ -80,3 +80,10 @@ def test_lopsided_cores_under_jit(on):
     values = jax.jit(lambda r: (r.full(), (r * r).mean(), as_network(r).full()))(ring)
     for value in values:
         np.testing.assert_allclose(value, 1, rtol=1e-5)
+
+
+@pytest.mark.parametrize("size", [1e-30, 1e30])
+def test_a_result_that_the_dtype_cannot_hold_is_warned_about(size):
+    cores = [np.full((3, 2), size, "f4"), np.full(2, size, "f4")]
+    with pytest.warns(tr.ToleranceWarning, match="float32 cannot hold"):
+        tr.TensorNetwork(cores, [(0, 1)], ndim=1).to_ring(1e-3)

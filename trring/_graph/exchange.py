@@ -48,9 +48,9 @@ class NetworkCores(Factored):
     ndim: int
 
     @classmethod
-    def of(cls, web: Web) -> Self:
+    def of(cls, web: Web, exponent: int = 0) -> Self:
         arrays, legs = zip(*((node.array, node.legs) for node in web.nodes), strict=True)
-        return cls(arrays, web.exponent, legs=legs, ndim=web.ndim)
+        return cls(arrays, web.exponent + exponent, legs=legs, ndim=web.ndim)
 
     @property
     def web(self) -> Web:
@@ -60,7 +60,7 @@ class NetworkCores(Factored):
         return Reduction([value.web for value in (self, *others)]).sweep(reduce)
 
     def balanced(self) -> Self:
-        return self  # Every web is.
+        return self.of(enter(self.web.nodes, self.ndim), self.exponent)
 
     def distance(self, other: Self) -> float:
         return distance(other.web, self.web)
@@ -83,7 +83,7 @@ def within(
     def attempt(source: NetworkCores, rtol: float | None, exact: bool) -> Outcome[NetworkCores]:
         tolerance = math.sqrt(allowed_fraction(rtol, source.arrays[0], steps))
         result, error = step(replace(source.web, exact=exact), tolerance)
-        return Outcome(NetworkCores.of(result), error)
+        return Outcome(NetworkCores.of(Web(tuple(result.scaled_nodes()), ndim)), error)
 
     tolerance = Tolerance(rtol, nodes[0].array, steps)
     return guaranteed(NetworkCores.of(web), attempt, tolerance).value.web

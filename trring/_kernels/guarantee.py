@@ -18,6 +18,7 @@ import numpy as np
 import trring_backends as backends
 from trring._kernels.arrays import HostArray, Lazy, epsilon, like, namespace, size, to_host
 from trring._kernels.inputs import in_double, place
+from trring._kernels.scaling import is_in_range
 from trring._kernels.tolerance import Tolerance
 from trring_backends import Array
 
@@ -117,7 +118,12 @@ def guaranteed(
     if error <= tolerance.limit < floor:
         tolerance.warn_if_missed(floor, noise=floor)
     elif error > tolerance.rounding or _is_too_tight(tolerance):
-        tolerance.warn_if_missed(error, is_capped=outcome.is_capped, noise=noise)
+        tolerance.warn_if_missed(
+            error,
+            is_capped=outcome.is_capped,
+            noise=noise,
+            is_in_range=all(map(is_in_range, outcome.value.arrays)),
+        )
     return replace(outcome, error=error)
 
 

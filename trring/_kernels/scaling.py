@@ -92,6 +92,11 @@ def is_moderate(energies: Any, x: Array) -> bool:
     return bool(np.all((low < energies) & (energies < high)))
 
 
+def is_in_range(x: Array) -> bool:
+    """Tell whether the largest entry is finite, and far enough from underflow to be precise."""
+    return bool(precision(x).tiny / precision(x).eps < largest_magnitude(x) < math.inf)
+
+
 def normalize(x: Array, name: str = "x") -> tuple[Array, float, int]:
     """Return ``y, ‖y‖², e`` with ``x = 2**e * y``, such that squares of ``y`` are safe.
 

@@ -71,6 +71,7 @@ class Tolerance:
         *,
         is_capped: bool = False,
         noise: float = 0.0,
+        is_in_range: bool = True,
         cause: str | None = None,
         subject: str = "The relative error reached",
     ) -> None:
@@ -86,6 +87,8 @@ class Tolerance:
             cause = cause or "the ranks are limited. Allow larger ranks"
         elif noise > self.rounding:
             cause = f"the input's terms cancel, which magnifies rounding. {self._remedy()}"
+        elif not is_in_range:
+            cause = f"{dtype_name(self.like.dtype)} cannot hold values of that size. Rescale them"
         elif error <= _FAR_ABOVE * self.rounding:
             cause = f"{dtype_name(self.like.dtype)} is not precise enough. {self._remedy()}"
         else:

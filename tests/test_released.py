@@ -1,0 +1,51 @@
+"""Programs and pickles that were written against a release keep working."""
+
+import inspect
+import json
+import operator
+import pickle
+from pathlib import Path
+
+import numpy as np
+import pytest
+
+import trring as tr
+from stress_inputs import expanded
+
+SAMPLES = Path(__file__).parent / "samples"
+#: For each released name, its parameters as [name, kind, default], or null for an attribute.
+SIGNATURES = json.loads((SAMPLES / "signatures-0.1.json").read_text("utf-8"))
+
+
+@pytest.mark.parametrize("name", SIGNATURES)
+def test_every_released_call_still_binds_alike(name):
+    value = operator.attrgetter(name)(tr)
+    if SIGNATURES[name] is None:
+        return
+    now = inspect.signature(value).parameters
+    for position, (parameter, kind, default) in enumerate(SIGNATURES[name]):
+        if kind == "POSITIONAL_OR_KEYWORD" and parameter != "self":
+            assert list(now).index(parameter) == position
+        if kind in ("POSITIONAL_OR_KEYWORD", "KEYWORD_ONLY") and parameter != "self":
+            assert now[parameter].kind.name in (kind, "POSITIONAL_OR_KEYWORD")
+            assert default in (None, repr(now[parameter].default))
+    released = {parameter for parameter, *_ in SIGNATURES[name]} | {"self"}
+    added = [p for p in now.values() if p.name not in released and "VAR" not in p.kind.name]
+    assert all(parameter.default is not parameter.empty for parameter in added)
+
+
+@pytest.mark.parametrize("kind", ["ring", "network", "operator", "batch"])
+def test_a_released_pickle_loads_whole(kind):
+    value, dense = pickle.loads((SAMPLES / f"{kind}-0.1.pickle").read_bytes())
+    np.testing.assert_allclose(expanded(value), dense, atol=1e-13)
+    np.testing.assert_allclose(value.round(1e-10).full(), dense, atol=1e-9)
+    if kind == "batch":
+        assert value.ranks.tolist() == [[1, 1, 1], [1, 2, 2]]
+        assert value.errors.shape == (2,)
+
+
+def test_a_released_pickle_of_info_and_of_a_warning_loads():
+    info, warning = pickle.loads((SAMPLES / "info-0.1.pickle").read_bytes())
+    assert info == tr.Info(0.25, "auto", 1, 2)
+    assert (info.stop_reason, info.held_out_error) == ("finished", None)
+    assert type(warning) is tr.ToleranceWarning
