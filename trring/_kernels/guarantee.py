@@ -10,6 +10,7 @@ import math
 from abc import ABC, abstractmethod
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass, replace
+from functools import partial
 from itertools import accumulate
 from typing import Any, Generic, Self, TypeVar
 
@@ -17,8 +18,8 @@ import numpy as np
 
 import trring_backends as backends
 from trring._kernels.arrays import HostArray, Lazy, epsilon, like, namespace, size, to_host
-from trring._kernels.inputs import in_double, place
-from trring._kernels.scaling import is_in_range
+from trring._kernels.inputs import in_double
+from trring._kernels.scaling import count_non_finite, is_in_range
 from trring._kernels.tolerance import Tolerance
 from trring_backends import Array
 
@@ -113,7 +114,7 @@ def guaranteed(
         # A tolerance of None would be double precision's, and keep the noise of single.
         rtol = tolerance.rounding if tolerance.rtol is None else tolerance.rtol
         outcome = compute(source.map(_widened), max(rtol - floor, rtol / 2), True)
-        outcome = replace(outcome, value=outcome.value.map(lambda a: place(a, source.arrays[0])))
+        outcome = replace(outcome, value=outcome.value.map(partial(_narrowed, source.arrays[0])))
         error, _ = measured(outcome.value, source, epsilon(tolerance.like))
     if error <= tolerance.limit < floor:
         tolerance.warn_if_missed(floor, noise=floor)
@@ -142,9 +143,11 @@ def passes(source: Factored, result: Factored, bound: Any, tolerance: Tolerance)
 
 def measured(value: Factored, source: Factored, eps: float) -> tuple[float, float]:
     """Measure ``‖value − source‖ / ‖source‖``, and estimate the noise at precision ``eps``."""
-    value, source = (each.map(in_double).balanced() for each in (value, source))
-    error, noise = source.distance(value), _sketched(source, [], eps)[0]
-    return float(np.nan_to_num(error, nan=math.inf, posinf=math.inf)), float(noise)
+    source = source.map(in_double).balanced()
+    noise = float(_sketched(source, [], eps)[0])
+    if any(map(count_non_finite, value.arrays)):
+        return math.inf, noise
+    return source.distance(value.map(in_double).balanced()), noise
 
 
 def is_zero(value: Factored) -> bool:
@@ -169,6 +172,13 @@ def _is_too_tight(tolerance: Tolerance) -> bool:
 
 def _widened(array: Array) -> Array:
     return in_double(array, detach=False)
+
+
+def _narrowed(model: Array, array: Array) -> Array:
+    """Undo `_widened`. What is out of range overflows or underflows, for the check to find."""
+    if backends.get(array) is backends.get(model):
+        return namespace(array).astype(array, model.dtype, copy=False)
+    return like(model, array)
 
 
 def _sketched(source: Factored, others: list[Factored], eps: float) -> list[HostArray]:
