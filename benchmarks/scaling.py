@@ -8,7 +8,7 @@ import numpy as np
 import dense
 import trring as tr
 from harness import geometric_mean, measure, print_table
-from trring._kernels.truncation import Limit, analyse
+from trring._linalg.truncation import Limit, analyse
 from workloads import GROUPS, f4, load, sample
 
 

@@ -23,7 +23,7 @@ import trring as tr
 from stress_calls import CASES
 from stress_inputs import Inputs, expanded, frobenius
 from support import Place
-from trring._kernels import truncation
+from trring._linalg import truncation
 
 #: The sizes at which some method gives way to another, and what they are lowered to.
 THRESHOLDS = {

@@ -10,7 +10,7 @@ from hypothesis import strategies as st
 import trring as tr
 from rings import block_diagonal_sum, fading, layouts, regauged, uncompiled
 from support import dense, dtypes, error, rounding, seeds
-from trring._ring import edges
+from trring._cores import edges
 
 tolerances = st.sampled_from([None, 1e-3, 0.05, 0.5])
 

@@ -16,7 +16,7 @@ from support import decaying, gaussian, seeds, shapes
 def short_fits(monkeypatch):
     """Give the fits of `compress` little effort. Unlike max_time, this ignores the load."""
     for name in "DEFAULT_WORK", "_SECOND_RING_WORK", "_REFIT_WORK":
-        monkeypatch.setattr(f"trring._graph.compress.{name}", 5e8)
+        monkeypatch.setattr(f"trring._graph_search.stages.{name}", 5e8)
 
 
 def train(factors):

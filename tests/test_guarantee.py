@@ -9,7 +9,7 @@ from rings import fading, matrix_of, pair, random_operator
 from stress_calls import Sliced
 from stress_inputs import expanded
 from support import decaying, dense, eager, gaussian, host, rounding
-from trring._kernels import spectrum, stacked, truncation
+from trring._linalg import spectrum, stacked, truncation
 
 RTOL = 1e-3
 STAR = [(0, 4), (1, 4), (2, 4), (3, 4)]

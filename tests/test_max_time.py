@@ -9,7 +9,7 @@ import trring as tr
 from networks import error
 from stress_calls import Sliced
 from support import decaying, gaussian
-from trring._kernels import truncation
+from trring._linalg import truncation
 from trring._svd import problem, trials
 
 X = decaying((6,) * 5, ratio=0.7)

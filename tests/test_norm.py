@@ -10,7 +10,7 @@ from hypothesis import strategies as st
 import trring as tr
 from rings import block_diagonal_sum, cores_of, layouts, placed, regauged, uncompiled
 from support import dense, dtypes, host, rounding, seeds
-from trring._ring import norm
+from trring._cores import norm
 
 
 @given(layouts(2, max_rank=7), dtypes, seeds, st.sampled_from(["diagonal", "dense"]))

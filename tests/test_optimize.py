@@ -11,9 +11,9 @@ from hypothesis import strategies as st
 
 import trring as tr
 from support import decaying, dense, dtypes, error, gaussian, host, rounding, seeds, shapes
+from trring._fitting import rank_search
 from trring._fitting.optimize import optimize
-from trring._ring import rank_search
-from trring._ring.ring_target import RingTarget
+from trring._fitting.ring_target import RingTarget
 from trring._svd.problem import pose
 
 rtols = st.sampled_from([0.5, 0.1, 1e-2, 1e-4])

@@ -14,11 +14,16 @@ import trring_backends
 ROOT = Path(tr.__file__).parent
 MODULES = [path for path in sorted(ROOT.rglob("*.py")) if path.parent != ROOT]
 # Each subpackage may import only from those after it.
-LAYERS = (
-    "_cli _api _files _chunked _batch _graph _operator _fitting _convert _svd _ring _plot _kernels"
-)
+LAYERS = """
+    _cli _api _files _chunked _batch _graph_search _graph _operator _convert _ring _fitting _svd
+    _cores _plot _linalg _kernels
+"""
 LAYERS = LAYERS.split()
 OPTIONAL = {"torch", "jax", "cupy", "dask", "h5py", "zarr", "matplotlib", "PIL", "netCDF4"}
+
+
+def layer_of(path):
+    return path.relative_to(ROOT).parts[0]
 
 
 def imports(path):
@@ -57,8 +62,8 @@ def test_imports_point_one_way():
         for path in MODULES
         for name in imports(path)
         if name[0] == "trring"
-        and path.parent.name != "_cli"  # It comes first, and uses the public names too.
-        and (len(name) < 2 or name[1] not in LAYERS[LAYERS.index(path.parent.name) :])
+        and layer_of(path) != "_cli"  # It comes first, and uses the public names too.
+        and (len(name) < 2 or name[1] not in LAYERS[LAYERS.index(layer_of(path)) :])
     ]
     assert not upward
 

@@ -10,8 +10,8 @@ from hypothesis import strategies as st
 import trring as tr
 from rings import block_diagonal_sum, cores_of, fading, layouts, placed, regauged, uncompiled
 from support import dense, dtypes, error, rounding, seeds
-from trring._ring import chain
-from trring._ring import rounding as implementation
+from trring._cores import orthogonalization
+from trring._cores import rounding as implementation
 
 SHAPE = (5, 6, 4, 5)
 
@@ -128,7 +128,7 @@ def exact_sweeps(monkeypatch):
 @pytest.mark.parametrize("ranks", [(1, 4, 4), 3])
 @pytest.mark.parametrize("rtol", [1e-2, 1e-9])
 def test_the_fast_path_matches_the_exact_one(on, ranks, rtol, exact_sweeps, monkeypatch):
-    monkeypatch.setattr(chain, "_THIN_ROWS", 0)
+    monkeypatch.setattr(orthogonalization, "_THIN_ROWS", 0)
     x = fading(on, (6,) * 3, ranks, "complex128")
     x = x + rtol * fading(on, x.shape, ranks, seed=1)
     fast = (x + x).round(rtol)

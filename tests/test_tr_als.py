@@ -10,12 +10,12 @@ from hypothesis import strategies as st
 
 import trring as tr
 from support import decaying, dense, dtypes, eager, error, gaussian, host, rounding, seeds, shapes
+from trring._fitting import resizing
+from trring._fitting.als import sweeps
 from trring._fitting.dense_target import DenseTarget
-from trring._kernels.normal_equations import lower_root
-from trring._ring import resizing
-from trring._ring.als import sweeps
-from trring._ring.environments import grams
-from trring._ring.ring_target import RingTarget
+from trring._fitting.environments import grams
+from trring._fitting.ring_target import RingTarget
+from trring._linalg.normal_equations import lower_root
 
 
 def design_matrix(cores, axis):

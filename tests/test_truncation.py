@@ -6,8 +6,8 @@ from hypothesis import given
 from hypothesis import strategies as st
 
 from support import dtypes, eager, gaussian, host, seeds
-from trring._kernels import spectrum, truncation
-from trring._kernels.truncation import Limit, analyse
+from trring._linalg import spectrum, truncation
+from trring._linalg.truncation import Limit, analyse
 
 
 def with_values(values, rows, columns, dtype="float64", seed=0):

@@ -2,27 +2,27 @@
 
 from trring import backends
 from trring._api.batch import decompose_batch
+from trring._api.complete import complete
+from trring._api.compress import compress
 from trring._api.decompose import decompose
 from trring._api.error import relative_error
+from trring._api.random import random_ring
+from trring._api.select_graph import select_graph
+from trring._api.tr_als import tr_als
 from trring._api.tr_svd import interaction_ranks, tr_svd
+from trring._api.vdot import vdot
 from trring._batch.batch import RingBatch
 from trring._convert.canonical import from_cp
 from trring._convert.train import from_tt
 from trring._convert.tucker import from_tucker
-from trring._files.archive import load, save
-from trring._fitting.als import tr_als
-from trring._fitting.complete import complete
-from trring._graph.compress import compress
+from trring._files.native.archive import load, save
 from trring._graph.network import TensorNetwork
-from trring._graph.select import select_graph
+from trring._kernels.info import Info
 from trring._kernels.tolerance import ToleranceWarning
 from trring._operator.operator import RingOperator
 from trring._operator.solvers import inverse, solve
 from trring._operator.standard import identity, laplacian
-from trring._ring.random import random_ring
 from trring._ring.ring import TensorRing
-from trring._ring.vdot import vdot
-from trring._svd.result import Info
 
 __version__ = "0.1.0"
 

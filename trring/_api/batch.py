@@ -13,8 +13,8 @@ from trring._chunked.source import as_source, is_chunked
 from trring._kernels.arguments import as_amount, as_integer, as_max_rank, as_rtol, as_start
 from trring._kernels.arrays import size, to_host
 from trring._kernels.effort import Deadline
+from trring._kernels.info import Info
 from trring._kernels.inputs import as_array, convert, require_values
-from trring._svd.result import Info
 from trring_backends import Array, Device
 
 

@@ -10,13 +10,14 @@ from trring._chunked.source import as_source
 from trring._fitting.optimize import optimize
 from trring._kernels.arguments import as_choice, as_max_rank, as_rtol, as_seed
 from trring._kernels.effort import Deadline
+from trring._kernels.info import Info, with_info
 from trring._kernels.inputs import require_values
 from trring._kernels.progress import Report, progress_bar
 from trring._ring.ring import TensorRing
 from trring._svd import paper
 from trring._svd.auto import auto
 from trring._svd.problem import Candidate, Problem, pose
-from trring._svd.result import Info, deliver
+from trring._svd.result import deliver
 from trring_backends import Array, Device
 
 _SEARCHES: dict[str, Callable[[Problem, Report], Candidate]] = {
@@ -102,9 +103,11 @@ def decompose(  # type: ignore[misc]
     if isinstance(x, Blocks):
         with progress_bar(progress, "decompose") as report:
             solution = chunked.search(x, search, rtol, max_rank, seed, deadline, report)
-        return deliver(*solution, rtol, method, return_info)
+        cores, info = deliver(*solution, rtol, method, return_info)
+        return with_info(TensorRing._of(cores), info, return_info)
     require_values(x, "decompose")
     with backends.get(x).scope(x), progress_bar(progress, "decompose") as report:
         problem, exponent = pose(backends.get(x).detach(x), rtol, max_rank, seed, deadline)
         candidate = paper.single_core(problem.x) if x.ndim == 1 else search(problem, report)
-        return deliver(problem, exponent, candidate, rtol, method, return_info)
+        cores, info = deliver(problem, exponent, candidate, rtol, method, return_info)
+        return with_info(TensorRing._of(cores), info, return_info)

@@ -7,11 +7,12 @@ import trring_backends as backends
 from trring._chunked import solve as chunked
 from trring._chunked.blocks import Blocks
 from trring._chunked.source import as_source, is_chunked
+from trring._cores.distance import ring_tile
+from trring._cores.norm import relative_distance
 from trring._graph.compare import network_distance, network_tile
 from trring._graph.network import TensorNetwork
 from trring._kernels.inputs import require_together, require_values
-from trring._ring.distance import dense_error, ring_tile
-from trring._ring.norm import relative_distance
+from trring._kernels.tiles import dense_error
 from trring._ring.ring import TensorRing
 
 

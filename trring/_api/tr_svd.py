@@ -8,6 +8,7 @@ import trring_backends as backends
 from trring._chunked import solve as chunked
 from trring._chunked.blocks import Blocks
 from trring._chunked.source import as_source
+from trring._cores.contraction import storage_of
 from trring._kernels.arguments import (
     as_choice,
     as_integer,
@@ -17,12 +18,12 @@ from trring._kernels.arguments import (
     as_seed,
     as_start,
 )
+from trring._kernels.info import Info, with_info
 from trring._kernels.inputs import as_dense, require_memory, require_values
-from trring._ring.contraction import storage_of
 from trring._ring.ring import TensorRing
 from trring._svd import fixed, paper
 from trring._svd.problem import pose
-from trring._svd.result import Info, deliver
+from trring._svd.result import deliver
 from trring_backends import Array, Device
 
 
@@ -94,7 +95,8 @@ def tr_svd(  # type: ignore[misc]
 
     if isinstance(x, Blocks):
         solution = chunked.sweep(x, rtol, max_rank, ranks, r0, shift, seed)
-        return deliver(*solution, rtol, "tr_svd", return_info)
+        cores, info = deliver(*solution, rtol, "tr_svd", return_info)
+        return with_info(TensorRing._of(cores), info, return_info)
     with library.scope(x):
         if library.is_traced(x) and ranks is not None and rtol is None and not return_info:
             return TensorRing._of(fixed.at_ranks(x, ranks, shift, fixed.differentiable_split))
@@ -105,7 +107,8 @@ def tr_svd(  # type: ignore[misc]
         else:
             problem, exponent = pose(x, rtol, None, seed)
             sweep = partial(fixed.solve, ranks=ranks, shift=shift)
-        return deliver(problem, exponent, sweep(problem), rtol, "tr_svd", return_info, sweep)
+        cores, info = deliver(problem, exponent, sweep(problem), rtol, "tr_svd", return_info, sweep)
+        return with_info(TensorRing._of(cores), info, return_info)
 
 
 def interaction_ranks(

@@ -9,15 +9,15 @@ import numpy as np
 
 import trring_backends as backends
 from trring._batch import rounding
+from trring._cores import contraction, evaluation, norm
+from trring._cores.factored import Goal, RingCores, checked_ring
+from trring._cores.rounding import require_untraced, round_cores
 from trring._kernels.arguments import as_max_rank, as_ranks, as_rtol
 from trring._kernels.arrays import HostArray, detached, like, namespace, pad, rotated, take, to_host
+from trring._kernels.container import Container, scoped
 from trring._kernels.guarantee import passes
 from trring._kernels.tolerance import Tolerance
-from trring._ring import contraction, evaluation, norm
-from trring._ring.container import Container, scoped
-from trring._ring.factored import Goal, RingCores, checked_ring
 from trring._ring.ring import TensorRing, abridged, compression_ratio
-from trring._ring.rounding import require_untraced, round_cores
 from trring_backends import Array, dtype_name
 
 

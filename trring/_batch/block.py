@@ -10,7 +10,8 @@ import numpy as np
 import trring_backends as backends
 from trring._batch.batch import RingBatch, assemble
 from trring._batch.cuts import FixedCuts, ToleranceCuts
-from trring._batch.scale import Scaled, item_energies, relative, scaled
+from trring._batch.scale import ScaledStack, item_energies, relative, scaled
+from trring._cores import contraction
 from trring._kernels.arrays import (
     HostArray,
     epsilon,
@@ -25,9 +26,8 @@ from trring._kernels.arrays import (
 )
 from trring._kernels.effort import Deadline
 from trring._kernels.scaling import spread
-from trring._kernels.stacked import GRAM_RESOLUTION, Method, method_for
 from trring._kernels.tolerance import Tolerance, allowed_fraction, default_rtol
-from trring._ring import contraction
+from trring._linalg.stacked import GRAM_RESOLUTION, Method, method_for
 from trring._svd import fixed
 from trring._svd.sweep import sweep
 from trring_backends import Array
@@ -98,7 +98,7 @@ def compress_block(xs: Array, request: Request, *, check: bool = True) -> RingBa
         return RingBatch._of(cores, batch._layout, [errors])
 
 
-def _measured(batch: RingBatch, stack: Scaled) -> Array:
+def _measured(batch: RingBatch, stack: ScaledStack) -> Array:
     """Measure each item's relative error, a few items at a time."""
     xs, backend = stack.items, backends.get(stack.items)
     step = max(backend.block_size(xs) * len(batch) // size(xs), 1)
@@ -109,7 +109,9 @@ def _measured(batch: RingBatch, stack: Scaled) -> Array:
     return relative(backend.xp.concat(squares), stack.energies)
 
 
-def _to_tolerance(stack: Scaled, request: Request, fraction: float, method: Method) -> RingBatch:
+def _to_tolerance(
+    stack: ScaledStack, request: Request, fraction: float, method: Method
+) -> RingBatch:
     xs, shift, r0 = stack.items, request.shift or 0, request.r0 or 1
     count, *shape = xs.shape
     if len(shape) == 1:
@@ -131,7 +133,7 @@ def _to_tolerance(stack: Scaled, request: Request, fraction: float, method: Meth
     return assemble(cores, np.stack(rotated(ranks, -shift), axis=1), errors)
 
 
-def _at_ranks(stack: Scaled, ranks: tuple[int, ...], shift: int) -> RingBatch:
+def _at_ranks(stack: ScaledStack, ranks: tuple[int, ...], shift: int) -> RingBatch:
     xs, sure = stack.items, method_for(stack.items, 0.0)
 
     def attempt(method: Method) -> RingBatch:

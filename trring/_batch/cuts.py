@@ -7,10 +7,10 @@ import numpy as np
 
 import trring_backends as backends
 from trring._kernels.arrays import HostArray, fused, like, project, to_host
-from trring._kernels.gradient import differentiable_basis
-from trring._kernels.spectrum import tails
-from trring._kernels.stacked import Method, StackedSpectrum
-from trring._kernels.truncation import smallest_rank
+from trring._linalg.gradient import differentiable_basis
+from trring._linalg.spectrum import tails
+from trring._linalg.stacked import Method, StackedSpectrum
+from trring._linalg.truncation import smallest_rank
 from trring_backends import Array, Backend
 
 

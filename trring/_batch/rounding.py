@@ -4,13 +4,13 @@ import numpy as np
 
 from trring._batch.cuts import FixedCuts, ToleranceCuts
 from trring._batch.scale import item_energies, relative
+from trring._cores.contraction import Cores, shape_of
+from trring._cores.norm import norm_squared, thinnest
+from trring._cores.orthogonalization import balanced, differentiable_factor
+from trring._cores.sweep import cut_count, truncate
 from trring._kernels.arrays import HostArray, like, namespace, pad, rotated, to_host
-from trring._kernels.stacked import method_for
 from trring._kernels.tolerance import allowed_fraction
-from trring._ring.chain import balanced, differentiable_factor
-from trring._ring.contraction import Cores, shape_of
-from trring._ring.norm import norm_squared, thinnest
-from trring._ring.sweep import cut_count, truncate
+from trring._linalg.stacked import method_for
 from trring_backends import Array
 
 

@@ -10,7 +10,7 @@ from trring._kernels.scaling import exponents_of, is_moderate, peak, times_power
 from trring_backends import Array, Backend
 
 
-class Scaled(NamedTuple):
+class ScaledStack(NamedTuple):
     """Items of moderate scale, their squared norms, and the exponents taken out, if any were."""
 
     items: Array
@@ -18,14 +18,14 @@ class Scaled(NamedTuple):
     exponents: Array | None
 
 
-def scaled(xs: Array) -> Scaled:
+def scaled(xs: Array) -> ScaledStack:
     """Divide each finite item by a power of two. A stack of moderate scale is not copied."""
     backend, energies = backends.get(xs), item_energies(xs)
     if not backend.is_traced(xs) and is_moderate(to_host(energies), xs):
-        return Scaled(xs, energies, None)
+        return ScaledStack(xs, energies, None)
     exponents = exponents_of(backend.xp.log2(_peaks(xs)))
     xs = times_power_of_two(xs, backend.xp.reshape(-exponents, (-1,) + (1,) * (xs.ndim - 1)))
-    return Scaled(xs, item_energies(xs), exponents)
+    return ScaledStack(xs, item_energies(xs), exponents)
 
 
 def non_finite_items(xs: Array) -> HostArray:

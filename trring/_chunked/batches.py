@@ -13,12 +13,12 @@ from trring._batch.block import Request, compress_block, plan
 from trring._batch.scale import non_finite_items, scaled
 from trring._batch.stream import require_finite_items, sample_span
 from trring._chunked.blocks import Blocks
+from trring._cores import contraction
+from trring._cores.contraction import Cores
 from trring._kernels.arrays import HostArray, to_host
 from trring._kernels.inputs import place
 from trring._kernels.progress import progress_bar
-from trring._ring import contraction
-from trring._ring.contraction import Cores
-from trring._ring.distance import Tile
+from trring._kernels.tiles import Tile
 from trring_backends import Array
 
 T = TypeVar("T")

@@ -7,7 +7,7 @@ from dataclasses import dataclass
 from typing import Self, TypeVar
 
 from trring._kernels.arrays import item_bytes
-from trring._ring.distance import Tile
+from trring._kernels.tiles import Tile
 from trring_backends import Array
 
 T = TypeVar("T")

@@ -12,7 +12,7 @@ import trring_backends as backends
 from trring._chunked.blocks import Blocks, Run, projected_shape
 from trring._kernels.arrays import reduce_pairwise
 from trring._kernels.inputs import as_array
-from trring._ring.distance import Tile
+from trring._kernels.tiles import Tile
 from trring_backends import Array, dtype_name
 
 T = TypeVar("T")

@@ -11,16 +11,16 @@ from typing import Any, Self
 
 from trring._chunked.blocks import Run, Shape
 from trring._chunked.shrink import Shrunk, denoised
+from trring._cores.contraction import Cores, merge
+from trring._cores.factored import Goal
+from trring._cores.norm import norm
+from trring._cores.rounding import round_cores
 from trring._kernels.arrays import adjoint, eye, namespace, rotated, size, unfold
 from trring._kernels.effort import Deadline
 from trring._kernels.inputs import place
 from trring._kernels.progress import Report
 from trring._kernels.scaling import energy, normalize, spread
 from trring._kernels.tolerance import allowed_fraction
-from trring._ring.contraction import Cores, merge
-from trring._ring.factored import Goal
-from trring._ring.ring import TensorRing
-from trring._ring.rounding import round_cores
 from trring._svd import fixed, paper
 from trring._svd.problem import Candidate, Problem
 from trring_backends import Array
@@ -273,7 +273,7 @@ def _rounded(core: Core, cores: Cores, shift: int | None) -> _Family:
         rounded = round_cores(cores, goal).cores
         joint = merge(rounded[count:])
         within = adjoint(basis) @ joint
-        outside = float(TensorRing._of([*rounded[:count], joint - basis @ within]).norm())
+        outside = float(norm([*rounded[:count], joint - basis @ within]))
         measured = problem.measure(Candidate((*rounded[:count], within), math.inf))
         return _Attempt(core, rounded, shift, measured**2 * energy(problem.x), outside**2)
 

@@ -12,12 +12,13 @@ from typing import NamedTuple
 import numpy as np
 
 import trring_backends as backends
+from trring._cores import contraction
+from trring._cores.contraction import Cores, merge
+from trring._cores.distance import count_sketch
 from trring._kernels.arrays import HostArray, namespace, to_host
 from trring._kernels.inputs import place
 from trring._kernels.scaling import times_power_of_two
-from trring._ring import contraction
-from trring._ring.contraction import Cores, merge
-from trring._ring.distance import Tile, count_sketch
+from trring._kernels.tiles import Tile
 from trring_backends import Array
 
 # The most sums along each side of a block, and the fewest entries that each sum stands for.

@@ -18,7 +18,7 @@ from trring._chunked.stored import StoredBlocks, layout_of
 from trring._chunked.summary import Summary, Unfolding, least_rank
 from trring._kernels.arrays import HostArray, adjoint, epsilon, item_bytes, rotated
 from trring._kernels.progress import Report
-from trring._kernels.truncation import Limit, analyse
+from trring._linalg.truncation import Limit, analyse
 from trring_backends import Array
 
 # Shares of the squared error that is left. A step spends the first if that shrinks the array

@@ -12,13 +12,14 @@ from trring._chunked.core import Core, Search, Sweep, verified
 from trring._chunked.probes import Probe, probed_error
 from trring._chunked.shrink import Shrinking, Shrunk
 from trring._chunked.stored import StoredBlocks
+from trring._cores.contraction import Cores
+from trring._cores.distance import ring_tile
 from trring._kernels.effort import Deadline, StopReason
 from trring._kernels.inputs import convert, place
 from trring._kernels.progress import Report
 from trring._kernels.scaling import spread
+from trring._kernels.tiles import ScaledEnergy, Tile, block_error, total_error
 from trring._kernels.tolerance import allowed_fraction
-from trring._ring.contraction import Cores
-from trring._ring.distance import Scaled, Tile, block_error, ring_tile, total_error
 from trring._svd.problem import Candidate, Problem
 from trring_backends import Array
 
@@ -70,7 +71,7 @@ def error(blocks: Blocks, form_tile: Callable[[Cores, Tile], Array], cores: Core
 
 def _error(
     form_tile: Callable[[Tile], Array], like: Array, block: Array, tile: Tile
-) -> list[tuple[Scaled, Scaled]]:
+) -> list[tuple[ScaledEnergy, ScaledEnergy]]:
     with backends.get(like).scope(like):
         return [block_error(form_tile(tile), place(block, like))]
 

@@ -10,7 +10,7 @@ import numpy as np
 from trring._chunked.blocks import Blocks, Layout, Run, Shape, projected_shape
 from trring._kernels.arrays import reduce_pairwise, spans
 from trring._kernels.inputs import as_array
-from trring._ring.distance import Tile
+from trring._kernels.tiles import Tile
 from trring_backends import Array, dtype_name
 
 T = TypeVar("T")

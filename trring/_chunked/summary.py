@@ -17,8 +17,8 @@ from trring._chunked.probes import Probe, probe
 from trring._kernels.arrays import HostArray, adjoint, project, rotated, unfold
 from trring._kernels.inputs import place
 from trring._kernels.scaling import normalize, times_power_of_two
-from trring._kernels.truncation import Limit, analyse
-from trring._ring.distance import Tile
+from trring._kernels.tiles import Tile
+from trring._linalg.truncation import Limit, analyse
 from trring_backends import Array
 
 # The share of the allowed squared error that a projection may spend however little it removes.

@@ -11,13 +11,13 @@ from trring._batch.batch import RingBatch
 from trring._chunked.batches import batch_tile
 from trring._cli.output import entries_bar, require_free
 from trring._cli.summary import describe, show
-from trring._files import archive
-from trring._files.dense import LazyArray
-from trring._files.reading import size_on_disk
-from trring._files.writing import write_dense
+from trring._cores.distance import ring_tile
+from trring._files.foreign.dense import LazyArray
+from trring._files.foreign.reading import size_on_disk
+from trring._files.foreign.writing import write_dense
+from trring._files.native import archive
 from trring._graph.compare import network_tile
 from trring._graph.network import TensorNetwork
-from trring._ring.distance import ring_tile
 from trring._ring.ring import TensorRing
 
 

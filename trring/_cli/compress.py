@@ -16,9 +16,9 @@ from trring._chunked.source import as_source
 from trring._cli.output import require_free
 from trring._cli.source import prepared
 from trring._cli.summary import describe, show
-from trring._files import archive
-from trring._files.header import PRECISIONS
-from trring._files.precision import own_precision
+from trring._files.native import archive
+from trring._files.native.header import PRECISIONS
+from trring._files.native.precision import own_precision
 from trring._kernels.arguments import as_max_rank, as_rtol
 from trring._kernels.arrays import like
 from trring_backends import dtype_name

@@ -6,7 +6,7 @@ from contextlib import contextmanager
 from pathlib import Path
 
 from trring._files.atomic import scratch_beside
-from trring._files.reading import is_zarr
+from trring._files.foreign.reading import is_zarr
 
 
 def require_free(output: Path, source: Path, force: bool) -> None:

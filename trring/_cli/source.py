@@ -15,12 +15,12 @@ import numpy as np
 from trring._chunked.stored import layout_of
 from trring._cli.output import entries_bar
 from trring._files.atomic import scratch_beside
-from trring._files.dense import LazyArray
-from trring._files.reading import Input, open_input
-from trring._files.writing import write_dense
+from trring._files.foreign.dense import LazyArray
+from trring._files.foreign.reading import Input, open_input
+from trring._files.foreign.writing import write_dense
 from trring._kernels.arrays import HostArray
 from trring._kernels.extras import require
-from trring._ring.distance import Tile
+from trring._kernels.tiles import Tile
 
 Shape = tuple[int, ...]
 

@@ -3,7 +3,7 @@
 import json
 from typing import Any
 
-from trring._files.archive import Saved
+from trring._files.native.archive import Saved
 from trring._ring.ring import abridged
 
 _SHOWN = ("kind", "count", "shape", "row_shape", "column_shape", "ranks", "edges", "dtype")

@@ -9,6 +9,12 @@ import numpy as np
 
 import trring_backends as backends
 from trring._convert.search import cheapest, divisors
+from trring._cores.arithmetic import promoted
+from trring._cores.contraction import Cores
+from trring._cores.edges import SMALL_RANK, rounded_sum
+from trring._cores.factored import Goal, Rounded, Sequential, checked_ring
+from trring._cores.orthogonalization import orthogonalize
+from trring._cores.rounding import require_untraced
 from trring._kernels.arguments import as_integer, as_positive, as_rtol
 from trring._kernels.arrays import (
     Lazy,
@@ -23,17 +29,11 @@ from trring._kernels.arrays import (
     spans,
     zeros,
 )
+from trring._kernels.container import adopt
 from trring._kernels.effort import Deadline
 from trring._kernels.inputs import as_array, convert, require_together
 from trring._kernels.scaling import exponents_of, log2_peak, require_finite, times_power_of_two
-from trring._ring.arithmetic import promoted
-from trring._ring.chain import orthogonalize
-from trring._ring.container import adopt
-from trring._ring.contraction import Cores
-from trring._ring.edges import SMALL_RANK, rounded_sum
-from trring._ring.factored import Goal, Rounded, Sequential, checked_ring
 from trring._ring.ring import TensorRing
-from trring._ring.rounding import require_untraced
 from trring_backends import Array, Backend
 
 # A term is left as it is while its columns are level to within this many bits. Scaling it changes

@@ -7,12 +7,12 @@ from itertools import takewhile
 from typing import TypeVar
 
 import trring_backends as backends
+from trring._cores.contraction import Cores
+from trring._cores.edges import TooLarge
+from trring._cores.factored import Rounded
 from trring._kernels.arrays import detached, size
 from trring._kernels.effort import Deadline
 from trring._kernels.progress import progress_bar
-from trring._ring.contraction import Cores
-from trring._ring.edges import TooLarge
-from trring._ring.factored import Rounded
 
 Choice = TypeVar("Choice")
 

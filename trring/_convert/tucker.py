@@ -6,8 +6,13 @@ from dataclasses import replace
 from typing import Self
 
 import trring_backends as backends
+from trring._cores.arithmetic import promoted
+from trring._cores.contraction import Cores
+from trring._cores.factored import Goal, Rounded, Sequential, checked_ring
+from trring._cores.rounding import require_untraced
 from trring._kernels.arguments import as_rtol
 from trring._kernels.arrays import detached, namespace, unfold
+from trring._kernels.container import adopt
 from trring._kernels.effort import Deadline
 from trring._kernels.inputs import as_dense, require_together
 from trring._kernels.scaling import (
@@ -18,12 +23,7 @@ from trring._kernels.scaling import (
     spread,
     times_power_of_two,
 )
-from trring._ring.arithmetic import promoted
-from trring._ring.container import adopt
-from trring._ring.contraction import Cores
-from trring._ring.factored import Goal, Rounded, Sequential, checked_ring
 from trring._ring.ring import TensorRing
-from trring._ring.rounding import require_untraced
 from trring._svd.auto import auto
 from trring._svd.paper import single_core
 from trring._svd.problem import pose

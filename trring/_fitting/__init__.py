@@ -1,1 +1,1 @@
-"""Rings fitted by alternating least squares: to a dense array, or to some of its entries."""
+"""Rings fitted by alternating least squares: to an array, to some of its entries, or to a ring."""

@@ -9,20 +9,21 @@ from dataclasses import dataclass
 
 import numpy as np
 
+from trring._cores import edges
+from trring._cores.contraction import Cores, ranks_of, storage_of
+from trring._cores.factored import Goal
+from trring._fitting import resizing
+from trring._fitting.als import Fit
 from trring._fitting.completion_settings import SETTINGS
 from trring._fitting.observations import Observations
+from trring._fitting.rank_search import Budget, search_ranks
+from trring._fitting.ring_target import RingTarget
 from trring._fitting.sparse_als import sparse_sweeps
 from trring._kernels.arrays import HostArray, namespace, zeros
 from trring._kernels.effort import Deadline, Effort, Exhausted, StopReason
 from trring._kernels.progress import Report
 from trring._kernels.scaling import energy, spread
 from trring._kernels.tolerance import default_rtol
-from trring._ring import edges, resizing
-from trring._ring.als import Fit
-from trring._ring.contraction import Cores, ranks_of, storage_of
-from trring._ring.factored import Goal
-from trring._ring.rank_search import Budget, search_ranks
-from trring._ring.ring_target import RingTarget
 
 
 @dataclass(frozen=True)

@@ -4,10 +4,11 @@ import math
 from collections.abc import Iterator, Sequence
 from functools import partial
 
+from trring._cores.contraction import Cores, merge, ranks_of, shape_of
+from trring._cores.distance import ring_tile
+from trring._fitting.environments import as_rows
 from trring._kernels.arrays import adjoint, conj, fused, rotated, unfold
-from trring._ring.contraction import Cores, merge, ranks_of, shape_of
-from trring._ring.distance import dense_error, ring_tile
-from trring._ring.environments import as_rows
+from trring._kernels.tiles import dense_error
 from trring_backends import Array, Backend
 
 # Reading or writing an entry takes about as long as this many multiplications inside a matmul.

@@ -10,13 +10,13 @@ import math
 from collections.abc import Callable, Iterator
 
 import trring_backends as backends
+from trring._cores.contraction import Cores
+from trring._cores.norm import thinnest
+from trring._fitting.als import Fit, next_relaxation
+from trring._fitting.environments import as_core, as_rows, grams
 from trring._fitting.observations import Observations
 from trring._kernels.arrays import adjoint, epsilon, precision, rotated, size
-from trring._kernels.normal_equations import damped, divide, lower_root
-from trring._ring.als import Fit, next_relaxation
-from trring._ring.contraction import Cores
-from trring._ring.environments import as_core, as_rows, grams
-from trring._ring.norm import thinnest
+from trring._linalg.normal_equations import damped, divide, lower_root
 from trring_backends import Array
 
 # The calls that update a core take as long as this many more entries would, and forming a row of

@@ -1,1 +1,1 @@
-"""Graph formats: networks on any graph, their transforms, and the search for a cheap one."""
+"""Networks on any graph: the type, contraction, rounding, and moves of edges."""

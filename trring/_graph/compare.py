@@ -7,9 +7,9 @@ from trring._graph.balancing import rebalanced
 from trring._graph.distance import distance
 from trring._graph.exchange import enter
 from trring._graph.network import TensorNetwork
-from trring._graph.web import named
+from trring._graph.scaled import named
 from trring._kernels.inputs import common_dtype
-from trring._ring.distance import Tile
+from trring._kernels.tiles import Tile
 from trring._ring.ring import TensorRing
 from trring_backends import Array
 

@@ -10,7 +10,7 @@ from trring._graph.tensor import Leg, Tensor, contract
 from trring._kernels.arrays import fused, precision, spans
 from trring._kernels.inputs import require_memory
 from trring._kernels.scaling import peak
-from trring._ring.distance import Tile
+from trring._kernels.tiles import Tile
 from trring_backends import Array, Backend
 
 #: The legs of each tensor, with their lengths.

@@ -11,13 +11,13 @@ from itertools import accumulate, pairwise
 
 import trring_backends as backends
 from trring._graph import contraction
+from trring._graph.scaled import Web, moderate
 from trring._graph.tensor import Leg, Tensor, contract
-from trring._graph.web import Web, moderate
-from trring._kernels.arrays import epsilon, eye, namespace, tiles
+from trring._kernels.arrays import epsilon, eye, namespace
 from trring._kernels.guarantee import Reduce
 from trring._kernels.inputs import require_memory
 from trring._kernels.scaling import energy, times_power_of_two
-from trring._ring.distance import TILE_ENTRIES, block_error, total_error
+from trring._kernels.tiles import TILE_ENTRIES, block_error, tiles, total_error
 from trring_backends import Array
 
 # Multiplications for each node below which a sweep is as quick as the inner products' overhead.

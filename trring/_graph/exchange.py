@@ -8,8 +8,8 @@ from typing import Self
 import trring_backends as backends
 from trring._graph.balancing import balanced
 from trring._graph.distance import Reduction, distance
+from trring._graph.scaled import Approximation, Layout, Web, laid_out
 from trring._graph.tensor import Leg, Tensor
-from trring._graph.web import Approximation, Layout, Web, laid_out
 from trring._kernels.arguments import as_rtol
 from trring._kernels.guarantee import Factored, Outcome, Reduce, guaranteed
 from trring._kernels.tolerance import Tolerance, allowed_fraction

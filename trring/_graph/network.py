@@ -5,14 +5,14 @@ from functools import partial
 from typing import Any
 
 import trring_backends as backends
+from trring._cores.indexing import as_indices
 from trring._graph import contraction, transform
 from trring._graph.balancing import rebalanced
 from trring._graph.checks import as_cores, as_edge, as_edges
 from trring._graph.distance import scaled_norm
 from trring._graph.exchange import enter, leave, within
 from trring._graph.rounding import round_web
-from trring._graph.tensor import Tensor
-from trring._graph.web import (
+from trring._graph.scaled import (
     Approximation,
     Edge,
     Layout,
@@ -24,11 +24,11 @@ from trring._graph.web import (
     ring_cores,
     ring_nodes,
 )
+from trring._graph.tensor import Tensor
 from trring._kernels.arguments import as_integer, as_positive
 from trring._kernels.arrays import eye, namespace
+from trring._kernels.container import Container, adopt, scoped
 from trring._kernels.scaling import times_power_of_two
-from trring._ring.container import Container, adopt, scoped
-from trring._ring.indexing import as_indices
 from trring._ring.ring import TensorRing, abridged, compression_ratio
 from trring_backends import Array, dtype_name
 

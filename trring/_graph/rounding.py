@@ -13,8 +13,8 @@ from operator import attrgetter
 from typing import Any
 
 from trring._graph.distance import distance, is_measurable, log_norm
-from trring._graph.gauge import Gauge, noise_floor, spanning_tree, walk
-from trring._graph.web import Approximation, Edge, Web, edge
+from trring._graph.messages import Gauge, noise_floor, spanning_tree, walk
+from trring._graph.scaled import Approximation, Edge, Web, edge
 from trring._kernels.arrays import HostArray
 from trring._kernels.effort import Deadline
 

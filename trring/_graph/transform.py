@@ -5,12 +5,12 @@ from collections.abc import Collection, Iterator
 from functools import partial
 from typing import Any
 
-from trring._graph.carry import Move, carry
 from trring._graph.distance import log_norm
-from trring._graph.hubs import dissolve
+from trring._graph.edge_moves import Move, carry
+from trring._graph.estimate_moves import drafts, factors
+from trring._graph.inner_nodes import dissolve
 from trring._graph.rounding import round_web
-from trring._graph.survey import drafts, factors
-from trring._graph.web import Approximation, Edge, Web, edge
+from trring._graph.scaled import Approximation, Edge, Web, edge
 
 # The share of a tolerance for the steps before the last rounding, which spends it best.
 _EARLY_SHARE = 1 / 8

@@ -1,1 +1,1 @@
-"""Dense building blocks: input checks, tolerances, and the one truncation routine."""
+"""What everything else rests on: arguments, scaling, tolerances and their check, effort."""

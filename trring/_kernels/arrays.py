@@ -1,7 +1,6 @@
 """Small array operations that the standard lacks."""
 
 import functools
-import itertools
 import math
 from collections.abc import Callable, Iterable, Iterator, Sequence
 from typing import Any, Concatenate, ParamSpec, TypeVar
@@ -184,12 +183,6 @@ def unfold(
     if first:
         array = xp.matrix_transpose(xp.reshape(array, (*stack, math.prod(shape[:first]), -1)))
     return xp.reshape(array, (*stack, math.prod(rotated(shape, first)[:count]), -1))
-
-
-def tiles(shape: Sequence[int], limit: int) -> Iterator[tuple[slice, ...]]:
-    """Cover an array, in row-major order, with contiguous blocks of at most ``limit`` entries."""
-    steps = [max(limit // math.prod(shape[axis + 1 :]), 1) for axis in range(len(shape))]
-    return itertools.product(*map(spans, shape, steps))
 
 
 def spans(length: int, step: int) -> Iterator[slice]:

@@ -8,17 +8,17 @@ import bisect
 import math
 
 import trring_backends as backends
+from trring._cores.arithmetic import add
+from trring._cores.contraction import Cores
+from trring._cores.factored import Goal
+from trring._cores.orthogonalization import exact_factor, orthogonalize
+from trring._cores.rounding import round_cores
 from trring._kernels.arrays import adjoint, eye, namespace, project
 from trring._kernels.effort import Deadline
 from trring._kernels.scaling import energy, spread
-from trring._kernels.truncation import Limit, analyse
+from trring._linalg.truncation import Limit, analyse
 from trring._operator.local import LocalSystem, half_product
 from trring._operator.product import exact_product, flattened, rows_of, unflattened
-from trring._ring.arithmetic import add
-from trring._ring.chain import exact_factor, orthogonalize
-from trring._ring.contraction import Cores
-from trring._ring.factored import Goal
-from trring._ring.rounding import round_cores
 from trring_backends import Array
 
 # A bond gains this many directions in a sweep, or this share of its rank if that is more.

@@ -13,15 +13,15 @@ from functools import partial
 import numpy as np
 
 import trring_backends as backends
-from trring._kernels.arrays import adjoint, conj, epsilon, like, namespace, size
+from trring._kernels.arrays import adjoint, conj, epsilon, namespace, size
 from trring._kernels.scaling import energy
+from trring._linalg.krylov import gmres
 from trring_backends import Array
 
 # Up to the first number of unknowns, factorising is faster than iterating. Up to the second, it is
 # the way out when the iteration fails.
 _SMALL_SYSTEM = 200
 _LARGE_SYSTEM = 2500
-_KRYLOV_SIZE = 40
 _RESTARTS = 4
 
 
@@ -82,7 +82,7 @@ class LocalSystem:
             residual = self.target - self.apply(core)
             if not math.sqrt(energy(residual)) > tolerance:
                 break
-            step = _gmres(lambda x: self.apply(precondition(x)), residual, tolerance)
+            step = gmres(lambda x: self.apply(precondition(x)), residual, tolerance)
             core = core + precondition(step)
         return core
 
@@ -119,26 +119,3 @@ def _transformed(core: Array, left: Array, centre: Array, right: Array) -> Array
     xp, (rank, length, _, following) = namespace(core), core.shape
     result = centre @ xp.reshape(left @ xp.reshape(core, (rank, -1)), (rank, length, -1))
     return xp.reshape(xp.reshape(result, (-1, following)) @ xp.matrix_transpose(right), core.shape)
-
-
-def _gmres(apply: Callable[[Array], Array], target: Array, tolerance: float) -> Array:
-    """Minimise the residual over one Krylov space, on the arrays' own device."""
-    backend = backends.get(target)
-    xp, norm = backend.xp, math.sqrt(energy(target))
-    basis = xp.reshape(target / norm, (1, -1))
-    hessenberg = np.zeros((_KRYLOV_SIZE + 1, _KRYLOV_SIZE), backend.to_numpy(basis[0, :1]).dtype)
-    first = norm * np.eye(_KRYLOV_SIZE + 1)[0]
-    for k in range(_KRYLOV_SIZE):
-        vector = xp.reshape(apply(xp.reshape(basis[k, :], target.shape)), (1, -1))
-        for _ in range(2):  # Gram-Schmidt twice is as good as Householder.
-            overlaps = conj(conj(vector) @ xp.matrix_transpose(basis))
-            vector = vector - overlaps @ basis
-            hessenberg[: k + 1, k] += backend.to_numpy(overlaps)[0]
-        hessenberg[k + 1, k] = length = math.sqrt(energy(vector))
-        if not math.isfinite(length):
-            raise np.linalg.LinAlgError("The iteration has overflowed.")
-        weights = np.linalg.lstsq(hessenberg[: k + 2, : k + 1], first[: k + 2])[0]
-        if not length or np.linalg.norm(hessenberg[:, : k + 1] @ weights - first) <= tolerance:
-            break
-        basis = xp.concat([basis, vector / length])
-    return xp.reshape(like(basis, weights) @ basis[: k + 1, :], target.shape)

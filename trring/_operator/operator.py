@@ -5,16 +5,16 @@ from collections.abc import Iterable, Sequence
 from typing import Any, TypeVar, overload
 
 import trring_backends as backends
+from trring._cores.arithmetic import promoted
+from trring._cores.contraction import Cores
+from trring._cores.factored import Goal
 from trring._kernels.arguments import as_integer, as_max_rank, as_rtol, as_shape
 from trring._kernels.arrays import conj, namespace, rotated
+from trring._kernels.container import Container, adopt, scoped
 from trring._kernels.effort import Deadline
 from trring._kernels.inputs import as_dense, require_together, require_values
 from trring._kernels.progress import progress_bar
 from trring._operator import product
-from trring._ring.arithmetic import promoted
-from trring._ring.container import Container, adopt, scoped
-from trring._ring.contraction import Cores
-from trring._ring.factored import Goal
 from trring._ring.ring import TensorRing, abridged, require_closed_chain
 from trring._svd.auto import auto
 from trring._svd.paper import single_core
@@ -107,9 +107,8 @@ class RingOperator(Container):
             x = product.interleaved(backend.detach(matrix), rows, columns)
             problem, exponent = pose(x, rtol, max_rank, 0, Deadline(max_time))
             candidate = single_core(problem.x) if x.ndim == 1 else auto(problem, report)
-            ring = deliver(problem, exponent, candidate, rtol, "auto", False)
-            assert isinstance(ring, TensorRing)
-            return cls._of(product.unflattened(ring.cores, rows))
+            cores, _ = deliver(problem, exponent, candidate, rtol, "auto", False)
+            return cls._of(product.unflattened(cores, rows))
 
     def __repr__(self) -> str:
         return (

@@ -10,13 +10,13 @@ from dataclasses import replace
 from typing import Self
 
 import trring_backends as backends
+from trring._cores.balancing import rebalanced
+from trring._cores.contraction import Cores, storage_of
+from trring._cores.factored import Goal, Rounded, Sequential, absorb_core, checked_ring
+from trring._cores.rounding import require_untraced, round_open
+from trring._cores.sweep import at_most
 from trring._kernels.arrays import Lazy, fused, namespace, rotated
 from trring._kernels.inputs import require_memory
-from trring._ring.balancing import rebalanced
-from trring._ring.contraction import Cores, storage_of
-from trring._ring.factored import Goal, Rounded, Sequential, absorb_core, checked_ring
-from trring._ring.rounding import require_untraced, round_open
-from trring._ring.sweep import at_most
 from trring_backends import Array, Backend
 
 

@@ -4,18 +4,18 @@ from collections.abc import Callable
 from typing import Any
 
 import trring_backends as backends
+from trring._cores.contraction import Cores
+from trring._cores.rounding import require_untraced
 from trring._kernels.arguments import as_max_rank, as_positive, as_rtol
 from trring._kernels.arrays import eye, rotated
 from trring._kernels.effort import Deadline
+from trring._kernels.info import Info
 from trring._kernels.inputs import convert
 from trring._kernels.progress import progress_bar
 from trring._operator.operator import RingOperator
 from trring._operator.product import product_ranks, unflattened
 from trring._operator.system import Limits, System
-from trring._ring.contraction import Cores
 from trring._ring.ring import TensorRing, require_ring
-from trring._ring.rounding import require_untraced
-from trring._svd.result import Info
 from trring_backends import Array
 
 

@@ -11,6 +11,11 @@ from contextlib import suppress
 from dataclasses import dataclass
 from functools import cached_property
 
+from trring._cores.contraction import Cores, ranks_of
+from trring._cores.edges import reroute
+from trring._cores.factored import Goal
+from trring._cores.norm import log_norm, relative_distance
+from trring._cores.rounding import round_cores
 from trring._kernels.arrays import conj, namespace, size, zeros
 from trring._kernels.effort import Deadline, Exhausted
 from trring._kernels.inputs import in_double
@@ -19,11 +24,6 @@ from trring._kernels.scaling import largest_magnitude
 from trring._kernels.tolerance import default_rtol
 from trring._operator.amen import Amen
 from trring._operator.product import exact_product, flattened, rounded_product, rows_of, unflattened
-from trring._ring.contraction import Cores, ranks_of
-from trring._ring.edges import reroute
-from trring._ring.factored import Goal
-from trring._ring.norm import log_norm, relative_distance
-from trring._ring.rounding import round_cores
 
 # The sweeps aim at this share of the tolerance, which leaves room to trim their result.
 _AIM = 0.5

@@ -1,1 +1,1 @@
-"""The ring: its type, and what can be computed from its cores."""
+"""The `TensorRing` type."""

@@ -5,6 +5,11 @@ from collections.abc import Iterable, Sequence
 from functools import partial
 from typing import Any
 
+from trring._cores import arithmetic, contraction, edges, evaluation, indexing, norm, rounding
+from trring._cores.distance import ring_tile
+from trring._cores.factored import Goal, RingCores, checked_ring
+from trring._fitting.optimize_rounding import refit
+from trring._kernels import dask_array
 from trring._kernels.arguments import (
     as_choice,
     as_integer,
@@ -14,13 +19,9 @@ from trring._kernels.arguments import (
     as_seed,
 )
 from trring._kernels.arrays import conj, rotated
+from trring._kernels.container import Container, adopt, scoped
 from trring._kernels.effort import Deadline
 from trring._kernels.progress import progress_bar
-from trring._ring import arithmetic, contraction, edges, evaluation, indexing, lazy, norm, rounding
-from trring._ring.container import Container, adopt, scoped
-from trring._ring.distance import ring_tile
-from trring._ring.factored import Goal, RingCores, checked_ring
-from trring._ring.refit import refit
 from trring_backends import Array, dtype_name
 
 
@@ -317,7 +318,9 @@ class TensorRing(Container):
 
         ``chunks`` is anything that ``dask.array`` takes. This needs the extra ``trring[dask]``.
         """
-        return lazy.to_dask(partial(ring_tile, self._cores), self.shape, self._cores[0], chunks)
+        return dask_array.to_dask(
+            partial(ring_tile, self._cores), self.shape, self._cores[0], chunks
+        )
 
     def plot(self, ax: Any = None) -> Any:
         """Draw the ring, with the ranks on its bonds. This needs the extra ``trring[plot]``.

@@ -4,11 +4,11 @@ import math
 from collections.abc import Iterator
 from contextlib import suppress
 
+from trring._cores.contraction import ranks_of
 from trring._kernels.arrays import size
 from trring._kernels.effort import Exhausted
 from trring._kernels.progress import Report
-from trring._kernels.truncation import work_of
-from trring._ring.contraction import ranks_of
+from trring._linalg.truncation import work_of
 from trring._svd.problem import Candidate, Problem
 from trring._svd.shrink import shrink
 from trring._svd.trials import Plan, Start, Trials

@@ -6,9 +6,9 @@ from functools import partial
 
 import trring_backends as backends
 from trring._kernels.arrays import namespace, pad, project, rotated, unfold
-from trring._kernels.gradient import differentiable_basis
 from trring._kernels.tolerance import allowed_fraction
-from trring._kernels.truncation import Limit, analyse
+from trring._linalg.gradient import differentiable_basis
+from trring._linalg.truncation import Limit, analyse
 from trring._svd.problem import Candidate, Problem
 from trring._svd.sweep import sweep
 from trring_backends import Array

@@ -12,7 +12,7 @@ import trring_backends as backends
 from trring._kernels.arrays import namespace, rotated, unfold
 from trring._kernels.effort import Exhausted
 from trring._kernels.progress import Report
-from trring._kernels.truncation import Truncation
+from trring._linalg.truncation import Truncation
 from trring._svd.problem import Candidate, Problem
 from trring._svd.sweep import sweep
 from trring_backends import Array

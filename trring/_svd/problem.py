@@ -6,13 +6,14 @@ from dataclasses import dataclass, field, replace
 from functools import partial
 
 import trring_backends as backends
+from trring._cores.contraction import ranks_of, storage_of
+from trring._cores.distance import probed_error, ring_tile
 from trring._kernels.arrays import detached, size
 from trring._kernels.effort import Deadline
 from trring._kernels.scaling import normalize
+from trring._kernels.tiles import dense_error
 from trring._kernels.tolerance import allowed_fraction
-from trring._kernels.truncation import Limit, Truncation, Uncut, analyse, work_of
-from trring._ring.contraction import ranks_of, storage_of
-from trring._ring.distance import dense_error, probed_error, ring_tile
+from trring._linalg.truncation import Limit, Truncation, Uncut, analyse, work_of
 from trring_backends import Array
 
 # The work of about a second. The first sweep makes any smaller cut, whatever the deadline.

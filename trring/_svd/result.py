@@ -1,50 +1,19 @@
-"""Checking a candidate, and handing it to the user."""
+"""Checking a candidate, and restoring its scale. Released pickles look for `Info` here."""
 
 from collections.abc import Callable
-from dataclasses import dataclass, field
 from functools import partial
 
-from trring._kernels.effort import StopReason
+from trring._cores.contraction import ranks_of
+from trring._kernels.info import Info
 from trring._kernels.scaling import spread
 from trring._kernels.tolerance import Tolerance
-from trring._ring.ring import TensorRing
 from trring._svd import paper
 from trring._svd.problem import Candidate, Problem
+from trring_backends import Array
 
 # An estimate from probes is measured exactly once it is this far above the tolerance. Less would
 # often be chance, since a result spends nearly all of its tolerance.
 _PROBE_SLACK = 1.05
-
-
-@dataclass(frozen=True)
-class Info:
-    """What a call reached and chose. ``return_info=True`` asks for it.
-
-    Attributes
-    ----------
-    rel_error : float
-        The measured ``‖result − input‖ / ‖input‖``.
-    method : str
-        The method that ran.
-    shift, r0 : int or None
-        The axis at which the sweep of SVDs began, and the rank of the bond that enters it. They
-        are None for a result that no such sweep made.
-    stop_reason : str
-        Why the call ended. ``"finished"``: it had nothing left to try. ``"rtol"``: a fit reached
-        the tolerance. ``"stalled"``: a fit no longer improved. ``"effort"``: a search used up its
-        default allowance of work, and ``max_time`` can grant more. ``"max_sweeps"`` and
-        ``"max_time"``: that limit was reached.
-    held_out_error : float or None
-        For `complete`, the relative error on observed entries that were kept out of the fit. It
-        is an estimate of the error on the missing ones.
-    """
-
-    rel_error: float
-    method: str
-    shift: int | None = None
-    r0: int | None = None
-    stop_reason: StopReason = field(default="finished", compare=False)
-    held_out_error: float | None = field(default=None, compare=False)
 
 
 def checked(
@@ -82,14 +51,13 @@ def deliver(
     candidate: Candidate,
     rtol: float | None,
     method: str,
-    return_info: bool,
+    measure: bool,
     sweep: Callable[[Problem], Candidate] | None = None,
-) -> TensorRing | tuple[TensorRing, Info]:
+) -> tuple[list[Array], Info]:
     """Check a ring, warn if it has missed, and restore its scale."""
     tolerance = Tolerance(rtol, problem.x, len(candidate.cores) - 1)
-    candidate, error = checked(problem, candidate, tolerance, measure=return_info, sweep=sweep)
+    candidate, error = checked(problem, candidate, tolerance, measure=measure, sweep=sweep)
     tolerance.warn_if_missed(error, is_capped=problem.is_over_budget(candidate))
-    ring = TensorRing._of(spread(candidate.cores, exponent))
-    r0 = None if candidate.shift is None else ring.ranks[candidate.shift]
+    r0 = None if candidate.shift is None else ranks_of(candidate.cores)[candidate.shift]
     info = Info(error, method, candidate.shift, r0, problem.deadline.stop_reason)
-    return (ring, info) if return_info else ring
+    return spread(candidate.cores, exponent), info

@@ -8,11 +8,11 @@ from typing import NamedTuple
 import numpy as np
 
 import trring_backends as backends
+from trring._cores.contraction import storage_of
 from trring._kernels.arrays import HostArray, rotated, size, unfold
 from trring._kernels.effort import Exhausted
 from trring._kernels.progress import Report
-from trring._kernels.truncation import work_of
-from trring._ring.contraction import storage_of
+from trring._linalg.truncation import work_of
 from trring._svd.allocation import allocate, strain
 from trring._svd.problem import Candidate, Problem
 from trring._svd.sweep import sweep

@@ -1,0 +1,1 @@
+"""Functions on lists of cores. They know nothing of the types that hold such lists."""

@@ -1,0 +1,143 @@
+"""Deleting and inserting edges (Algorithms 7 and 8 of Mickelin and Karaman).
+
+Both cut one bond into slices. The ring is the sum of the rings that keep one slice each, and in
+that sum the slices share the bond, so the rest of its rank travels round the other way.
+"""
+
+import math
+from collections.abc import Iterable
+from dataclasses import replace
+from functools import partial
+
+import trring_backends as backends
+from trring._cores.arithmetic import add
+from trring._cores.contraction import Cores, ranks_of
+from trring._cores.factored import Goal, RingCores, Rounded, checked_ring
+from trring._cores.norm import log_norm
+from trring._cores.orthogonalization import Chain, balanced, mirrored, orthogonalize
+from trring._cores.rounding import Rounding, require_untraced, round_cores
+from trring._cores.sweep import Cut
+from trring._kernels.arrays import detached, eye, project, reduce_pairwise, rotated, size, spans
+from trring._kernels.scaling import spread
+from trring_backends import Array
+
+# The share of the tolerance that all partial sums together may spend.
+_PARTIAL_SHARE = 1 / 4
+# A partial sum is left unrounded up to this rank, where a sweep costs more than it saves.
+SMALL_RANK = 32
+# A search gives up at an unfolding this many times larger than the storage that it has left.
+_WORKSPACE_SHARE = 8
+
+
+class TooLarge(Exception):
+    """A partial result has outgrown the storage at which a search loses interest."""
+
+
+def rounded_sum(
+    terms: Iterable[Cores], count: int, bond: int, goal: Goal, max_storage: float = math.inf
+) -> Rounded:
+    """Add ``count`` rings that share ``bond``, and round on the way (Remark 4.5).
+
+    The goal's ``log_norm`` is that of the whole sum, so cancellation cannot break the bound.
+    """
+    fine = replace(goal, rtol=goal.rtol and goal.rtol * _PARTIAL_SHARE / (2 * count), max_rank=None)
+    spent = 0.0
+
+    def shrunk(cores: Cores) -> Cores:
+        nonlocal spent
+        if max(ranks_of(cores)) <= SMALL_RANK:
+            return cores
+        rounded = round_cores(cores, fine, bond)
+        spent += rounded.error
+        if sum(map(size, rounded.cores)) > max_storage:
+            raise TooLarge
+        return rounded.cores
+
+    cores = reduce_pairwise(lambda a, b: add(shrunk(a), shrunk(b), bond), terms)
+    rest = replace(goal, rtol=goal.rtol and max(goal.rtol - spent, 0.0))
+    rounded = round_cores(cores, rest, bond if count > 1 or cores[bond].shape[0] == 1 else None)
+    return replace(rounded, error=spent + rounded.error)
+
+
+def reroute(
+    cores: Cores, bond: int, parts: int, goal: Goal, max_storage: float = math.inf
+) -> Rounded:
+    """Divide the rank of ``bond`` by up to ``parts``, and multiply the others to make up."""
+    ranks, backend = ranks_of(cores), backends.get(cores[0])
+    if len(cores) == 1:
+        return round_cores(cores, goal)
+    rank, end = ranks[bond], ranks.index(min(ranks))
+    if parts >= rank > 1 == ranks[end] and not any(map(backend.is_tracked, cores)):
+        sweep = partial(_move_end, count=(bond - end) % len(cores), max_storage=max_storage)
+        return Rounding(orthogonalize(rotated(cores, end)), goal).run(sweep).rolled(-end)
+    slices = list(spans(rank, -(-rank // parts)))
+    if 1 < len(slices) < rank:
+        # The slices come to share their indices, so these must be of like size.
+        chain = balanced(rotated(cores, bond))
+        cores = rotated(spread(list(chain.cores), chain.exponent), -bond)
+
+    def term(span: slice) -> Cores:
+        kept = list(cores)
+        kept[bond], kept[bond - 1] = cores[bond][span, :, :], cores[bond - 1][:, :, span]
+        return kept
+
+    return rounded_sum(map(term, slices), len(slices), bond, goal, max_storage)
+
+
+def _move_end(chain: Chain, cut: Cut, count: int, max_storage: float) -> list[Array]:
+    """Close a train into a ring, and open that again after ``count`` cores, in a single pass.
+
+    With both arms of the train orthonormal, each is rebuilt from the new end to the old one, while
+    it carries the index of the bond between them. No core is ever larger than its cut needs.
+    """
+    backend, cores = backends.get(chain.exponent), list(chain.cores)
+    xp, storage = backend.xp, 0
+
+    def rebuild(arm: Cores, state: Array, cuts: int) -> tuple[list[Array], Array]:
+        nonlocal storage
+        rebuilt, state = [], state[None, :, :]  # (new bond, carried index, old bond)
+        for k, core in enumerate(arm):
+            (rank, carried, _), (_, length, following) = state.shape, core.shape
+            if rank * length * carried * following > _WORKSPACE_SHARE * (max_storage - storage):
+                raise TooLarge
+            product = state[:, None, :, :] @ xp.moveaxis(core, 1, 0)
+            unfolding = xp.reshape(product, (rank * length, -1))
+            basis = cut(unfolding, k) if k < cuts else backend.qr(unfolding)[0]
+            state = xp.reshape(project(basis, unfolding), (-1, carried, following))
+            rebuilt.append(xp.reshape(basis, (rank, length, -1)))
+            storage += size(basis)
+        return rebuilt, state[:, :, 0]
+
+    head, left = _orthonormal(cores[:count])
+    tail, right = _orthonormal(mirrored(cores[count:]))
+    # The old end is cut once only, when the second arm reaches it.
+    tail, state = rebuild(mirrored(tail), left @ xp.matrix_transpose(right), len(tail) - 1)
+    head, state = rebuild(mirrored(head), state, count)
+    tail[-1] = tail[-1] @ xp.matrix_transpose(state)
+    return spread([*mirrored(head), *tail], chain.exponent)
+
+
+def _orthonormal(cores: Cores) -> tuple[list[Array], Array]:
+    """Split the start of a train into orthonormal cores and a matrix on its last bond."""
+    backend = backends.get(cores[0])
+    xp, result, carry = backend.xp, [], eye(cores[0], 1)
+    for core in cores:
+        product = carry @ xp.reshape(core, (core.shape[0], -1))
+        basis, carry = backend.qr(xp.reshape(product, (-1, core.shape[2])))
+        result.append(xp.reshape(basis, (-1, core.shape[1], basis.shape[1])))
+    return result, carry
+
+
+def relative_to(cores: Cores, goal: Goal) -> Goal:
+    """Make a goal relative to the norm of a ring."""
+    return goal if goal.rtol is None else replace(goal, log_norm=float(log_norm(detached(cores))))
+
+
+def change(cores: Cores, bond: int, parts: int, rtol: float | None) -> Cores:
+    """`reroute` as a user asked, with every check and warning."""
+    require_untraced(cores, "Changing an edge")
+
+    def compute(cores: Cores, goal: Goal) -> Rounded:
+        return reroute(cores, bond, parts, relative_to(cores, goal))
+
+    return checked_ring(RingCores(cores), compute, Goal(rtol)).cores

@@ -1,0 +1,49 @@
+"""Evaluating a ring at any scale: all of its entries, or some."""
+
+import trring_backends as backends
+from trring._cores import contraction
+from trring._cores.balancing import rebalanced
+from trring._cores.contraction import Cores, merge, ranks_of, trace
+from trring._kernels.arrays import fused, namespace, rotated, spans
+from trring._kernels.scaling import exponents_of, log2_peak, times_power_of_two
+from trring_backends import Array, Backend
+
+# Over this many ordinary cores, a product cannot drift out of range.
+_RESCALING_PERIOD = 8
+
+
+def full(cores: Cores) -> Array:
+    """Form the dense array, of a ring or of each in a stack."""
+    return contraction.full(rebalanced(cores))
+
+
+def scalar(cores: Cores) -> Array:
+    """Evaluate a ring whose axes all have length 1."""
+    value = trace(merge(rebalanced(cores, ordinary_bits=0)))
+    return namespace(value).reshape(value, value.shape[:-1])
+
+
+def entries(cores: Cores, indices: Array) -> Array:
+    """Evaluate at the rows of ``indices``, which are in range and on the cores' device."""
+    backend, ranks, cores = backends.get(cores[0]), ranks_of(cores), rebalanced(cores)
+    xp = backend.xp
+    order = rotated(range(len(cores)), ranks.index(min(ranks)))
+    slices = [xp.permute_dims(cores[k], (1, 0, 2)) for k in order]
+    step = max(backend.block_size(cores[0]) // max(ranks) ** 2, 1)
+    blocks = [indices[span, :] for span in spans(indices.shape[0], step)] or [indices]
+    return xp.concat([_traces_of_products(slices, block, order) for block in blocks])
+
+
+@fused
+def _traces_of_products(
+    backend: Backend, slices: list[Array], indices: Array, order: tuple[int, ...]
+) -> Array:
+    xp = backend.xp
+    factors = (xp.take(core, indices[:, k], axis=0) for k, core in zip(order, slices, strict=True))
+    product, shifts = next(factors), []
+    for count, factor in enumerate(factors, 1):
+        product = product @ factor
+        if count % _RESCALING_PERIOD == 0:
+            shifts.append(exponents_of(log2_peak(product, (-2, -1))))
+            product = times_power_of_two(product, -shifts[-1][:, None, None])
+    return times_power_of_two(xp.sum(xp.linalg.diagonal(product), axis=-1), sum(shifts))

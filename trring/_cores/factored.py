@@ -1,0 +1,136 @@
+"""Rings, and other formats that unfold axis by axis, as the check of a result sees them."""
+
+from abc import abstractmethod
+from collections.abc import Callable, Sequence
+from dataclasses import dataclass, replace
+from typing import Any, Self
+
+import trring_backends as backends
+from trring._cores.balancing import rebalanced
+from trring._cores.contraction import Cores, ranks_of, trace
+from trring._kernels.arrays import namespace, rotated, size
+from trring._kernels.guarantee import Factored, Outcome, Reduce, guaranteed
+from trring._kernels.tolerance import Tolerance
+from trring_backends import Array
+
+# Up to this storage, a library that compiles for each shape would spend its time on that alone.
+_SMALL_STORAGE = 2**18
+
+
+class Sequential(Factored):
+    """A format that can be contracted one axis after another, round the ring."""
+
+    @property
+    @abstractmethod
+    def open_ranks(self) -> Sequence[float]:
+        """For each axis, the rank that a sweep has to carry along if it starts there."""
+
+    @abstractmethod
+    def absorb(self, state: Array | None, axis: int, is_last: bool) -> Array:
+        """Extend the rows of a partial contraction by an axis. The first has no ``state``."""
+
+    def sweep(self, others: Sequence["Sequential"], reduce: Reduce) -> list[Array]:
+        values = [self, *others]
+        # Any third value is a perturbed copy of the first.
+        costs = [sum(ranks) for ranks in zip(*(v.open_ranks for v in values[:2]), strict=True)]
+        axes = rotated(range(len(costs)), costs.index(min(costs)))
+        states: list[Any] = [None] * len(values)
+        for axis in axes:
+            pairs = zip(values, states, strict=True)
+            states = reduce([value.absorb(state, axis, axis == axes[-1]) for value, state in pairs])
+        return states
+
+
+@dataclass(frozen=True)
+class RingCores(Sequential):
+    """The cores of a ring, or of a stack of rings."""
+
+    @property
+    def open_ranks(self) -> Sequence[float]:
+        return ranks_of(self.arrays)
+
+    def absorb(self, state: Array | None, axis: int, is_last: bool) -> Array:
+        return absorb_core(state, self.arrays[axis], is_last)
+
+    def balanced(self) -> Self:
+        return replace(self, arrays=rebalanced(self.arrays))
+
+
+def absorb_core(state: Array | None, core: Array, is_last: bool) -> Array:
+    """`Sequential.absorb` for a ring, whose state has the open bond and the next as its columns."""
+    xp, (*stack, rank, length, _) = namespace(core), core.shape
+    if state is None:
+        slices = trace(core) if is_last else xp.moveaxis(core, -2, -3)
+        return xp.reshape(slices, (*stack, length, -1))
+    rows = state.shape[-2]
+    if is_last:
+        closing = xp.reshape(xp.moveaxis(core, -1, -3), (*stack, -1, length))
+        return xp.reshape(state @ closing, (*stack, -1, 1))
+    if state.shape[-1] == rank:
+        product = state @ xp.reshape(core, (*stack, rank, -1))
+    else:
+        slices = xp.moveaxis(core, -2, -3)[..., None, :, :, :]
+        product = xp.reshape(state, (*stack, rows, 1, -1, rank)) @ slices
+    return xp.reshape(product, (*stack, rows * length, -1))
+
+
+@dataclass(frozen=True)
+class Goal:
+    """What a rounding has to achieve.
+
+    Attributes
+    ----------
+    rtol : float or None
+    max_rank : int or None
+    log_norm : float or None
+        The logarithm of the norm that ``rtol`` is relative to, if it is not to be computed.
+    exact : bool
+        Whether to take the exact path, because a result has failed its check.
+    """
+
+    rtol: float | None
+    max_rank: int | None = None
+    log_norm: float | None = None
+    exact: bool = False
+
+
+@dataclass(frozen=True)
+class Rounded:
+    """Cores, their relative error or a bound on it, and whether a rank limit has set that.
+
+    Without an ``rtol`` the bound is not worked out: it is zero, or under a limit infinite.
+    """
+
+    cores: Cores
+    error: float = 0.0
+    is_capped: bool = False
+
+    def rolled(self, shift: int) -> "Rounded":
+        return replace(self, cores=rotated(self.cores, shift))
+
+
+def checked_ring(
+    source: Sequential,
+    compute: Callable[[Cores, Goal], Rounded],
+    goal: Goal,
+    *,
+    measure: bool = False,
+) -> Rounded:
+    """Make a ring from the arrays of a source, as a user asked: with the check and any warning.
+
+    For small arrays the ranks are chosen where new shapes are cheap, and the result comes back.
+    """
+
+    def attempt(source: Sequential, rtol: float | None, exact: bool) -> Outcome[RingCores]:
+        rounded = compute(source.arrays, replace(goal, rtol=rtol, exact=exact))
+        return Outcome(RingCores(rounded.cores), rounded.error, rounded.is_capped)
+
+    like = source.arrays[0]
+    backend, tolerance = backends.get(like), Tolerance(goal.rtol, like, len(source.open_ranks))
+    if sum(map(size, source.arrays)) <= _SMALL_STORAGE:
+        source = source.map(backend.for_planning)
+    outcome = guaranteed(source, attempt, tolerance, measure=measure)
+    cores = outcome.value.arrays
+    if backends.get(cores[0]) is not backend:
+        cores = [backend.asarray(core, device=backend.device(like)) for core in cores]
+    return Rounded(cores, outcome.error, outcome.is_capped)

@@ -1,0 +1,214 @@
+"""Norms and inner products from the cores (Algorithm 5 of Mickelin and Karaman).
+
+Cores have shape ``(..., r, n, r')``, with any leading stack axes.
+"""
+
+import math
+
+import trring_backends as backends
+from trring._cores.arithmetic import add, aligned, scale
+from trring._cores.contraction import Cores, ranks_of
+from trring._cores.orthogonalization import Chain, exact_factor, orthogonalize
+from trring._kernels.arrays import conj, epsilon, eye, fused, namespace, rotated, spans
+from trring._kernels.scaling import exponents_of, log2_peak, times_power_of_two
+from trring_backends import Array, Backend
+
+# Up to this product of the open rank and the largest rank, orthogonalising is the faster way.
+_NARROW = 24
+# Algorithm 5 is trusted if cancellation has magnified its rounding errors by no more than this.
+_MAGNIFICATION = 64
+# A lower bound on the squared norm is close enough if it is this many times its own margin.
+_CLEARANCE = 50
+# Entries in the largest temporary array.
+_WORKSPACE = 2**21
+
+
+def thinnest(cores: Cores) -> int:
+    """Return the first bond of the lowest rank."""
+    ranks = ranks_of(cores)
+    return ranks.index(min(ranks))
+
+
+def norm(cores: Cores) -> Array:
+    """Return the Frobenius norm."""
+    return times_power_of_two(*scaled_norm(cores))
+
+
+def log_norm(cores: Cores) -> Array:
+    """Return the natural logarithm of the norm."""
+    value, exponent = scaled_norm(cores)
+    return namespace(value).log(value) + math.log(2) * exponent
+
+
+def relative_distance(approximate: Cores, exact: Cores) -> float:
+    """Return ``‖approximate − exact‖ / ‖exact‖``, for two rings that are not stacked."""
+    approximate, exact = (
+        [backends.get(core).detach(core) for core in cores] for cores in aligned(approximate, exact)
+    )
+    difference = add(approximate, scale(exact, -1.0))
+    (error, error_exponent), (size, exponent) = map(scaled_norm, (difference, exact))
+    if error == 0 or size == 0:
+        return math.inf if error else 0.0
+    try:
+        return math.ldexp(float(error) / float(size), int(error_exponent - exponent))
+    except OverflowError:
+        return math.inf
+
+
+def scaled_norm(cores: Cores) -> tuple[Array, Array]:
+    """Return ``value, exponent``, such that the norm is ``value * 2**exponent``."""
+    backend = backends.get(cores[0])
+    chain = orthogonalize(rotated(cores, thinnest(cores)))
+    squared = norm_squared(chain)
+    if any(map(backend.is_tracked, cores)):
+        # A term whose value is zero carries the derivatives, which cancellation does not harm.
+        smooth = _gram_trace(chain)
+        squared = squared + (smooth - backend.detach(smooth))
+    return _root(squared), chain.exponent
+
+
+def norm_squared_floor(chain: Chain, magnitude: float) -> float:
+    """Bound a ring's squared norm closely from below, given its size before any cancellation."""
+    if not _is_narrow(chain):
+        noise = _noise(chain)
+        floor = float(_gram_trace(chain, noise, detached=True))
+        if floor > _CLEARANCE * len(chain.cores) * noise * magnitude:
+            return floor
+    return float(_orthogonalized_trace(chain))
+
+
+def inner(first: Cores, second: Cores) -> Array:
+    """Return the inner product, which conjugates ``first``."""
+    bond = min(range(len(first)), key=lambda k: first[k].shape[-3] * second[k].shape[-3])
+    one, other = (orthogonalize(rotated(cores, bond)) for cores in (first, second))
+    exponent = one.exponent + other.exponent
+    pairs = start = _pairs(one.factors[-1], other.factors[-1])
+    for a, b in zip(reversed(one.cores), reversed(other.cores), strict=True):
+        # Long rings can be so nearly orthogonal that the cosine underflows.
+        pairs, exponent = _rescale(_transfer(pairs, a, b), exponent)
+    return times_power_of_two(_close(pairs, start), exponent)
+
+
+def norm_squared(chain: Chain) -> Array:
+    """Return the squared norm as a constant: by Algorithm 5 if that proves accurate."""
+    backend = backends.get(chain.exponent)
+    if not (_is_narrow(chain) or backend.is_traced(chain.exponent)):
+        noise = _noise(chain)
+        value, floor = (_gram_trace(chain, margin, detached=True) for margin in (0.0, noise))
+        if backend.xp.all(value - floor <= _MAGNIFICATION * len(chain.cores) * noise * value):
+            return value
+    return _orthogonalized_trace(chain)
+
+
+def _widest(chain: Chain) -> int:
+    return chain.open_rank * max(int(factor.shape[-2]) for factor in chain.factors)
+
+
+def _is_narrow(chain: Chain) -> bool:
+    return chain.open_rank == 1 or _widest(chain) <= _NARROW
+
+
+def _noise(chain: Chain) -> float:
+    """Bound the rounding of one step of Algorithm 5, relative to the diagonal."""
+    return epsilon(chain.exponent) * (16 + 4 * math.sqrt(_widest(chain)))
+
+
+def _gram_trace(chain: Chain, margin: float = 0.0, *, detached: bool = False) -> Array:
+    """Algorithm 5, at a cost of O(n r₀² r³) for each core.
+
+    It carries a Gram matrix round the ring. Lowering its diagonal at each step, by a ``margin``
+    that covers the rounding, makes the result a lower bound.
+    """
+    backend = backends.get(chain.exponent)
+    pairs = start = _pairs(chain.factors[-1], chain.factors[-1])
+    for core in reversed(chain.cores):
+        core = backend.detach(core) if detached else core
+        pairs = _transfer(pairs, core, core)
+        if margin:
+            diagonal = backend.xp.reshape(chain.factors[-1], (-1, 1, 1)) * eye(core, core.shape[-3])
+            pairs = pairs * (1 - margin * diagonal)
+    return backend.xp.real(_close(pairs, start))
+
+
+def _orthogonalized_trace(chain: Chain) -> Array:
+    """Return the squared norm without squaring any rounding error, at O(n r₀³ r³) for each core.
+
+    This orthogonalises the train that carries the open bond's index along every other bond.
+    """
+    backend = backends.get(chain.exponent)
+    if chain.open_rank == 1:
+        return _energy(chain.factors[0])
+    factor = chain.factors[-1][:, :, None]
+    for k in range(len(chain.cores) - 1, 0, -1):
+        factor = _carry_open_bond(backend.detach(chain.cores[k]), factor)
+    return _closed_energy(backend.detach(chain.cores[0]), factor)
+
+
+@fused
+def _carry_open_bond(backend: Backend, core: Array, factor: Array) -> Array:
+    """Step a factor of shape (..., open rank, bond, columns) past a core."""
+    xp, (*stack, rank, _, following) = backend.xp, core.shape
+    ends = factor.shape[-3]
+    product = xp.reshape(core, (*stack, 1, -1, following)) @ factor
+    factor = exact_factor(xp.reshape(product, (*stack, ends * rank, -1)))
+    return xp.reshape(factor, (*stack, ends, rank, -1))
+
+
+@fused
+def _closed_energy(backend: Backend, core: Array, factor: Array) -> Array:
+    return _energy(backend.xp.sum(core @ factor, axis=-3))
+
+
+@fused
+def _energy(backend: Backend, matrix: Array) -> Array:
+    return backend.xp.sum(backend.xp.abs(matrix) ** 2, axis=(-2, -1))
+
+
+@fused
+def _root(backend: Backend, squared: Array) -> Array:
+    """Take a square root whose gradient at zero is zero."""
+    xp, is_zero = backend.xp, squared == 0
+    return xp.where(is_zero, 0 * squared, xp.sqrt(xp.where(is_zero, squared + 1, squared)))
+
+
+@fused
+def _pairs(backend: Backend, one: Array, other: Array) -> Array:
+    """From two identities, make a unit matrix for each pair of indices of the open bonds."""
+    units = one[:, None, :, None] * other[None, :, None, :]
+    return backend.xp.reshape(units, (-1, one.shape[0], other.shape[0]))
+
+
+@fused
+def _close(backend: Backend, pairs: Array, start: Array) -> Array:
+    return backend.xp.sum(pairs * start, axis=(-3, -2, -1))
+
+
+@fused
+def _rescale(backend: Backend, pairs: Array, exponent: Array) -> tuple[Array, Array]:
+    shift = exponents_of(log2_peak(pairs, (-3, -2, -1)))
+    return times_power_of_two(pairs, -shift[..., None, None, None]), exponent + shift
+
+
+@fused
+def _transfer(backend: Backend, pairs: Array, a: Array, b: Array) -> Array:
+    """Map each matrix ``m`` of ``pairs`` to the sum over ``i`` of ``conj(a[i]) @ m @ b[i].T``."""
+    xp, stack, count = backend.xp, a.shape[:-3], pairs.shape[-3]
+    (ra, n, sa), (rb, _, sb) = a.shape[-3:], b.shape[-3:]
+    pairs = xp.broadcast_to(pairs, (*stack, count, sa, sb))
+    a, b = xp.matrix_transpose(conj(a)), xp.moveaxis(b, -3, -1)  # (ra, sa, n) and (n, sb, rb)
+
+    entries = ra * sa * rb * sb
+    if entries <= _WORKSPACE and entries * (n + count) < count * n * sa * rb * (sb + ra):
+        # Summing over the mode first is cheaper.
+        kernel = xp.reshape(a, (*stack, -1, n)) @ xp.reshape(b, (*stack, n, -1))
+        kernel = xp.moveaxis(xp.reshape(kernel, (*stack, ra, sa * sb, rb)), -3, -2)
+        result = xp.reshape(pairs, (*stack, count, -1)) @ xp.reshape(kernel, (*stack, sa * sb, -1))
+        return xp.reshape(result, (*stack, count, ra, rb))
+
+    a = xp.reshape(a, (*stack, 1, ra, sa * n))
+    b = xp.reshape(xp.moveaxis(b, -3, -2), (*stack, sb, n * rb))
+    blocks = []
+    for span in spans(count, max(_WORKSPACE // (sa * n * rb), 1)):
+        half = xp.reshape(pairs[..., span, :, :], (*stack, -1, sb)) @ b
+        blocks.append(a @ xp.reshape(half, (*stack, -1, sa * n, rb)))
+    return xp.concat(blocks, axis=-3)

@@ -1,0 +1,179 @@
+"""Rounding a ring to a tolerance: the budget, and the certified shortcut."""
+
+import math
+from collections.abc import Callable
+from typing import Any
+
+import numpy as np
+
+import trring_backends as backends
+from trring._cores.contraction import Cores, ranks_of, shape_of, storage_of, trace
+from trring._cores.factored import Goal, RingCores, Rounded, checked_ring
+from trring._cores.norm import norm_squared_floor, thinnest
+from trring._cores.orthogonalization import (
+    Chain,
+    Factor,
+    balanced,
+    differentiable_factor,
+    exact_factor,
+    gram_factor,
+    refined_gram_factor,
+)
+from trring._cores.sweep import Cut, at_most, at_ranks, cut_count, fixed_cut, truncate
+from trring._kernels.arguments import as_ranks
+from trring._kernels.arrays import epsilon, fused, rotated, to_host, zeros
+from trring._kernels.inputs import require_memory
+from trring._kernels.scaling import energy
+from trring._kernels.tolerance import allowed_fraction, default_rtol
+from trring._linalg.truncation import Limit, analyse
+from trring_backends import Array, Backend
+
+# What a Gram factor adds to the squared norm at each core, roughly, in units of epsilon.
+_GRAM_UNITS = 100
+# The share of the allowed squared error that those additions may take up.
+_GRAM_SHARE = 0.02
+# A ring counts as zero once its terms cancel to this share of their default tolerance.
+_CANCELLED_SHARE = 1 / 8
+
+
+def round_ring(cores: Cores, goal: Goal, ranks: Any) -> Cores:
+    """Round as a user asked, with every check and warning."""
+    rtol, max_rank, backend = goal.rtol, goal.max_rank, backends.get(cores[0])
+    if ranks is not None:
+        ranks = as_ranks(ranks, len(cores))
+        if max_rank is not None:
+            raise ValueError(f"ranks={ranks} fixes every bond. Leave out max_rank.")
+        entries = storage_of(shape_of(cores), ranks)
+        require_memory(cores[0], entries, f"ranks={ranks}", "Ask for lower ranks.")
+        if rtol is None:
+            return at_ranks(cores, ranks)
+    if rtol is None and max_rank and any(map(backend.is_tracked, cores)):
+        return at_most(cores, [max_rank] * len(cores))
+
+    require_untraced(cores, "Rounding to a tolerance")
+    if ranks is None:
+        return checked_ring(RingCores(cores), round_cores, goal).cores
+    return checked_ring(
+        RingCores(cores), lambda cores, _: Rounded(at_ranks(cores, ranks), math.inf, True), goal
+    ).cores
+
+
+def require_untraced(cores: Cores, what: str) -> None:
+    """Refuse traced cores, for something that chooses ranks from their values."""
+    if any(map(backends.get(cores[0]).is_traced, cores)):
+        raise TypeError(
+            f"{what} needs the ring's values, which tracing (jit, vmap, grad) hides. "
+            "Fix the ranks instead: call round(ranks=...) or round(max_rank=...), with no rtol."
+        )
+
+
+def round_cores(cores: Cores, goal: Goal, bond: int | None = None) -> Rounded:
+    """Round a ring, cut open at ``bond``: by default its thinnest, where the bound is tightest."""
+    bond = thinnest(cores) if bond is None else bond
+    is_tracked = any(map(backends.get(cores[0]).is_tracked, cores))
+    return round_open(rotated(cores, bond), goal, is_tracked).rolled(-bond)
+
+
+def round_open(cores: Cores, goal: Goal, is_tracked: bool) -> Rounded:
+    """Round a ring that is cut open at bond 0. The cores may be `Lazy`."""
+    first = cores[0]
+    if len(cores) == 1:
+        return Rounded([trace(first)[None, :, None]])
+    if is_tracked:
+        return Rounding(balanced(cores, differentiable_factor), goal).run()
+    excess = _GRAM_UNITS * epsilon(first)
+    room = 0.0 if goal.exact else _GRAM_SHARE * min(goal.rtol or 0, 1) ** 2
+    for factor, doubt in ((gram_factor, excess), (refined_gram_factor, excess**2)):
+        if doubt * len(cores) * first.shape[0] < room and (
+            rounded := _by_gram_matrices(cores, goal, factor, doubt * len(cores))
+        ):
+            return rounded
+    return Rounding(balanced(cores, exact_factor), goal).run()
+
+
+def _by_gram_matrices(cores: Cores, goal: Goal, factor: Factor, doubt: float) -> Rounded | None:
+    """Round without a QR factorisation, or return None if that cannot be certified."""
+    try:
+        rounding = Rounding(balanced(cores, factor), goal)
+    except (np.linalg.LinAlgError, RuntimeError, ValueError):
+        return None  # Each library has its own way to report that a Cholesky factorisation failed.
+    if doubt * rounding.magnitude > _GRAM_SHARE * rounding.allowed:
+        return None
+    rounding.allowed *= 1 - _GRAM_SHARE
+    rounded = rounding.run()
+    if rounding.chain.open_rank > 1:
+        return rounded
+    # The factors overstate the errors, which is safe, but also a train's norm, which is not. So
+    # check against the norm of what is kept, all of which is in the last core.
+    kept = energy(rounded.cores[-1] * 2.0 ** -(rounding.exponent // len(cores)))
+    return rounded if kept + rounding.spent > (1 - _GRAM_SHARE) * rounding.energy else None
+
+
+class Rounding:
+    """One sweep, with its account of squared errors in the units of the chain."""
+
+    def __init__(self, chain: Chain, goal: Goal) -> None:
+        self.chain, self.goal, self.spent = chain, goal, 0.0
+        self.cuts = self.cuts_left = cut_count(chain)
+        like = chain.factors[0]
+        self.energy, self.magnitude, self.exponent = map(
+            float, to_host(_sizes(chain.cores[0], like, chain.factors[1], chain.exponent))
+        )
+        if not math.isfinite(self.magnitude + self.energy + self.exponent):
+            raise ValueError(
+                "The ring has non-finite entries (NaN or infinity), probably from an overflow. "
+                "Rescale the rings that it was computed from."
+            )
+        self.magnitude = max(self.magnitude, self.energy)
+        self.noise = default_rtol(like, self.cuts) ** 2 * self.magnitude
+        self.allowed, self.norm_squared = self.noise, math.inf
+        if goal.rtol is not None:
+            self.norm_squared = self._norm_squared()
+            fraction = allowed_fraction(goal.rtol, like, self.cuts)
+            self.allowed = fraction * self.norm_squared / chain.open_rank
+
+    def run(self, sweep: Callable[[Chain, Cut], list[Array]] = truncate) -> Rounded:
+        """Run a sweep that makes `cut_count` cuts."""
+        lost = 0 if self.goal.rtol == 0 else _CANCELLED_SHARE**2 * self.noise
+        if self.energy <= lost and not self._is_tracked():
+            return Rounded([zeros(core, (1, core.shape[1], 1)) for core in self.chain.cores])
+        cores = sweep(self.chain, self._cut)
+        is_capped = self.goal.max_rank in ranks_of(cores) and self.spent > self.allowed
+        if is_capped and self.goal.rtol is None:
+            return Rounded(cores, math.inf, True)
+        return Rounded(cores, self._relative(self.chain.open_rank * self.spent), is_capped)
+
+    def _cut(self, unfolding: Array, bond: int) -> Array:
+        # What earlier cuts left unspent is shared among the later ones.
+        share = max((self.allowed - self.spent) / self.cuts_left, self.allowed / self.cuts)
+        constant = backends.get(unfolding).detach(unfolding)
+        truncation = analyse(
+            constant, Limit(share, self.energy, self.goal.max_rank, exact=self.goal.exact)
+        )
+        self.spent += float(truncation.errors[truncation.rank])
+        self.cuts_left -= 1
+        if self._is_tracked() or truncation.rank == unfolding.shape[0]:
+            return fixed_cut(unfolding, truncation.rank)
+        return truncation.basis(truncation.rank)
+
+    def _is_tracked(self) -> bool:
+        return backends.get(self.chain.factors[0]).is_tracked(self.chain.factors[0])
+
+    def _norm_squared(self) -> float:
+        if self.goal.log_norm is not None:
+            # A reference far above the chain's own norm allows everything, and must not overflow.
+            return math.exp(min(2 * (self.goal.log_norm - math.log(2) * self.exponent), 500))
+        if self.chain.open_rank == 1:
+            return self.energy
+        return norm_squared_floor(self.chain, self.magnitude)
+
+    def _relative(self, squared: float) -> float:
+        return math.sqrt(squared / self.norm_squared) if self.norm_squared else 0.0
+
+
+@fused
+def _sizes(backend: Backend, core: Array, whole: Array, rest: Array, exponent: Array) -> Array:
+    """Return the open ring's squared norm, the same if no terms cancelled, and the exponent."""
+    xp = backend.xp
+    terms = xp.abs(core) * xp.linalg.vector_norm(rest, axis=-1)
+    return backend.detach(xp.stack([xp.sum(xp.abs(whole) ** 2), xp.sum(terms**2), exponent]))

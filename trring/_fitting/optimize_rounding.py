@@ -1,0 +1,96 @@
+"""``round(method="optimize")``: the rank search, with the ring itself as the target."""
+
+import math
+
+import trring_backends as backends
+from trring._cores.contraction import Cores, ranks_of, shape_of
+from trring._cores.factored import Goal, Rounded
+from trring._cores.norm import relative_distance
+from trring._cores.rounding import round_cores
+from trring._fitting.als import Fit
+from trring._fitting.rank_search import Budget, search_ranks
+from trring._fitting.ring_target import RingTarget
+from trring._kernels.effort import Deadline, Effort
+from trring._kernels.progress import Report
+from trring._kernels.scaling import spread
+from trring._kernels.tolerance import allowed_fraction, default_rtol
+from trring_backends import Array
+
+# The share of the tolerance that goes to making the target smaller, and so each sweep cheaper.
+_TARGET_SHARE = 0.01
+# Sweeps of SVDs at a raised tolerance that are tried, and the most that one raises it by.
+_RETRIES, _MAX_RAISE = 4, 3.0
+# The cheap bound on the error serves for a budget of this many times its rounding.
+_CLEARANCE = 1e4
+
+
+def refit(cores: Cores, goal: Goal, deadline: Deadline, seed: int, report: Report) -> Rounded:
+    """Return the smallest ring found whose error is verified, and at worst that of the sweep."""
+    effort, backend = Effort(deadline), backends.get(cores[0])
+    cores = [backend.detach(core) for core in cores]
+    swept = round_cores(cores, goal)
+    tolerance = goal.rtol or default_rtol(cores[0], len(cores))
+    missed = relative_distance(swept.cores, cores) if swept.is_capped else 0.0
+    limit = math.sqrt(allowed_fraction(goal.rtol, cores[0], len(cores)))
+    is_final = max(ranks_of(swept.cores)) == 1 or limit == 0
+    if len(cores) == 1 or goal.exact or (is_final and missed <= tolerance) or not effort.allows():
+        return swept
+
+    planned = [backend.for_planning(core) for core in cores]
+    near = round_cores(planned, Goal(goal.rtol and _TARGET_SHARE * limit))
+    target = RingTarget(near.cores)
+    allowed = max(limit / (1 + near.error) - near.error, 0) ** 2 * target.norm_squared
+    budget = Budget(shape_of(cores), allowed, goal.max_rank)
+
+    def scaled(ring: Cores, exponent: int) -> tuple[Array, ...]:
+        return tuple(spread([backend.for_planning(core) for core in ring], exponent))
+
+    def show(fit: Fit) -> None:
+        report(budget.storage(fit), math.sqrt(fit.error / target.norm_squared))
+
+    start_error = allowed if missed <= tolerance else missed**2 * target.norm_squared
+    start = Fit(scaled(swept.cores, -target.exponent), start_error)
+    found = _looser_sweeps(target, budget, start, effort)
+    found = search_ranks(target, budget, (found or [start])[0], effort, seed, show) + found
+    for fit in found:
+        fit = _measured(target, budget, fit.cores)
+        if budget.badness(fit) < budget.badness(start):
+            device = backend.device(cores[0])
+            result = [backend.asarray(c, device=device) for c in scaled(fit.cores, target.exponent)]
+            error = math.sqrt(fit.error / target.norm_squared) * (1 + near.error) + near.error
+            return Rounded(result, error, fit.error > budget.allowed)
+    return swept
+
+
+def _is_loose(target: RingTarget, budget: Budget) -> bool:
+    return budget.allowed > _CLEARANCE * target.doubt
+
+
+def _measured(target: RingTarget, budget: Budget, cores: Cores) -> Fit:
+    measure = target.rough_error if _is_loose(target, budget) else target.error
+    return Fit(tuple(cores), measure(cores))
+
+
+def _looser_sweeps(target: RingTarget, budget: Budget, start: Fit, effort: Effort) -> list[Fit]:
+    """Raise the tolerance of the sweep, whose bound is seldom sharp, while its true error fits.
+
+    This is much cheaper than fitting, and all that a ring of high ranks can afford.
+    """
+    found = [start]
+    low = math.sqrt(budget.allowed / target.norm_squared)
+    high = math.inf
+    for _ in range(_RETRIES if start.error <= budget.allowed else 0):
+        rtol = min(_MAX_RAISE * low, math.sqrt(low * high))
+        cores = round_cores(target.cores, Goal(rtol, budget.max_rank)).cores
+        if ranks_of(cores) == found[-1].ranks:
+            low = rtol
+            continue
+        work = 0.0 if _is_loose(target, budget) else target.error_work(ranks_of(cores))
+        if not effort.allows(work, 0.5):
+            break
+        effort.spend(work)
+        fit = _measured(target, budget, cores)
+        low, high = (rtol, high) if fit.error <= budget.allowed else (low, rtol)
+        if budget.badness(fit) < budget.badness(found[-1]):
+            found.append(fit)
+    return found[:0:-1]

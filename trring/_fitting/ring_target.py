@@ -1,0 +1,63 @@
+"""A ring as the target of a fit. Nothing here grows with the number of its entries."""
+
+import math
+from collections.abc import Iterator, Sequence
+
+from trring._cores.contraction import Cores, ranks_of, shape_of
+from trring._cores.norm import inner, norm_squared, relative_distance, thinnest
+from trring._cores.orthogonalization import balanced
+from trring._fitting.environments import as_rows, overlap_work, overlaps
+from trring._kernels.arrays import namespace, rotated
+from trring._kernels.scaling import energy
+from trring._kernels.tolerance import default_rtol
+from trring_backends import Array
+
+# A Householder QR takes about this many times as long as a matmul of the same operands.
+_QR_WORK = 8
+
+
+class RingTarget:
+    """Projects a ring on another's cores, through their mixed transfer matrices.
+
+    Attributes
+    ----------
+    cores : tuple of arrays
+        The ring divided by ``2**exponent``, which has a moderate norm.
+    doubt : float
+        A bound on the rounding of the squared norm, and of inner products of its size.
+    """
+
+    def __init__(self, cores: Cores) -> None:
+        bond = thinnest(cores)
+        chain = balanced(rotated(cores, bond))
+        self.cores = rotated(list(chain.cores), -bond)
+        self.exponent = int(chain.exponent)
+        self.norm_squared = float(norm_squared(chain))
+        # Inner products are rounded relative to the open ring, before its terms cancel.
+        magnitude = chain.open_rank * energy(chain.factors[0])
+        self.doubt = default_rtol(cores[0], 1) * len(cores) * magnitude
+
+    def projections(self, cores: Cores, shift: int) -> Iterator[Array]:
+        own = rotated(self.cores, shift)
+        for core, overlap in zip(own, overlaps(own, cores), strict=True):
+            yield as_rows(core) @ overlap
+
+    def error(self, cores: Cores) -> float:
+        return relative_distance(cores, self.cores) ** 2 * self.norm_squared
+
+    def rough_error(self, cores: Cores) -> float:
+        """Bound the squared distance by expanding the square, which is cheap but loses digits."""
+        other = RingTarget(cores)
+        scale = 4.0**other.exponent
+        overlap = float(namespace(cores[0]).real(inner(cores, self.cores)))
+        doubt = 2 * (self.doubt + scale * other.doubt)
+        return self.norm_squared - 2 * overlap + scale * other.norm_squared + doubt
+
+    def work(self, ranks: Sequence[int]) -> float:
+        return overlap_work(shape_of(self.cores), ranks_of(self.cores), ranks)
+
+    def error_work(self, ranks: Sequence[int]) -> float:
+        pairs = list(zip(ranks, ranks_of(self.cores), strict=True))
+        widths = [min(map(max, pairs)) * sum(pair) for pair in pairs]
+        steps = zip(widths, shape_of(self.cores), rotated(widths, 1), widths, strict=True)
+        return _QR_WORK * float(sum(map(math.prod, steps)))

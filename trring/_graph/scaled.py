@@ -1,0 +1,170 @@
+"""A network as the algorithms work on it: named legs, moderate cores, and a separate scale."""
+
+import math
+from collections.abc import Callable, Iterable, Sequence
+from dataclasses import dataclass, replace
+from functools import cached_property, partial
+from typing import Any, NamedTuple
+
+from trring._graph import contraction
+from trring._graph.tensor import Tensor
+from trring._kernels.arrays import epsilon, eye, zeros
+from trring._kernels.scaling import peak, spread, times_power_of_two
+from trring._kernels.tiles import dense_error
+from trring_backends import Array
+
+#: Two nodes, the lower first. It also names the leg that joins them.
+Edge = tuple[int, int]
+#: The number of axes, and the edges in ascending order.
+Layout = tuple[int, tuple[Edge, ...]]
+
+
+def edge(u: int, v: int) -> Edge:
+    """Name the edge between two nodes."""
+    return (u, v) if u < v else (v, u)
+
+
+def incident(count: int, edges: Iterable[Edge]) -> list[list[Edge]]:
+    """List the edges at each of ``count`` nodes, by ascending neighbour."""
+    at: list[list[Edge]] = [[] for _ in range(count)]
+    for pair in sorted(edges):
+        for node in pair:
+            at[node].append(pair)
+    return at
+
+
+def named(cores: Sequence[Array], edges: Iterable[Edge]) -> list[Tensor]:
+    """Name the axes of cores: a node's own by its number, and each bond by its edge."""
+    return [
+        Tensor(core, dict(zip([k, *bonds], map(int, core.shape), strict=True)))
+        for k, (core, bonds) in enumerate(zip(cores, incident(len(cores), edges), strict=True))
+    ]
+
+
+def ring_nodes(cores: Sequence[Array]) -> list[Tensor]:
+    """Name the axes of a ring's cores. A loop is traced out, and a double edge is fused."""
+    count = len(cores)
+    names = [edge(k, (k - 1) % count) for k in range(count)] if count > 2 else ["a", "b"]
+    nodes = [
+        Tensor(core, dict(zip([names[k], k, names[(k + 1) % len(names)]], core.shape, strict=True)))
+        for k, core in enumerate(cores)
+    ]
+    if count == 1:
+        return [nodes[0].trace("a", "b")]
+    return [node.fuse("ab", (0, 1)) for node in nodes] if count == 2 else nodes
+
+
+def ring_cores(nodes: Sequence[Tensor]) -> list[Array]:
+    """Return the cores of a ring, from nodes joined only to their neighbours in the cycle."""
+    count = len(nodes)
+    bonds = [[edge(k, (k - 1) % count)] if k or count > 2 else [] for k in range(count)]
+    return [node.arrange(bonds[k], [k], bonds[(k + 1) % count]) for k, node in enumerate(nodes)]
+
+
+def ranks_of(nodes: Iterable[Tensor]) -> dict[Edge, int]:
+    """Return the rank of each edge, in ascending order of the edges."""
+    legs = (item for node in nodes for item in node.legs.items())
+    return dict(sorted((leg, rank) for leg, rank in legs if isinstance(leg, tuple)))
+
+
+def laid_out(nodes: Sequence[Tensor], ndim: int) -> tuple[list[Array], Layout]:
+    """Return the cores and the layout that a `TensorNetwork` holds. This undoes `named`."""
+    edges = tuple(ranks_of(nodes))
+    bonds = incident(len(nodes), edges)
+    cores = [node.arrange([k], *([leg] for leg in bonds[k])) for k, node in enumerate(nodes)]
+    return cores, (ndim, edges)
+
+
+def moderate(array: Array) -> tuple[Array, int]:
+    """Return ``y, e`` with ``array = 2**e * y``, where the largest entry of ``y`` is near 1."""
+    exponent = math.frexp(float(peak(array)))[1]
+    return times_power_of_two(array, -exponent), exponent
+
+
+@dataclass(frozen=True)
+class Web:
+    """``2**exponent`` times the contraction of ``nodes``, of which ``ndim`` carry an axis.
+
+    ``exact`` says to truncate on the exact path, because a result has failed its check.
+    """
+
+    nodes: tuple[Tensor, ...]
+    ndim: int
+    exponent: int = 0
+    exact: bool = False
+
+    @classmethod
+    def of(cls, nodes: Iterable[Tensor], ndim: int, exponent: int = 0) -> "Web":
+        """Take the scale out of the nodes."""
+        scaled = []
+        for node in nodes:
+            array, shift = moderate(node.array)
+            scaled.append(Tensor(array, node.legs))
+            exponent += shift
+        return cls(tuple(scaled), ndim, exponent)
+
+    def with_nodes(self, nodes: Iterable[Tensor]) -> "Web":
+        return replace(self.of(nodes, self.ndim, self.exponent), exact=self.exact)
+
+    def scaled_nodes(self) -> list[Tensor]:
+        """Return nodes that contract to the network, scale included."""
+        arrays = spread([node.array for node in self.nodes], self.exponent)
+        return [Tensor(array, node.legs) for array, node in zip(arrays, self.nodes, strict=True)]
+
+    @property
+    def like(self) -> Array:
+        """An array of the cores' library, device and dtype."""
+        return self.nodes[0].array
+
+    @property
+    def shape(self) -> tuple[int, ...]:
+        return tuple(self.nodes[k].length(k) for k in range(self.ndim))
+
+    @property
+    def storage(self) -> int:
+        return sum(node.size for node in self.nodes)
+
+    @cached_property
+    def ranks(self) -> dict[Edge, int]:
+        return ranks_of(self.nodes)
+
+    def neighbours(self, node: int) -> list[int]:
+        return [sum(leg) - node for leg in self.nodes[node].legs if isinstance(leg, tuple)]
+
+    def graph(self) -> Any:
+        """Return the graph, for networkx."""
+        import networkx as nx
+
+        graph = nx.empty_graph(len(self.nodes))
+        graph.add_edges_from(self.ranks)
+        return graph
+
+    def zero(self) -> "Web":
+        """Return the zero of this shape, which has no edge."""
+        lengths = enumerate(node.length(k) for k, node in enumerate(self.nodes))
+        return Web(tuple(Tensor(zeros(self.like, [n]), {k: n}) for k, n in lengths), self.ndim)
+
+    def grown(self, count: int) -> "Web":
+        """Add unconnected nodes that carry no axis, up to ``count`` in all."""
+        one = Tensor(eye(self.like, 1), {})
+        return replace(self, nodes=self.nodes + (one,) * (count - len(self.nodes)))
+
+    def error(self, x: Array) -> float:
+        """Measure the relative error against a dense array, block by block."""
+        return dense_error(partial(contraction.tile, self.scaled_nodes()), x)
+
+
+class Approximation(NamedTuple):
+    """A web, and its relative distance from what it was made of."""
+
+    web: Web
+    error: float
+
+    def then(
+        self, step: Callable[[Web, float], "Approximation"], tolerance: float, share: float = 1.0
+    ) -> "Approximation":
+        """Take a further step, which may spend a share of what is left of the tolerance."""
+        # A step given nothing at all would not even remove rounding noise.
+        left = max(tolerance - self.error, tolerance * epsilon(self.web.like))
+        web, error = step(self.web, share * left / (1 + self.error))
+        return Approximation(web, self.error + error * (1 + self.error))

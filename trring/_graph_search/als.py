@@ -1,0 +1,108 @@
+"""Alternating least squares for a network on any graph, against a dense array."""
+
+import math
+from collections.abc import Iterable, Mapping, Sequence
+
+import numpy as np
+
+import trring_backends as backends
+from trring._graph import contraction
+from trring._graph.scaled import Approximation, Edge, Web, edge
+from trring._graph.tensor import Leg, Tensor, mirror
+from trring._kernels.arrays import conj, is_complex, like, namespace, size
+from trring._kernels.effort import Effort
+from trring._kernels.scaling import energy
+from trring._linalg.normal_equations import damped, divide
+from trring_backends import Array
+
+# A fit goes on while this many more sweeps, at the last one's rate, would reach its aim...
+_HORIZON = 10
+# ...or while the error falls by this factor in a sweep, since the fit may be turning exact.
+_FAST = 0.85
+_MOST_SWEEPS = 60
+# Solves after the first sweep overshoot by this factor, which shortens the slow tail.
+_RELAXATION = 1.3
+# Reading an entry of the array, and the Python calls of a solve, in multiplications.
+_ENTRY_WORK, _CALL_WORK = 50, 1e7
+
+
+class Fitter:
+    """Fits webs to an array of moderate scale, and counts the work."""
+
+    def __init__(self, x: Array, tolerance: float, effort: Effort) -> None:
+        self._x = Tensor(x, dict(enumerate(x.shape)))
+        self._tolerance, self._effort = tolerance, effort
+
+    def _spend(self, work: float) -> None:
+        self._effort.claim(work * (3 if is_complex(self._x.array) else 1))
+
+    def _contract(
+        self, tensors: list[Tensor], rows: Sequence[Leg], columns: Sequence[Leg]
+    ) -> Array:
+        plan = contraction.plan(contraction.shapes_of(tensors), (*rows, *columns))
+        self._spend(plan.work + _ENTRY_WORK * plan.largest)
+        return contraction.contract_all(tensors, rows, columns)
+
+    def _solve(self, nodes: list[Tensor], k: int, relaxation: float) -> None:
+        """Replace core ``k`` by the best one, given the others."""
+        ndim, leaves = self._x.array.ndim, _orthonormalize_leaves(nodes, k)
+        # Behind an orthonormal leaf, an edge is as good as an axis.
+        free: list[Leg] = [k, *(edge(k, leaf) for leaf in leaves)]
+        bonds, rows = list(nodes[k].others(*free)), nodes[k].arrange(free, nodes[k].others(*free))
+        self._spend(_CALL_WORK + _ENTRY_WORK * self._x.size + rows.shape[1] ** 3)
+
+        others = [Tensor(conj(node.array), node.legs) for j, node in enumerate(nodes) if j != k]
+        best = self._contract([self._x, *others], free, bonds)
+        if coupled := [node for j, node in enumerate(nodes) if j != k and j not in leaves]:
+            square = [*coupled, *(node.mirrored(range(ndim)) for node in coupled)]
+            gram = self._contract(square, bonds, list(map(mirror, bonds)))
+            best = rows + relaxation * divide(best - rows @ gram, damped(gram, 0.0))
+        nodes[k] = Tensor(best, {leg: nodes[k].length(leg) for leg in (*free, *bonds)})
+
+    def sweep(self, web: Web, order: Iterable[int], relaxation: float = 1.0) -> Approximation:
+        """Solve for some cores in turn, and measure the result."""
+        nodes = web.scaled_nodes()
+        for k in order:
+            self._solve(nodes, k, relaxation)
+        self._spend(3 * _ENTRY_WORK * self._x.size)
+        web = Web.of(nodes, web.ndim)
+        return Approximation(web, web.error(self._x.array))
+
+    def fit(self, web: Web, aim: float = 0.0) -> Approximation:
+        """Sweep until the error is within the tolerance, or will not soon be below ``aim``."""
+        order = range(len(web.nodes))
+        fit = self.sweep(web, order)
+        for _ in range(_MOST_SWEEPS):
+            if fit.error <= self._tolerance:
+                break
+            previous, fit = fit.error, self.sweep(fit.web, order, _RELAXATION)
+            rate = min(fit.error / previous, 1.0)
+            if rate > _FAST and not fit.error * rate**_HORIZON < aim < fit.error:
+                break
+        return fit
+
+
+def _orthonormalize_leaves(nodes: list[Tensor], k: int) -> list[int]:
+    """Give orthonormal columns to each matrix that hangs on node ``k``, and list them."""
+    leaves = []
+    for j, leaf in enumerate(nodes):
+        name = edge(j, k)
+        if list(leaf.others(j)) == [name] and leaf.length(j) >= leaf.length(name):
+            basis, rest = backends.get(leaf.array).qr(leaf.matrix(name))
+            legs: dict[Leg, int] = {name: leaf.length(name)}
+            nodes[j] = Tensor(basis, leaf.others(name) | legs)
+            nodes[k] = nodes[k].times(namespace(rest).matrix_transpose(rest), [name], legs)
+            leaves.append(j)
+    return leaves
+
+
+def widened(web: Web, ranks: Mapping[Edge, int], rng: np.random.Generator) -> Web:
+    """Raise ranks and keep the array: a new index is zero at an edge's first end, else random."""
+    nodes, xp = list(web.nodes), namespace(web.like)
+    for pair, rank in ranks.items():
+        for k in pair:
+            old = nodes[k].matrix(pair)
+            scale = math.sqrt(energy(old) / size(old)) * (k == pair[1])
+            new = like(old, scale * rng.standard_normal((old.shape[0], rank - old.shape[1])))
+            nodes[k] = Tensor(xp.concat([old, new], axis=1), nodes[k].others(pair) | {pair: rank})
+    return web.with_nodes(nodes)

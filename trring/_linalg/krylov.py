@@ -1,0 +1,37 @@
+"""Krylov methods, on the arrays' own device."""
+
+import math
+from collections.abc import Callable
+
+import numpy as np
+
+import trring_backends as backends
+from trring._kernels.arrays import conj, like
+from trring._kernels.scaling import energy
+from trring_backends import Array
+
+# The most vectors in a Krylov space. Each has to be orthogonalised against all before it.
+_KRYLOV_SIZE = 40
+
+
+def gmres(apply: Callable[[Array], Array], target: Array, tolerance: float) -> Array:
+    """Minimise the residual over one Krylov space."""
+    backend = backends.get(target)
+    xp, norm = backend.xp, math.sqrt(energy(target))
+    basis = xp.reshape(target / norm, (1, -1))
+    hessenberg = np.zeros((_KRYLOV_SIZE + 1, _KRYLOV_SIZE), backend.to_numpy(basis[0, :1]).dtype)
+    first = norm * np.eye(_KRYLOV_SIZE + 1)[0]
+    for k in range(_KRYLOV_SIZE):
+        vector = xp.reshape(apply(xp.reshape(basis[k, :], target.shape)), (1, -1))
+        for _ in range(2):  # Gram-Schmidt twice is as good as Householder.
+            overlaps = conj(conj(vector) @ xp.matrix_transpose(basis))
+            vector = vector - overlaps @ basis
+            hessenberg[: k + 1, k] += backend.to_numpy(overlaps)[0]
+        hessenberg[k + 1, k] = length = math.sqrt(energy(vector))
+        if not math.isfinite(length):
+            raise np.linalg.LinAlgError("The iteration has overflowed.")
+        weights = np.linalg.lstsq(hessenberg[: k + 2, : k + 1], first[: k + 2])[0]
+        if not length or np.linalg.norm(hessenberg[:, : k + 1] @ weights - first) <= tolerance:
+            break
+        basis = xp.concat([basis, vector / length])
+    return xp.reshape(like(basis, weights) @ basis[: k + 1, :], target.shape)

@@ -1,0 +1,84 @@
+"""Cheap guesses at the column space of a wide matrix. Nothing here needs to be right."""
+
+import math
+
+import numpy as np
+
+import trring_backends as backends
+from trring._kernels.arrays import adjoint, fused, like, spans, take, to_host
+from trring._linalg.spectrum import Spectrum, exact_spectrum
+from trring_backends import Array, Backend
+
+_SAMPLES_PER_ROW = 8
+_FIRST_SKETCH = 24
+# Columns of a sketch over which its error is averaged. They also serve as its oversampling.
+_WINDOW = 4
+# Past this share of the rows, a sketch costs more than the Gram matrix that it avoids.
+_WIDEST_SKETCH = 0.6
+# Below this share it is cheap enough to go on in the hope that a flat spectrum ends in a cliff.
+_CHEAP_SKETCH = 1 / 8
+
+
+def sampled_spectrum(matrix: Array, rng: np.random.Generator) -> Spectrum:
+    """Analyse a few random columns. Its vectors are a square frame, and its floors hold for all."""
+    rows, columns = matrix.shape
+    chosen = rng.choice(columns, min(_SAMPLES_PER_ROW * rows, columns), replace=False)
+    return exact_spectrum(take(matrix, chosen, axis=1))
+
+
+def sketched_frame(
+    matrix: Array, goal: float, allowed: float, max_width: float, rng: np.random.Generator
+) -> Array | None:
+    """Return a narrow frame that probably misses less energy than ``goal``, or None.
+
+    The frame spans random combinations of the columns. What each one adds to those before it, a
+    diagonal entry of their QR factorisation, is an unbiased estimate of what those miss. If that
+    levels off above the goal but within what is ``allowed``, the rest is taken for noise.
+    """
+    rows = matrix.shape[0]
+    max_width = int(min(max_width, _WIDEST_SKETCH * rows))
+    sketches: list[Array] = []
+    width, wanted = 0, min(_FIRST_SKETCH, max_width)
+    while width + _WINDOW < wanted:
+        sketches.append(_random_combinations(matrix, wanted - width, rng))
+        frame, gains = _orthogonalize(sketches)
+        missed = np.convolve(to_host(gains) ** 2, np.full(_WINDOW, 1 / _WINDOW), mode="valid")
+        if missed[-1] <= goal:
+            return frame[:, : int(np.argmax(missed <= goal)) + _WINDOW]
+        width = wanted
+
+        # Extrapolate the decay over the later half of the sketch.
+        half = len(missed) // 2
+        decay = math.log(max(missed[half - 1] / missed[-1], 1.001)) / max(half, 1)
+        forecast = width + math.log(missed[-1] / goal) / decay
+        if forecast > 2 * max_width and missed[-1] < allowed:
+            return _sharpen(matrix, frame)
+        if forecast > 2 * max_width and width >= _CHEAP_SKETCH * rows:
+            break
+        wanted = int(min(1.15 * forecast + 2 * _WINDOW, 3 * width, max_width))
+    return None
+
+
+def _random_combinations(matrix: Array, count: int, rng: np.random.Generator) -> Array:
+    step = max(backends.get(matrix).block_size(matrix) // count, 1)
+    total = 0
+    for span in spans(matrix.shape[1], step):
+        # Uniform bytes are far cheaper to draw than Gaussians, and mix as well.
+        draws = np.frombuffer(rng.bytes((span.stop - span.start) * count), dtype=np.int8)
+        total = total + matrix[:, span] @ like(matrix, draws.reshape(-1, count))
+    deviation_of_a_byte = 256 / math.sqrt(12)
+    return total / deviation_of_a_byte
+
+
+@fused
+def _sharpen(backend: Backend, matrix: Array, frame: Array) -> Array:
+    """Take one step of subspace iteration, which removes most of the noise from a frame."""
+    rows = backend.qr(adjoint(adjoint(frame) @ matrix))[0]
+    return backend.qr(matrix @ rows)[0]
+
+
+@fused
+def _orthogonalize(backend: Backend, sketches: list[Array]) -> tuple[Array, Array]:
+    xp = backend.xp
+    frame, triangle = backend.qr(xp.concat(sketches, axis=1))
+    return frame, xp.abs(xp.linalg.diagonal(triangle))

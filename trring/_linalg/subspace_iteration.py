@@ -1,0 +1,75 @@
+"""The leading eigenvectors of a large Gram matrix, at a fraction of the cost of them all."""
+
+import math
+
+import numpy as np
+
+from trring._kernels.arrays import HostArray, adjoint, fused, like
+from trring._linalg.spectrum import Spectrum, eigenpairs, factorize, tails
+from trring_backends import Array, Backend
+
+# Below this many rows, or beyond this share of them, diagonalising the whole matrix is as cheap.
+_FEWEST_ROWS = 300
+_WIDEST = 0.25
+_FIRST_WIDTH = 32
+# The iteration converges quickly only if it carries more vectors than it keeps.
+_SPARE_SHARE, _SPARE = 0.3, 8
+_MOST_STEPS = 10
+# It has converged when a step gains less than this share of what the last kept vector carries.
+_CONVERGED = 0.1
+# On a spectrum flatter than this, small steps mean slow progress and not convergence.
+_GAP = 0.75
+
+
+def leading_spectrum(
+    gram: Array, noise: float, allowed: float, max_rank: int | None, seed: int
+) -> Spectrum | None:
+    """Run subspace iteration until the rank that ``allowed`` needs is steady, or return None.
+
+    The errors are bounds however far it got, since the trace says what lies outside the subspace.
+    The floors rest on its convergence, so a false one could cost storage, but not accuracy.
+    """
+    rows, rng = gram.shape[0], np.random.default_rng(seed)
+    if rows < _FEWEST_ROWS:
+        return None
+    columns, width, wanted = [], 0, min(_FIRST_WIDTH, _with_spares(max_rank or rows))
+    before: HostArray | None = None
+    for _ in range(_MOST_STEPS):
+        if wanted > width:
+            columns.append(gram @ like(gram, rng.random((rows, wanted - width)) - 0.5))
+            width, before = wanted, None
+        vectors, numbers = factorize(_ritz_pairs, gram, _orthonormal(columns))
+        values, total = np.maximum(numbers[-2::-1], 0), numbers[-1]
+        errors, doubt = tails(values) + max(total - values.sum(), 0), noise * total
+
+        # No further vector carries more than the last, which tells how many are missing at least.
+        missing = max(errors[-1] + doubt - allowed, 0) / max(values[-1], math.ulp(total))
+        needed = np.count_nonzero(errors[1:-1] + doubt > allowed) + 1
+        rank = int(min(needed + 1.5 * missing, max_rank or rows))
+        if rank + _SPARE > width:
+            wanted = _with_spares(rank)
+            if wanted > _WIDEST * rows:
+                return None
+        elif values[-1] > _GAP * values[rank - 1]:
+            return None
+        elif before is not None and before[rank] - errors[rank] <= _CONVERGED * values[rank - 1]:
+            return Spectrum(vectors, errors + doubt, errors - doubt - (before - errors))
+        columns, before = [gram @ vectors], errors
+    return None
+
+
+def _with_spares(rank: int) -> int:
+    return int((1 + _SPARE_SHARE) * rank) + _SPARE
+
+
+@fused
+def _orthonormal(backend: Backend, columns: list[Array]) -> Array:
+    return backend.qr(backend.xp.concat(columns, axis=1))[0]
+
+
+def _ritz_pairs(backend: Backend, gram: Array, frame: Array) -> tuple[Array, Array]:
+    """Return the best vectors within a frame; and their values, rising, followed by the trace."""
+    xp = backend.xp
+    rotation, values = eigenpairs(backend, adjoint(frame) @ gram @ frame)
+    trace = xp.sum(xp.real(xp.linalg.diagonal(gram)), keepdims=True)
+    return frame @ rotation, xp.concat([values, trace])
