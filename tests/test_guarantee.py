@@ -25,9 +25,9 @@ def lying_kernel(request, monkeypatch):
 
     def understated(self, matrix, limit, *arguments):
         start(self, matrix, limit, *arguments)
-        self.errors = self.errors * 1e-8
-        lies.append(self.rank != limit.rank(self.errors))
-        self.rank = limit.rank(self.errors)
+        self.squared_errors = self.squared_errors * 1e-8
+        lies.append(self.rank != limit.rank(self.squared_errors))
+        self.rank = limit.rank(self.squared_errors)
 
     def spoilt(self, rank):
         lies.append(True)

@@ -14,7 +14,7 @@ from support import decaying, dense, dtypes, error, gaussian, host, rounding, se
 from trring._fitting import rank_search
 from trring._fitting.optimize import optimize
 from trring._fitting.ring_target import RingTarget
-from trring._svd.problem import pose
+from trring._svd.problem import scaled_problem
 
 rtols = st.sampled_from([0.5, 0.1, 1e-2, 1e-4])
 
@@ -94,7 +94,7 @@ def test_beats_auto_on_a_photograph():
     from skimage import data
 
     x = data.astronaut()[::8, ::8].reshape(8, 8, 8, 8, 3)
-    problem, _ = pose(x.astype(float), 0.2)
+    problem, _ = scaled_problem(x.astype(float), 0.2)
     steps = []
     found = optimize(problem, lambda *step: steps.append(step), work=3e9)
     assert error(tr.TensorRing(found.cores), x) <= 0.2

@@ -50,7 +50,7 @@ def test_each_sweep_lowers_the_error_and_reports_it(shape, rank, dtype, seed):
     previous = math.inf
     for fit in itertools.islice(sweeps(DenseTarget(x, 1.0), start.cores), 6):
         actual = error(tr.TensorRing(fit.cores), x)
-        assert math.sqrt(fit.error) == pytest.approx(actual, rel=1e-2, abs=1e-13)
+        assert math.sqrt(fit.squared_error) == pytest.approx(actual, rel=1e-2, abs=1e-13)
         assert actual <= previous + 1e-13
         previous = actual
 

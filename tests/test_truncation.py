@@ -29,9 +29,9 @@ def check(on, matrix, rtol, max_rank=None):
     noise = 20 * np.finfo(basis.dtype).eps
     assert np.abs(basis.conj().T @ basis - np.eye(cut.rank)).max() < 3 * noise
     reached = np.linalg.norm(exact - basis * np.float64(1) @ rest)
-    assert reached <= np.sqrt(cut.errors[cut.rank]) + noise * np.sqrt(errors[0])
+    assert reached <= np.sqrt(cut.squared_errors[cut.rank]) + noise * np.sqrt(errors[0])
     assert cut.rank <= 1.03 * limit.rank(errors)
-    assert cut.errors[cut.rank] <= max(limit.allowed, 1.03 * errors[cut.rank])
+    assert cut.squared_errors[cut.rank] <= max(limit.allowed, 1.03 * errors[cut.rank])
     return cut.rank
 
 
@@ -120,7 +120,7 @@ def test_long_sums_of_equal_terms_in_single_precision(on):
 def test_the_exact_path_in_blocks(on, monkeypatch):
     monkeypatch.setattr(on.backend, "block_size", lambda array: 400)
     matrix = with_values(values := 10.0 ** -np.arange(10), 10, 200, "complex128")
-    errors = spectrum.exact_spectrum(on.array(matrix)).errors
+    errors = spectrum.exact_spectrum(on.array(matrix)).squared_errors
     np.testing.assert_allclose(errors[:-1], np.cumsum(values[::-1] ** 2)[::-1], rtol=1e-5)
 
 

@@ -14,7 +14,7 @@ from trring._kernels.arguments import as_amount, as_integer, as_max_rank, as_rto
 from trring._kernels.arrays import size, to_host
 from trring._kernels.effort import Deadline
 from trring._kernels.info import Info
-from trring._kernels.inputs import as_array, convert, require_values
+from trring._kernels.inputs import as_array, convert, require_untraced
 from trring_backends import Array, Device
 
 
@@ -91,7 +91,7 @@ def decompose_batch(  # type: ignore[misc]
     elif backends.get(xs).is_traced(xs) and ranks is not None and rtol is None and not return_info:
         return compress_block(convert(xs, backend, device), request)
     else:
-        require_values(xs, "return_info" if return_info else "Choosing ranks or checking rtol")
+        require_untraced([xs], "return_info" if return_info else "Choosing ranks or checking rtol")
         batch, request = Stream(xs, backend, device, max_memory).compress(request, progress)
     warn_if_any_missed(batch, rtol, ranks is not None, max_rank)
     if not return_info:

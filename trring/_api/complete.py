@@ -8,17 +8,17 @@ from typing import Any, Literal, overload
 import numpy as np
 
 import trring_backends as backends
-from trring._cores.contraction import ranks_of
+from trring._cores.contraction import padded, ranks_of
 from trring._fitting.completion import Completed, Completion
 from trring._fitting.completion_settings import SETTINGS
-from trring._fitting.fixed_ranks import padded, useful_ranks
+from trring._fitting.fixed_ranks import useful_ranks
 from trring._fitting.observations import Observations
 from trring._fitting.resizing import without_spare_ranks
-from trring._kernels.arguments import as_max_rank, as_ranks, as_rtol, as_seed
+from trring._kernels.arguments import as_fixed_ranks, as_max_rank, as_rtol, as_seed
 from trring._kernels.arrays import HostArray, namespace, take, zeros
 from trring._kernels.effort import Deadline
 from trring._kernels.info import Info
-from trring._kernels.inputs import as_array, as_dense, without_mask
+from trring._kernels.inputs import as_array, as_dense, require_untraced, without_mask
 from trring._kernels.progress import progress_bar
 from trring._kernels.scaling import (
     count_non_finite,
@@ -109,13 +109,10 @@ def complete(  # type: ignore[misc]
     x, hidden = without_mask(x)
     x = as_dense(x, backend, device)
     library, shape = backends.get(x), tuple(x.shape)
-    if library.is_traced(x):
-        raise TypeError("complete reads values, which tracing (jit, vmap, grad) hides.")
+    require_untraced([x], "complete")
     useful = None
-    if ranks is not None:
-        ranks = as_ranks(ranks, len(shape))
-        if max_rank is not None:
-            raise ValueError(f"ranks={ranks} fixes every bond. Leave out max_rank.")
+    ranks = as_fixed_ranks(ranks, len(shape), max_rank)
+    if ranks:
         useful = useful_ranks(x, shape, ranks)
 
     with library.scope(x), progress_bar(progress, "complete") as report:

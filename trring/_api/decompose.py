@@ -1,6 +1,5 @@
 """`decompose`: the cheapest ring that a search finds."""
 
-from collections.abc import Callable
 from typing import Any, Literal, overload
 
 import trring_backends as backends
@@ -11,16 +10,16 @@ from trring._fitting.optimize import optimize
 from trring._kernels.arguments import as_choice, as_max_rank, as_rtol, as_seed
 from trring._kernels.effort import Deadline
 from trring._kernels.info import Info, with_info
-from trring._kernels.inputs import require_values
-from trring._kernels.progress import Report, progress_bar
+from trring._kernels.inputs import require_untraced
+from trring._kernels.progress import progress_bar
 from trring._ring.ring import TensorRing
 from trring._svd import paper
-from trring._svd.auto import auto
-from trring._svd.problem import Candidate, Problem, pose
-from trring._svd.result import deliver
+from trring._svd.auto import RingSearch, auto, searched
+from trring._svd.problem import scaled_problem
+from trring._svd.result import finished
 from trring_backends import Array, Device
 
-_SEARCHES: dict[str, Callable[[Problem, Report], Candidate]] = {
+_SEARCHES: dict[str, RingSearch] = {
     "auto": auto,
     "optimize": optimize,
     "exhaustive": paper.exhaustive,
@@ -103,11 +102,13 @@ def decompose(  # type: ignore[misc]
     if isinstance(x, Blocks):
         with progress_bar(progress, "decompose") as report:
             solution = chunked.search(x, search, rtol, max_rank, seed, deadline, report)
-        cores, info = deliver(*solution, rtol, method, return_info)
+        cores, info = finished(*solution, rtol, method, return_info)
         return with_info(TensorRing._of(cores), info, return_info)
-    require_values(x, "decompose")
+    require_untraced([x], "decompose")
     with backends.get(x).scope(x), progress_bar(progress, "decompose") as report:
-        problem, exponent = pose(backends.get(x).detach(x), rtol, max_rank, seed, deadline)
-        candidate = paper.single_core(problem.x) if x.ndim == 1 else search(problem, report)
-        cores, info = deliver(problem, exponent, candidate, rtol, method, return_info)
+        problem, exponent = scaled_problem(
+            backends.get(x).detach(x), rtol, max_rank, seed, deadline
+        )
+        candidate = searched(problem, report, search)
+        cores, info = finished(problem, exponent, candidate, rtol, method, return_info)
         return with_info(TensorRing._of(cores), info, return_info)

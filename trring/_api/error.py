@@ -11,7 +11,7 @@ from trring._cores.distance import ring_tile
 from trring._cores.norm import relative_distance
 from trring._graph.compare import network_distance, network_tile
 from trring._graph.network import TensorNetwork
-from trring._kernels.inputs import require_together, require_values
+from trring._kernels.inputs import require_together, require_untraced
 from trring._kernels.tiles import dense_error
 from trring._ring.ring import TensorRing
 
@@ -64,8 +64,7 @@ def relative_error(
 
     ours, theirs = approx.cores[0], x.cores[0] if is_compressed else x
     require_together(ours, theirs, ("approx", "x"))
-    for array in (ours, theirs):
-        require_values(array, "relative_error")
+    require_untraced([ours, theirs], "relative_error")
     with library.scope(ours), library.scope(theirs):
         if not is_compressed:
             return dense_error(partial(form_tile, approx.cores), x)

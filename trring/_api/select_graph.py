@@ -80,4 +80,4 @@ def select_graph(
         if not is_compressed:
             dense = DenseSource(like, as_rtol(rtol), "select_graph", 0, deadline)
             return dense.checked(partial(family.from_dense, dense))[0]
-        return as_network(source)._transformed(family.from_web, rtol, "select_graph")
+        return as_network(source)._transformed(family.from_network, rtol, "select_graph")

@@ -4,7 +4,8 @@ from collections.abc import Sequence
 from typing import Any, Literal, overload
 
 import trring_backends as backends
-from trring._fitting.fixed_ranks import Limits, fit_at_ranks, padded, useful_ranks
+from trring._cores.contraction import padded
+from trring._fitting.fixed_ranks import Limits, fit_at_ranks, useful_ranks
 from trring._fitting.ring_target import RingTarget
 from trring._kernels.arguments import as_amount, as_positive, as_ranks, as_rtol, as_seed
 from trring._kernels.arrays import detached
@@ -14,6 +15,7 @@ from trring._kernels.inputs import (
     as_dense,
     convert,
     require_together,
+    require_untraced,
 )
 from trring._kernels.progress import progress_bar
 from trring._ring.ring import TensorRing, require_ring
@@ -93,8 +95,7 @@ def tr_als(  # type: ignore[misc]
         x = as_dense(x, backend, device)
     like, shape = x.cores[0] if isinstance(x, TensorRing) else x, tuple(x.shape)
     library, ranks = backends.get(like), as_ranks(ranks, len(shape))
-    if library.is_traced(like):
-        raise TypeError("tr_als reads values, which tracing (jit, vmap, grad) hides. Use tr_svd.")
+    require_untraced([like], "tr_als")
     useful = useful_ranks(like, shape, ranks)
 
     with library.scope(like), progress_bar(progress, "tr_als") as report:

@@ -19,11 +19,11 @@ from trring._kernels.arguments import (
     as_start,
 )
 from trring._kernels.info import Info, with_info
-from trring._kernels.inputs import as_dense, require_memory, require_values
+from trring._kernels.inputs import as_dense, require_memory, require_untraced
 from trring._ring.ring import TensorRing
 from trring._svd import fixed, paper
-from trring._svd.problem import pose
-from trring._svd.result import deliver
+from trring._svd.problem import scaled_problem
+from trring._svd.result import finished
 from trring_backends import Array, Device
 
 
@@ -95,19 +95,21 @@ def tr_svd(  # type: ignore[misc]
 
     if isinstance(x, Blocks):
         solution = chunked.sweep(x, rtol, max_rank, ranks, r0, shift, seed)
-        cores, info = deliver(*solution, rtol, "tr_svd", return_info)
+        cores, info = finished(*solution, rtol, "tr_svd", return_info)
         return with_info(TensorRing._of(cores), info, return_info)
     with library.scope(x):
         if library.is_traced(x) and ranks is not None and rtol is None and not return_info:
             return TensorRing._of(fixed.at_ranks(x, ranks, shift, fixed.differentiable_split))
-        require_values(x, "return_info" if return_info else "Choosing ranks or checking rtol")
+        require_untraced([x], "return_info" if return_info else "Choosing ranks or checking rtol")
         if ranks is None:
-            problem, exponent = pose(library.detach(x), rtol, max_rank, seed)
+            problem, exponent = scaled_problem(library.detach(x), rtol, max_rank, seed)
             sweep = partial(paper.tr_svd, shift=shift, r0=r0)
         else:
-            problem, exponent = pose(x, rtol, None, seed)
+            problem, exponent = scaled_problem(x, rtol, None, seed)
             sweep = partial(fixed.solve, ranks=ranks, shift=shift)
-        cores, info = deliver(problem, exponent, sweep(problem), rtol, "tr_svd", return_info, sweep)
+        cores, info = finished(
+            problem, exponent, sweep(problem), rtol, "tr_svd", return_info, sweep
+        )
         return with_info(TensorRing._of(cores), info, return_info)
 
 
@@ -130,6 +132,6 @@ def interaction_ranks(
     Definition 2.3 of Mickelin and Karaman, arXiv:1807.02513.
     """
     rtol, x = as_rtol(rtol), as_dense(x, backend, device)
-    require_values(x, "interaction_ranks")
+    require_untraced([x], "interaction_ranks")
     with backends.get(x).scope(x):
-        return paper.interaction_ranks(pose(backends.get(x).detach(x), rtol)[0])
+        return paper.interaction_ranks(scaled_problem(backends.get(x).detach(x), rtol)[0])

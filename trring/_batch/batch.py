@@ -10,12 +10,14 @@ import numpy as np
 import trring_backends as backends
 from trring._batch import rounding
 from trring._cores import contraction, evaluation, norm
+from trring._cores.contraction import padded
 from trring._cores.factored import Goal, RingCores, checked_ring
-from trring._cores.rounding import require_untraced, round_cores
-from trring._kernels.arguments import as_max_rank, as_ranks, as_rtol
-from trring._kernels.arrays import HostArray, detached, like, namespace, pad, rotated, take, to_host
+from trring._cores.rounding import round_cores
+from trring._kernels.arguments import as_fixed_ranks, as_max_rank, as_rtol
+from trring._kernels.arrays import HostArray, detached, like, namespace, rotated, take, to_host
 from trring._kernels.container import Container, scoped
 from trring._kernels.guarantee import passes
+from trring._kernels.inputs import require_untraced
 from trring._kernels.tolerance import Tolerance
 from trring._ring.ring import TensorRing, abridged, compression_ratio
 from trring_backends import Array, dtype_name
@@ -111,10 +113,9 @@ class RingBatch(Container):
         """
         rtol, max_rank = as_rtol(rtol), as_max_rank(max_rank)
         backend, ndim = backends.get(self._cores[0]), len(self._cores)
-        if ranks is not None and max_rank is not None:
-            raise ValueError(f"ranks={ranks} fixes every bond. Leave out max_rank.")
+        ranks = as_fixed_ranks(ranks, ndim, max_rank)
         if rtol is None and max_rank and backend.is_tracked(self._cores[0]):
-            ranks = [min(rank, max_rank) for rank in contraction.ranks_of(self._cores)]
+            ranks = tuple(min(rank, max_rank) for rank in contraction.ranks_of(self._cores))
         if ranks is None or rtol is not None:
             require_untraced(self._cores, "Rounding to a tolerance")
         if ndim == 1:
@@ -123,7 +124,7 @@ class RingBatch(Container):
             constant = detached(self._cores)
             batch = assemble(*rounding.to_tolerance(constant, self.ranks, rtol, max_rank))
             return self._checked(batch, Goal(rtol, max_rank))
-        cores, errors = rounding.at_ranks(self._cores, as_ranks(ranks, ndim))
+        cores, errors = rounding.at_ranks(self._cores, ranks)
         batch = self._of(cores, None, [errors])
         warn_if_any_missed(batch, rtol, True, None)
         return batch
@@ -145,7 +146,7 @@ class RingBatch(Container):
                 continue
             source = RingCores(detached(self[item].cores))
             ring = checked_ring(source, round_cores, goal, measure=True)
-            errors = like(rounded.errors, np.array([ring.error]))
+            errors = like(rounded.errors, np.array([ring.relative_error]))
             items.append(self._of([core[None, ...] for core in ring.cores], None, [errors]))
         return join(items)
 
@@ -167,10 +168,8 @@ def join(batches: Sequence[RingBatch]) -> RingBatch:
     xp, ranks = namespace(batches[0].errors), np.concatenate([batch.ranks for batch in batches])
     widest = ranks.max(axis=0).tolist()
     with backends.get(batches[0].errors).scope(batches[0].errors):
-        cores = [
-            xp.concat([pad(batch.cores[k], (len(batch), *form)) for batch in batches])
-            for k, form in enumerate(zip(widest, batches[0].shape, rotated(widest, 1), strict=True))
-        ]
+        parts = zip(*(padded(batch.cores, widest) for batch in batches), strict=True)
+        cores = [xp.concat(list(part)) for part in parts]
         return assemble(cores, ranks, xp.concat([batch.errors for batch in batches]))
 
 

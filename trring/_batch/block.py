@@ -59,13 +59,13 @@ def plan(sample: Array, request: Request) -> Request:
     ]
     enough = request.rtol or default_rtol(sample, len(shape))
 
-    def badness(option: Request) -> tuple[float, int]:
+    def sort_key(option: Request) -> tuple[float, int]:
         batch = compress_block(sample, option, check=False)
         return float(np.maximum(to_host(batch.errors), enough).sum()), batch.storage
 
     first, *others = options
     tried = chain([first], takewhile(lambda _: request.deadline.allows(), others))
-    return min(tried, key=badness) if others else first
+    return min(tried, key=sort_key) if others else first
 
 
 def compress_block(xs: Array, request: Request, *, check: bool = True) -> RingBatch:

@@ -4,11 +4,12 @@ import numpy as np
 
 from trring._batch.cuts import FixedCuts, ToleranceCuts
 from trring._batch.scale import item_energies, relative
-from trring._cores.contraction import Cores, shape_of
-from trring._cores.norm import norm_squared, thinnest
+from trring._cores.contraction import Cores, padded, ranks_of
+from trring._cores.norm import norm_squared
 from trring._cores.orthogonalization import balanced, differentiable_factor
 from trring._cores.sweep import cut_count, truncate
-from trring._kernels.arrays import HostArray, like, namespace, pad, rotated, to_host
+from trring._kernels.arrays import HostArray, like, namespace, rotated, to_host
+from trring._kernels.integers import thinnest
 from trring._kernels.tolerance import allowed_fraction
 from trring._linalg.stacked import method_for
 from trring_backends import Array
@@ -18,7 +19,7 @@ def to_tolerance(
     cores: Cores, ranks: HostArray, rtol: float | None, max_rank: int | None
 ) -> tuple[Cores, HostArray, Array]:
     """Return the new cores, each item's ranks, and a bound on each item's relative error."""
-    first = thinnest(cores)
+    first = thinnest(ranks_of(cores))
     chain = balanced(rotated(cores, first))
     energies = norm_squared(chain)
     fraction = allowed_fraction(rtol, cores[0], cut_count(chain)) / cut_count(chain)
@@ -39,10 +40,9 @@ def to_tolerance(
 
 def at_ranks(cores: Cores, ranks: tuple[int, ...]) -> tuple[Cores, Array]:
     """Return cores of exactly these ranks, and a bound on each item's relative error."""
-    first = thinnest(cores)
+    first = thinnest(ranks_of(cores))
     chain, caps = balanced(rotated(cores, first), differentiable_factor), rotated(ranks, first)
     cuts, energies = FixedCuts(method_for(cores[0], 0.0)), norm_squared(chain)
     rounded = rotated(truncate(chain, lambda unfolding, k: cuts(unfolding, caps[k])), -first)
-    forms = zip(rounded, ranks, shape_of(cores), rotated(ranks, 1), strict=True)
     spent = chain.open_rank * cuts.spent(namespace(energies).zeros_like(energies))
-    return [pad(core, (core.shape[0], *form)) for core, *form in forms], relative(spent, energies)
+    return padded(rounded, ranks), relative(spent, energies)

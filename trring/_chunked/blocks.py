@@ -47,7 +47,7 @@ class Room:
 
 
 @dataclass(frozen=True)
-class Layout:
+class StorageLayout:
     """How an array is stored.
 
     Attributes
@@ -83,9 +83,9 @@ class Layout:
             )
         )
 
-    def projected(self, run: Run, rank: int) -> "Layout":
+    def projected(self, run: Run, rank: int) -> "StorageLayout":
         """Describe the array that remains when a run of axes has shrunk to ``rank`` entries."""
-        return Layout(
+        return StorageLayout(
             projected_shape(self.shape, run, rank),
             projected_shape(self.grain, run, rank),
             # Splitting the new axis would project the same entries again, so it is split last.
@@ -101,7 +101,7 @@ class Blocks(ABC):
 
     Attributes
     ----------
-    layout : Layout
+    layout : StorageLayout
     room : Room
     like : array
         Has the library, device and dtype in which blocks are worked on.
@@ -109,7 +109,7 @@ class Blocks(ABC):
         Has those of the result.
     """
 
-    layout: Layout
+    layout: StorageLayout
     room: Room
     like: Array
     home: Array

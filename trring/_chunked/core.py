@@ -10,7 +10,7 @@ from dataclasses import dataclass, replace
 from typing import Any, Self
 
 from trring._chunked.blocks import Run, Shape
-from trring._chunked.shrink import Shrunk, denoised
+from trring._chunked.shrink import Projections, denoised
 from trring._cores.contraction import Cores, merge
 from trring._cores.factored import Goal
 from trring._cores.norm import norm
@@ -22,6 +22,7 @@ from trring._kernels.progress import Report
 from trring._kernels.scaling import energy, normalize, spread
 from trring._kernels.tolerance import allowed_fraction
 from trring._svd import fixed, paper
+from trring._svd.auto import RingSearch, searched
 from trring._svd.problem import Candidate, Problem
 from trring_backends import Array
 
@@ -46,15 +47,15 @@ class Alternatives(Candidate):
 
 
 def verified(
-    shrunk: Shrunk, candidate: Candidate, fraction: float, measure: Callable[[Cores], float]
-) -> tuple[Shrunk, Candidate]:
+    shrunk: Projections, candidate: Candidate, fraction: float, measure: Callable[[Cores], float]
+) -> tuple[Projections, Candidate]:
     """Take the smaller of two `Alternatives` if its measured relative error is allowed."""
     if not isinstance(candidate, Alternatives):
         return shrunk, candidate
     spent = measure(spread(candidate.smaller.cores, shrunk.exponent)) ** 2
     if spent <= fraction:
-        return shrunk, replace(candidate.smaller, error=spent * shrunk.norm_squared)
-    return shrunk, Candidate(candidate.cores, candidate.error, candidate.shift)
+        return shrunk, replace(candidate.smaller, squared_error=spent * shrunk.norm_squared)
+    return shrunk, Candidate(candidate.cores, candidate.squared_error, candidate.shift)
 
 
 @dataclass(frozen=True)
@@ -69,20 +70,20 @@ class Core:
         That of the whole array.
     runs : tuple of tuple of int
         The array's axes that each of the core's stands for.
-    shrunk : Shrunk
+    shrunk : Projections
     """
 
     problem: Problem
     shape: Shape
     runs: tuple[Run, ...]
-    shrunk: Shrunk
+    shrunk: Projections
 
     @classmethod
     def of(
         cls,
         like: Array,
         shape: Shape,
-        shrunk: Shrunk,
+        shrunk: Projections,
         bond: int,
         fraction: float,
         max_rank: int | None,
@@ -100,12 +101,12 @@ class Core:
         x = place(unfold(array, array.shape, bond).reshape(sizes), like)
         if not shrunk.steps:
             x, norm_squared, exponent = normalize(x)
-            shrunk = Shrunk(norm_squared=norm_squared, exponent=exponent)
+            shrunk = Projections(norm_squared=norm_squared, exponent=exponent)
         else:
             shrunk = shrunk.tightened(energy(x), like)
         # Once a joint run is split, each of its axes costs about what one axis does.
         lengths = [max(sum(shape[k] for k in run), n) for run, n in zip(runs, sizes, strict=True)]
-        allowed = max(fraction * shrunk.norm_squared - shrunk.error, 0.0)
+        allowed = max(fraction * shrunk.norm_squared - shrunk.squared_error, 0.0)
         problem = Problem(
             x, shrunk.norm_squared, allowed, max_rank, seed, tuple(lengths), deadline, exact
         )
@@ -119,7 +120,7 @@ class Core:
     @property
     def allowed(self) -> float:
         """The squared error allowed against the whole array."""
-        return self.problem.allowed + self.shrunk.error
+        return self.problem.allowed + self.shrunk.squared_error
 
     @property
     def noise(self) -> float:
@@ -183,11 +184,13 @@ class _Attempt:
 
     @property
     def bound(self) -> float:
-        return self.within + (math.sqrt(self.core.shrunk.error) + math.sqrt(self.outside)) ** 2
+        return (
+            self.within + (math.sqrt(self.core.shrunk.squared_error) + math.sqrt(self.outside)) ** 2
+        )
 
     @property
     def estimate(self) -> float:
-        estimate = self.within + self.core.shrunk.error + _ESTIMATE_MARGIN * self.outside
+        estimate = self.within + self.core.shrunk.squared_error + _ESTIMATE_MARGIN * self.outside
         return min(estimate, self.bound)
 
     def lifted(self) -> Candidate:
@@ -199,7 +202,7 @@ _Family = tuple[Callable[[float], _Attempt], tuple[float, float]]
 
 
 @dataclass(frozen=True)
-class Sweep:
+class CoreSweep:
     """TR-SVD. The joint run comes last, so splitting it is simply the rest of the sweep."""
 
     r0: Any
@@ -220,34 +223,37 @@ class Sweep:
         problem = replace(core.problem, allowed=share * max(len(core.runs) - 1, 1))
         outer = self._sweep(problem, self.r0, [run[0] for run in core.runs])
         if len(core.joint_shape) == 1:
-            return _Attempt(core, outer.cores, 0, outer.error, 0.0)
+            return _Attempt(core, outer.cores, 0, outer.squared_error, 0.0)
         bonds = [None, *core.runs[-1][1:]]
         inner = core.split(
             outer.cores[-1], lambda p: self._sweep(p, 1, bonds), allowed=share * (len(bonds) - 1)
         )
         # The outer cuts stay within the bases, and the inner ones may leave them.
-        return _Attempt(core, (*outer.cores[:-1], *inner.cores), 0, outer.error, inner.error)
+        return _Attempt(
+            core, (*outer.cores[:-1], *inner.cores), 0, outer.squared_error, inner.squared_error
+        )
 
     def _sweep(self, problem: Problem, r0: Any, bonds: Sequence[int | None]) -> Candidate:
         if self.ranks is None:
             return paper.tr_svd(problem, 0, r0)
         ranks = tuple(1 if bond is None else self.ranks[bond] for bond in bonds)
-        return replace(fixed.solve(problem, ranks, 0), error=0.0)
+        return replace(fixed.solve(problem, ranks, 0), squared_error=0.0)
 
 
 @dataclass(frozen=True)
-class Search:
+class CoreSearch:
     """Any search. A joint run is split exactly, and the ring is rounded as far as is verified."""
 
-    method: Callable[[Problem, Report], Candidate]
+    method: RingSearch
     report: Report
 
     def __call__(self, core: Core) -> Candidate:
         problem = core.outer_problem
-        is_vector = problem.x.ndim == 1
-        outer = paper.single_core(problem.x) if is_vector else self.method(problem, self.report)
+        outer = searched(problem, self.report, self.method)
         if len(core.joint_shape) == 1:
-            return core.whole(outer.cores, outer.error + core.shrunk.error, outer.shift)
+            return core.whole(
+                outer.cores, outer.squared_error + core.shrunk.squared_error, outer.shift
+            )
 
         last = outer.cores[-1]
         noise = allowed_fraction(None, last, 1) / 16 * energy(last)
@@ -260,7 +266,7 @@ class Search:
         )
         rounded = _rounded(core, (*outer.cores[:-1], *exact.cores), outer.shift)
         # The search could not see the bonds within the joint run, so a train may be smaller.
-        return _smallest(core, rounded, Sweep(1, None).family(core))
+        return _smallest(core, rounded, CoreSweep(1, None).family(core))
 
 
 def _rounded(core: Core, cores: Cores, shift: int | None) -> _Family:
@@ -289,10 +295,10 @@ def _smallest(core: Core, *families: _Family) -> Candidate:
 
     safe = best(lambda a: a.bound).lifted()
     # The estimate is below the bound only where a joint run is split after shrinking.
-    if len(core.joint_shape) > 1 and core.shrunk.error and core.problem.deadline.allows():
+    if len(core.joint_shape) > 1 and core.shrunk.squared_error and core.problem.deadline.allows():
         smaller = best(lambda a: a.estimate).lifted()
         if smaller.storage <= (1 - _WORTH_A_PASS) * safe.storage:
-            return Alternatives(safe.cores, safe.error, safe.shift, smaller=smaller)
+            return Alternatives(safe.cores, safe.squared_error, safe.shift, smaller=smaller)
     return safe
 
 

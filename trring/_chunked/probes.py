@@ -15,6 +15,7 @@ import trring_backends as backends
 from trring._cores import contraction
 from trring._cores.contraction import Cores, merge
 from trring._cores.distance import count_sketch
+from trring._kernels import margins
 from trring._kernels.arrays import HostArray, namespace, to_host
 from trring._kernels.inputs import place
 from trring._kernels.scaling import times_power_of_two
@@ -23,8 +24,6 @@ from trring_backends import Array
 
 # The most sums along each side of a block, and the fewest entries that each sum stands for.
 _GROUPS, _ENTRIES_PER_SUM = 8, 256
-# The standard deviations by which an estimate is lowered, though never by more than half.
-_DEVIATIONS = 3
 
 
 class Probe(NamedTuple):
@@ -60,7 +59,7 @@ def probed_error(cores: Cores, exponent: int, probes: Iterable[Probe], seed: int
     # The variance of a Gaussian's square is 2/3 of its fourth moment.
     total = float((terms := np.concatenate(squares)).sum())
     deviation = math.sqrt(2 / 3) * math.hypot(*terms)
-    return max(total - _DEVIATIONS * deviation, total / 2)
+    return max(total - margins.PROBE_DEVIATIONS * deviation, total / 2)
 
 
 def _design(tile: Tile, seed: int) -> tuple[int, int, list[list[int]]]:

@@ -16,8 +16,9 @@ from trring._chunked.blocks import Blocks, Room, Run, Shape
 from trring._chunked.probes import Probe
 from trring._chunked.stored import StoredBlocks, layout_of
 from trring._chunked.summary import Summary, Unfolding, least_rank
+from trring._kernels import margins
 from trring._kernels.arrays import HostArray, adjoint, epsilon, item_bytes, rotated
-from trring._kernels.progress import Report
+from trring._kernels.progress import Report, silent
 from trring._linalg.truncation import Limit, analyse
 from trring_backends import Array
 
@@ -30,8 +31,6 @@ _BLOCK_SHARE = 1 / 10_000
 _NOISY_SHARE = 1 / 2
 # Rounding noise, in units of epsilon, which a block had better not take for rank.
 _NOISE_UNITS = 8
-# For each step, the rounding of two squared norms and of a projection, in units of epsilon.
-_NORM_UNITS = 512
 # The largest squared singular value of white noise is within this factor of its asymptotic value.
 _EDGE_MARGIN = 1.1
 # A run is worth a pass at once if it keeps less than the first share of its rows, and for want of
@@ -47,7 +46,7 @@ _BLOCKS_FOR_TWO_SAMPLES = 8
 
 
 @dataclass(frozen=True)
-class Step:
+class Projection:
     """An orthonormal basis for a run of axes, and the shape of the array that it was found for."""
 
     run: Run
@@ -56,24 +55,24 @@ class Step:
 
 
 @dataclass(frozen=True)
-class Shrunk:
+class Projections:
     """How ``x / 2**exponent`` became a core.
 
     Attributes
     ----------
-    steps : tuple of Step
+    steps : tuple of Projection
     norm_squared : float
         That of the whole array, or 0 until a pass has measured it.
-    error : float
+    squared_error : float
         A bound on the squared error of all the steps.
     exponent : int
     room : Room or None
         The memory that the passes had, once they are over.
     """
 
-    steps: tuple[Step, ...] = ()
+    steps: tuple[Projection, ...] = ()
     norm_squared: float = 0.0
-    error: float = 0.0
+    squared_error: float = 0.0
     exponent: int = 0
     room: Room | None = None
 
@@ -81,15 +80,18 @@ class Shrunk:
         """Estimate a core's noise: as much for each entry as in those that the steps removed."""
         if not self.steps:
             return 0.0
-        return self.error * entries / max(math.prod(self.steps[0].shape) - entries, 1)
+        return self.squared_error * entries / max(math.prod(self.steps[0].shape) - entries, 1)
 
-    def tightened(self, remaining: float, like: Array) -> "Shrunk":
+    def tightened(self, remaining: float, like: Array) -> "Projections":
         """Lower the bound on the error, given the squared norm that the steps have left.
 
         A summary's bound counts all that its blocks dropped, though the basis keeps some of it.
         """
-        rounding = _NORM_UNITS * len(self.steps) * epsilon(like) * self.norm_squared
-        return replace(self, error=min(self.error, abs(self.norm_squared - remaining) + rounding))
+        rounding = margins.PROJECTION_UNITS * len(self.steps) * epsilon(like) * self.norm_squared
+        return replace(
+            self,
+            squared_error=min(self.squared_error, abs(self.norm_squared - remaining) + rounding),
+        )
 
 
 @dataclass
@@ -124,10 +126,10 @@ class Shrinking:
     seed: int
     exact: bool
     report: Report
-    shrunk: Shrunk = Shrunk()
+    shrunk: Projections = Projections()
     probes: tuple[Probe, ...] = ()
 
-    def run(self) -> tuple[Blocks, Shrunk]:
+    def run(self) -> tuple[Blocks, Projections]:
         """Return the core, still to be gathered, and how it came about."""
         self.shrink_while(lambda: self.blocks.size > self.blocks.room.core)
         if self.blocks.size > self.blocks.room.largest_core:
@@ -195,15 +197,15 @@ class Shrinking:
             norm_squared = self.shrunk.norm_squared or summary.norm_squared
             if not self.shrunk.steps and summary.exponent == 0:
                 # Even if this pass gains nothing, the norm tells later samples what is faint.
-                self.shrunk = Shrunk(norm_squared=norm_squared)
+                self.shrunk = Projections(norm_squared=norm_squared)
             self.shrunk = self.shrunk.tightened(summary.norm_squared, self.blocks.like)
             left = self._left() * norm_squared
             limit = Limit(
                 _SMALL_SHARE * left, summary.norm_squared, None, self.seed, exact=self.exact
             )
             truncation = analyse(adjoint(summary.factor), limit)
-            errors = truncation.errors + summary.error
-            needed = self._capped(least_rank(errors, left, rows, summary.error), run)
+            errors = truncation.squared_errors + summary.squared_error
+            needed = self._capped(least_rank(errors, left, rows, summary.squared_error), run)
             if needed <= width or width == widest or truncation.width < width:
                 break
             width = min(4 * width, widest)
@@ -234,9 +236,9 @@ class Shrinking:
         self, run: Run, basis: Array, summary: Summary, norm_squared: float, error: float
     ) -> None:
         before = self.shrunk
-        steps = (*before.steps, Step(run, basis, self.blocks.shape))
-        self.shrunk = Shrunk(
-            steps, norm_squared, before.error + error, before.exponent + summary.exponent
+        steps = (*before.steps, Projection(run, basis, self.blocks.shape))
+        self.shrunk = Projections(
+            steps, norm_squared, before.squared_error + error, before.exponent + summary.exponent
         )
         project = partial(self._unfolding(run).project, basis, summary.exponent)
         self.blocks = self.blocks.project(run, basis.shape[1], project)
@@ -268,19 +270,25 @@ class Shrinking:
         return self._rows(run) * self.blocks.room.core // self.blocks.size
 
     def _spent(self) -> float:
-        return self.shrunk.error / (self.shrunk.norm_squared or 1.0)
+        return self.shrunk.squared_error / (self.shrunk.norm_squared or 1.0)
 
     def _left(self) -> float:
         return max(self.fraction - self._spent(), 0.0)
 
 
 def denoised(
-    core: Array, like: Array, shrunk: Shrunk, fraction: float, bond: int, seed: int, exact: bool
-) -> tuple[Array, Shrunk]:
+    core: Array,
+    like: Array,
+    shrunk: Projections,
+    fraction: float,
+    bond: int,
+    seed: int,
+    exact: bool,
+) -> tuple[Array, Projections]:
     """Shrink a gathered core until little noise is left, however early it came to fit."""
     assert shrunk.room
     blocks = StoredBlocks(layout_of(core), shrunk.room, like, like, core.__getitem__)
-    steps = Shrinking(blocks, fraction, None, True, bond, seed, exact, lambda *_: None, shrunk)
+    steps = Shrinking(blocks, fraction, None, True, bond, seed, exact, silent, shrunk)
     steps.shrink_while(steps.is_noisy)
     return steps.blocks.finish(lambda array: array), steps.shrunk
 

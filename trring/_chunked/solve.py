@@ -8,28 +8,29 @@ from functools import partial
 
 import trring_backends as backends
 from trring._chunked.blocks import Blocks
-from trring._chunked.core import Core, Search, Sweep, verified
+from trring._chunked.core import Core, CoreSearch, CoreSweep, verified
 from trring._chunked.probes import Probe, probed_error
-from trring._chunked.shrink import Shrinking, Shrunk
+from trring._chunked.shrink import Projections, Shrinking
 from trring._chunked.stored import StoredBlocks
 from trring._cores.contraction import Cores
 from trring._cores.distance import ring_tile
 from trring._kernels.effort import Deadline, StopReason
 from trring._kernels.inputs import convert, place
-from trring._kernels.progress import Report
+from trring._kernels.progress import Report, silent
 from trring._kernels.scaling import spread
 from trring._kernels.tiles import ScaledEnergy, Tile, block_error, total_error
 from trring._kernels.tolerance import allowed_fraction
+from trring._svd.auto import RingSearch
 from trring._svd.problem import Candidate, Problem
 from trring_backends import Array
 
-#: What `deliver` needs: the problem, the exponent of its scale, and the ring that was found.
+#: What `finished` needs: the problem, the exponent of its scale, and the ring that was found.
 Solution = tuple[Problem, int, Candidate]
 
 
 def search(
     blocks: Blocks,
-    method: Callable[[Problem, Report], Candidate],
+    method: RingSearch,
     rtol: float | None,
     max_rank: int | None,
     seed: int,
@@ -38,7 +39,7 @@ def search(
 ) -> Solution:
     """Shrink the array, and run a search on its core."""
     # A bar cannot be drawn from another process.
-    on_core = Search(method, report if isinstance(blocks, StoredBlocks) else _ignore)
+    on_core = CoreSearch(method, report if isinstance(blocks, StoredBlocks) else silent)
     return _solve(blocks, on_core, rtol, max_rank, max_rank, 0, seed, deadline, report)
 
 
@@ -52,13 +53,13 @@ def sweep(
     seed: int,
 ) -> Solution:
     """Shrink the array, and run TR-SVD on its core."""
-    method = Sweep(r0, ranks)
+    method = CoreSweep(r0, ranks)
     if ranks is None:
-        return _solve(blocks, method, rtol, max_rank, max_rank, shift, seed, Deadline(), _ignore)
+        return _solve(blocks, method, rtol, max_rank, max_rank, shift, seed, Deadline(), silent)
     problem, exponent, candidate = _solve(
-        blocks, method, None, None, max(ranks), shift, seed, Deadline(), _ignore
+        blocks, method, None, None, max(ranks), shift, seed, Deadline(), silent
     )
-    return problem, exponent, replace(candidate, error=math.inf)
+    return problem, exponent, replace(candidate, squared_error=math.inf)
 
 
 def error(blocks: Blocks, form_tile: Callable[[Cores, Tile], Array], cores: Cores) -> float:
@@ -118,10 +119,12 @@ def _solve(
         with backends.get(like).scope(like):
             passes = Shrinking(blocks, fraction, largest_rank, is_strict, bond, seed, exact, report)
             remainder, shrunk = passes.run()
-        pose = partial(
+        scaled_problem = partial(
             Core.of, like, blocks.shape, shrunk, bond, fraction, max_rank, seed, deadline, exact
         )
-        shrunk, candidate, reason = remainder.finish(partial(_on_core, like, pose, method))
+        shrunk, candidate, reason = remainder.finish(
+            partial(_on_core, like, scaled_problem, method)
+        )
         deadline.record(reason)  # A worker had a copy of the deadline.
         shrunk, candidate = verified(shrunk, candidate, fraction, partial(error, blocks, ring_tile))
         problem = _BlockedProblem(
@@ -142,12 +145,11 @@ def _solve(
 
 
 def _on_core(
-    like: Array, pose: Callable[[Array], Core], method: Callable[[Core], Candidate], array: Array
-) -> tuple[Shrunk, Candidate, StopReason]:
+    like: Array,
+    scaled_problem: Callable[[Array], Core],
+    method: Callable[[Core], Candidate],
+    array: Array,
+) -> tuple[Projections, Candidate, StopReason]:
     with backends.get(like).scope(like):
-        core = pose(array)
+        core = scaled_problem(array)
         return replace(core.shrunk, steps=()), method(core), core.problem.deadline.stop_reason
-
-
-def _ignore(storage: int, error: float) -> None:
-    pass

@@ -7,7 +7,7 @@ import numpy as np
 from array_api_compat import is_dask_array
 
 import trring_backends as backends
-from trring._chunked.blocks import Blocks, Layout, Room
+from trring._chunked.blocks import Blocks, Room, StorageLayout
 from trring._chunked.cluster import DaskBlocks, require_known_shape, worker_memory
 from trring._chunked.stored import StoredBlocks, layout_of, read_tile
 from trring._kernels.arguments import as_amount
@@ -53,7 +53,7 @@ def _on_cluster(x: Any, backend: Any, device: Device, max_memory: float | None) 
         return as_dense(np.zeros(x.shape))  # This raises.
     home = _specimen(x.dtype, backend, device)
     like = convert(home, "numpy")
-    layout = Layout(x.shape, x.chunksize, tuple(reversed(range(x.ndim))))
+    layout = StorageLayout(x.shape, x.chunksize, tuple(reversed(range(x.ndim))))
     return DaskBlocks(layout, Room.of(x.shape, like, max_memory, worker_memory()), like, home, x)
 
 

@@ -7,7 +7,7 @@ from typing import Any, TypeVar
 
 import numpy as np
 
-from trring._chunked.blocks import Blocks, Layout, Run, Shape, projected_shape
+from trring._chunked.blocks import Blocks, Run, Shape, StorageLayout, projected_shape
 from trring._kernels.arrays import reduce_pairwise, spans
 from trring._kernels.inputs import as_array
 from trring._kernels.tiles import Tile
@@ -66,7 +66,7 @@ def read_tile(x: Any, tile: Tile) -> Array:
     return as_array(x[tile])
 
 
-def layout_of(x: Any) -> Layout:
+def layout_of(x: Any) -> StorageLayout:
     """Ask a stored array for its order and its chunks, in whichever way its library tells them."""
     shape = tuple(map(int, x.shape))
     order = tuple(reversed(range(len(shape))))
@@ -74,8 +74,8 @@ def layout_of(x: Any) -> Layout:
         order = tuple(sorted(order, key=lambda axis: abs(strides[axis])))
     chunks = x.chunking() if hasattr(x, "chunking") else getattr(x, "chunks", None)
     if isinstance(chunks, tuple | list):
-        return Layout(shape, tuple(int(np.max(length)) for length in chunks), order)
-    entries = Layout(shape, (1,) * len(shape), order)
+        return StorageLayout(shape, tuple(int(np.max(length)) for length in chunks), order)
+    entries = StorageLayout(shape, (1,) * len(shape), order)
     return replace(entries, grain=entries.block((), _CONTIGUOUS_GRAIN))
 
 

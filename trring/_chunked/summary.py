@@ -47,7 +47,7 @@ class Summary:
         The adjoint of ``F``.
     norm_squared : float
         That of the columns.
-    error : float
+    squared_error : float
         A bound on the squared norm of what the factor leaves out.
     exponent : int
     probes : tuple of Probe
@@ -56,13 +56,15 @@ class Summary:
 
     factor: Array
     norm_squared: float
-    error: float
+    squared_error: float
     exponent: int
     probes: tuple[Probe, ...] = ()
 
     def at_exponent(self, exponent: int) -> "Summary":
         step = self.exponent - exponent if self.norm_squared else 0
-        norm_squared, error = (math.ldexp(v, 2 * step) for v in (self.norm_squared, self.error))
+        norm_squared, error = (
+            math.ldexp(v, 2 * step) for v in (self.norm_squared, self.squared_error)
+        )
         factor = times_power_of_two(self.factor, step)
         return Summary(factor, norm_squared, error, exponent, self.probes)
 
@@ -102,7 +104,9 @@ class Unfolding:
             allowed = max(self.fraction * norm_squared, 0 if exponent else negligible * block.size)
             limit = Limit(_LARGE_SHARE * allowed, norm_squared, None, self.seed)
             truncation = analyse(matrix, replace(limit, exact=self.exact))
-            return min(least_rank(truncation.errors, allowed, matrix.shape[0]), truncation.rank)
+            return min(
+                least_rank(truncation.squared_errors, allowed, matrix.shape[0]), truncation.rank
+            )
 
     def summarize(self, block: Array, tile: Tile) -> Summary:
         """Sum up one block. Non-finite entries are refused."""
@@ -118,7 +122,7 @@ class Unfolding:
         with backend.scope(self.like):
             a, b = (part.at_exponent(exponent) for part in pair)
             factor = backend.xp.concat([a.factor, b.factor])
-            norm_squared, error = a.norm_squared + b.norm_squared, a.error + b.error
+            norm_squared, error = a.norm_squared + b.norm_squared, a.squared_error + b.squared_error
             return self._narrowed(
                 Summary(factor, norm_squared, error, exponent, a.probes + b.probes)
             )
@@ -142,9 +146,9 @@ class Unfolding:
     def _narrowed(self, wide: Summary) -> Summary:
         limit = Limit(self.fraction * wide.norm_squared, wide.norm_squared, self.width, self.seed)
         truncation = analyse(wide.factor, replace(limit, exact=self.exact))
-        error = wide.error + float(truncation.errors[truncation.rank])
+        error = wide.squared_error + float(truncation.squared_errors[truncation.rank])
         factor = truncation.split(truncation.rank)[1]
-        return replace(wide, factor=factor, error=error)
+        return replace(wide, factor=factor, squared_error=error)
 
 
 def _name(tile: Tile) -> str:

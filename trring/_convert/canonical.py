@@ -8,13 +8,13 @@ from typing import Any, Self
 import numpy as np
 
 import trring_backends as backends
-from trring._convert.search import cheapest, divisors
+from trring._convert.search import cheapest
 from trring._cores.arithmetic import promoted
 from trring._cores.contraction import Cores
 from trring._cores.edges import SMALL_RANK, rounded_sum
 from trring._cores.factored import Goal, Rounded, Sequential, checked_ring
 from trring._cores.orthogonalization import orthogonalize
-from trring._cores.rounding import require_untraced
+from trring._kernels import margins
 from trring._kernels.arguments import as_integer, as_positive, as_rtol
 from trring._kernels.arrays import (
     Lazy,
@@ -31,7 +31,8 @@ from trring._kernels.arrays import (
 )
 from trring._kernels.container import adopt
 from trring._kernels.effort import Deadline
-from trring._kernels.inputs import as_array, convert, require_together
+from trring._kernels.inputs import as_array, convert, require_together, require_untraced
+from trring._kernels.integers import ceil_divide, divisors
 from trring._kernels.scaling import exponents_of, log2_peak, require_finite, times_power_of_two
 from trring._ring.ring import TensorRing
 from trring_backends import Array, Backend
@@ -170,7 +171,7 @@ def _grouped(factors: Cores, r0: int, goal: Goal, max_storage: float) -> Rounded
     """Return the ring with ``r0`` groups on bond 0, summed from a few terms at a time."""
     count = factors[0].shape[1]
     # The parts of a train share its end. Those of a ring hold whole groups, and share bond 1.
-    width = -(-count // r0)
+    width = ceil_divide(count, r0)
     step, bond = (SMALL_RANK, 0) if r0 == 1 else (width * max(SMALL_RANK // width, 1), 1)
     parts = list(spans(count, step))
     rings = (_ring([factor[:, span] for factor in factors], width) for span in parts)
@@ -206,9 +207,14 @@ def _log_norm(factors: list[Array]) -> float:
     top = exponents_of(xp.max(logs))
     sizes = 2.0 ** (logs - top)
     squared = float(xp.real(xp.sum(gram * sizes * sizes[:, None])))
-    doubt = 16 * epsilon(gram) * (len(factors) + abs(float(top))) * float(xp.sum(sizes)) ** 2
-    if squared > 100 * doubt:
-        return math.log(squared - doubt) / 2 + math.log(2) * float(top)
+    rounding_bound = (
+        margins.CANONICAL_UNITS
+        * epsilon(gram)
+        * (len(factors) + abs(float(top)))
+        * float(xp.sum(sizes)) ** 2
+    )
+    if squared > 100 * rounding_bound:
+        return math.log(squared - rounding_bound) / 2 + math.log(2) * float(top)
 
     # The terms cancel, so their Gram matrix says little. Orthogonalise their train instead.
     routes = [eye(gram, count)] * (len(factors) + 1)

@@ -40,11 +40,6 @@ def cheapest(
                 rounded = build(plans, choice, _PATIENCE * lowest)
                 if sum(map(size, rounded.cores)) < lowest:
                     best, chosen = rounded, choice
-            report(sum(map(size, best.cores)), best.error)
+            report(sum(map(size, best.cores)), best.relative_error)
     is_final = backends.get(plans[0]) is backend and not any(map(backend.is_tracked, arrays))
     return best if is_final else build(arrays, chosen, math.inf)
-
-
-def divisors(number: int) -> list[int]:
-    """List the divisors, from 1 up."""
-    return [divisor for divisor in range(1, number + 1) if number % divisor == 0]

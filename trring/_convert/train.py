@@ -3,14 +3,15 @@
 from collections.abc import Iterable
 
 import trring_backends as backends
-from trring._convert.search import cheapest, divisors
+from trring._convert.search import cheapest
 from trring._cores.contraction import Cores, ranks_of
 from trring._cores.edges import relative_to, reroute
 from trring._cores.factored import Goal, RingCores, Rounded, checked_ring
-from trring._cores.rounding import require_untraced
 from trring._kernels.arguments import as_rtol
 from trring._kernels.container import adopt
 from trring._kernels.effort import Deadline
+from trring._kernels.inputs import require_untraced
+from trring._kernels.integers import divisors
 from trring._ring.ring import TensorRing, require_closed_chain
 from trring_backends import Array
 

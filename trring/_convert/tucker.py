@@ -9,12 +9,11 @@ import trring_backends as backends
 from trring._cores.arithmetic import promoted
 from trring._cores.contraction import Cores
 from trring._cores.factored import Goal, Rounded, Sequential, checked_ring
-from trring._cores.rounding import require_untraced
 from trring._kernels.arguments import as_rtol
 from trring._kernels.arrays import detached, namespace, unfold
 from trring._kernels.container import adopt
 from trring._kernels.effort import Deadline
-from trring._kernels.inputs import as_dense, require_together
+from trring._kernels.inputs import as_dense, require_together, require_untraced
 from trring._kernels.scaling import (
     exponents_of,
     log2_peak,
@@ -24,9 +23,8 @@ from trring._kernels.scaling import (
     times_power_of_two,
 )
 from trring._ring.ring import TensorRing
-from trring._svd.auto import auto
-from trring._svd.paper import single_core
-from trring._svd.problem import pose
+from trring._svd.auto import searched
+from trring._svd.problem import scaled_problem
 from trring_backends import Array
 
 # Stands for the exponent of a column of zeros, which is −∞.
@@ -83,11 +81,13 @@ def from_tucker(
             exponent += core_exponent
             bases.append(basis)
 
-        problem, core_exponent = pose(core, goal.rtol, None, 0, deadline)
+        problem, core_exponent = scaled_problem(core, goal.rtol, None, 0, deadline)
         problem = replace(problem, lengths=tuple(shape[0] for shape in shapes), exact=goal.exact)
-        ring = single_core(problem.x) if core.ndim == 1 else auto(problem, lambda *_: None)
+        ring = searched(problem)
         cores = [basis @ part for basis, part in zip(bases, ring.cores, strict=True)]
-        return Rounded(spread(cores, exponent + core_exponent), problem.relative(ring.error))
+        return Rounded(
+            spread(cores, exponent + core_exponent), problem.relative(ring.squared_error)
+        )
 
     with backends.get(core).scope(core):
         require_finite(core, "The core")

@@ -14,6 +14,7 @@ from trring._cores.indexing import absorb
 from trring._kernels.arguments import as_integer
 from trring._kernels.arrays import fused, is_complex, namespace, pad, precision, size, zeros
 from trring._kernels.inputs import as_array, common_dtype, convert, require_memory, require_together
+from trring._kernels.integers import thinnest
 from trring._kernels.scaling import require_finite, spread
 from trring_backends import Array, Backend, dtype_name
 
@@ -52,7 +53,7 @@ def add(first: Cores, second: Cores, bond: int | None = None) -> list[Array]:
         return [(trace(first[0]) + trace(second[0]))[None, :, None]]
     shared = list(map(max, ranks_of(first), ranks_of(second)))
     if bond is None:
-        bond = shared.index(min(shared))
+        bond = thinnest(shared)
         second = in_gauge_of(second, first, bond)
     ranks = list(map(operator.add, ranks_of(first), ranks_of(second)))
     ranks[bond] = shared[bond]

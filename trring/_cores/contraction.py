@@ -5,7 +5,7 @@ from collections.abc import Sequence
 from itertools import accumulate, combinations
 from operator import mul
 
-from trring._kernels.arrays import fused, namespace, rotated, unfold
+from trring._kernels.arrays import Lazy, fused, namespace, pad, rotated, unfold
 from trring._kernels.inputs import require_memory
 from trring_backends import Array, Backend
 
@@ -28,6 +28,46 @@ def ranks_of(cores: Cores) -> tuple[int, ...]:
 def storage_of(shape: Sequence[int], ranks: Sequence[int]) -> int:
     """Count the scalars in a ring of this shape and these ranks."""
     return sum(map(math.prod, zip(ranks, shape, rotated(ranks, 1), strict=True)))
+
+
+def padded(cores: Cores, ranks: Sequence[int]) -> list[Array]:
+    """Fill the bonds with zeros, up to exactly these ranks."""
+    bonds = zip(cores, ranks, rotated(ranks, 1), strict=True)
+    return [
+        pad(core, (*core.shape[:-3], left, core.shape[-2], right)) for core, left, right in bonds
+    ]
+
+
+def mirrored(cores: Cores, modes: int = 1) -> Lazy:
+    """Return the cores of the same ring with its axes in reverse order.
+
+    Here and in `times_core`, a core has so many ``modes`` between its two bonds.
+    """
+
+    def form(k: int) -> Array:
+        core, left = cores[-1 - k], -2 - modes
+        return namespace(core).moveaxis(core, (-1, left), (left, -1))
+
+    return Lazy(len(cores), form)
+
+
+@fused
+def times_core(backend: Backend, matrix: Array, core: Array, modes: int = 1) -> Array:
+    """Multiply each slice of a core from the left."""
+    xp, stack = backend.xp, core.shape[: -2 - modes]
+    product = matrix @ xp.reshape(core, (*stack, core.shape[-2 - modes], -1))
+    return xp.reshape(product, (*stack, -1, *core.shape[-1 - modes :]))
+
+
+@fused
+def core_times(backend: Backend, core: Array, matrix: Array) -> Array:
+    """Multiply each slice of a core from the right."""
+    return backend.xp.reshape(left_unfolding(core) @ matrix, (*core.shape[:-1], -1))
+
+
+def left_unfolding(core: Array) -> Array:
+    """Unfold a core, with its right bond as the columns."""
+    return namespace(core).reshape(core, (*core.shape[:-3], -1, core.shape[-1]))
 
 
 def merge(cores: Cores) -> Array:

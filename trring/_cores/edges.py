@@ -11,13 +11,15 @@ from functools import partial
 
 import trring_backends as backends
 from trring._cores.arithmetic import add
-from trring._cores.contraction import Cores, ranks_of
+from trring._cores.contraction import Cores, mirrored, ranks_of
 from trring._cores.factored import Goal, RingCores, Rounded, checked_ring
 from trring._cores.norm import log_norm
-from trring._cores.orthogonalization import Chain, balanced, mirrored, orthogonalize
-from trring._cores.rounding import Rounding, require_untraced, round_cores
-from trring._cores.sweep import Cut
+from trring._cores.orthogonalization import Chain, balanced, orthogonalize
+from trring._cores.rounding import Rounding, round_cores
+from trring._cores.sweep import ChooseBasis
 from trring._kernels.arrays import detached, eye, project, reduce_pairwise, rotated, size, spans
+from trring._kernels.inputs import require_untraced
+from trring._kernels.integers import ceil_divide, thinnest
 from trring._kernels.scaling import spread
 from trring_backends import Array
 
@@ -48,7 +50,7 @@ def rounded_sum(
         if max(ranks_of(cores)) <= SMALL_RANK:
             return cores
         rounded = round_cores(cores, fine, bond)
-        spent += rounded.error
+        spent += rounded.relative_error
         if sum(map(size, rounded.cores)) > max_storage:
             raise TooLarge
         return rounded.cores
@@ -56,7 +58,7 @@ def rounded_sum(
     cores = reduce_pairwise(lambda a, b: add(shrunk(a), shrunk(b), bond), terms)
     rest = replace(goal, rtol=goal.rtol and max(goal.rtol - spent, 0.0))
     rounded = round_cores(cores, rest, bond if count > 1 or cores[bond].shape[0] == 1 else None)
-    return replace(rounded, error=spent + rounded.error)
+    return replace(rounded, relative_error=spent + rounded.relative_error)
 
 
 def reroute(
@@ -66,11 +68,11 @@ def reroute(
     ranks, backend = ranks_of(cores), backends.get(cores[0])
     if len(cores) == 1:
         return round_cores(cores, goal)
-    rank, end = ranks[bond], ranks.index(min(ranks))
+    rank, end = ranks[bond], thinnest(ranks)
     if parts >= rank > 1 == ranks[end] and not any(map(backend.is_tracked, cores)):
         sweep = partial(_move_end, count=(bond - end) % len(cores), max_storage=max_storage)
         return Rounding(orthogonalize(rotated(cores, end)), goal).run(sweep).rolled(-end)
-    slices = list(spans(rank, -(-rank // parts)))
+    slices = list(spans(rank, ceil_divide(rank, parts)))
     if 1 < len(slices) < rank:
         # The slices come to share their indices, so these must be of like size.
         chain = balanced(rotated(cores, bond))
@@ -84,7 +86,7 @@ def reroute(
     return rounded_sum(map(term, slices), len(slices), bond, goal, max_storage)
 
 
-def _move_end(chain: Chain, cut: Cut, count: int, max_storage: float) -> list[Array]:
+def _move_end(chain: Chain, cut: ChooseBasis, count: int, max_storage: float) -> list[Array]:
     """Close a train into a ring, and open that again after ``count`` cores, in a single pass.
 
     With both arms of the train orthonormal, each is rebuilt from the new end to the old one, while

@@ -5,6 +5,7 @@ from trring._cores import contraction
 from trring._cores.balancing import rebalanced
 from trring._cores.contraction import Cores, merge, ranks_of, trace
 from trring._kernels.arrays import fused, namespace, rotated, spans
+from trring._kernels.integers import thinnest
 from trring._kernels.scaling import exponents_of, log2_peak, times_power_of_two
 from trring_backends import Array, Backend
 
@@ -27,7 +28,7 @@ def entries(cores: Cores, indices: Array) -> Array:
     """Evaluate at the rows of ``indices``, which are in range and on the cores' device."""
     backend, ranks, cores = backends.get(cores[0]), ranks_of(cores), rebalanced(cores)
     xp = backend.xp
-    order = rotated(range(len(cores)), ranks.index(min(ranks)))
+    order = rotated(range(len(cores)), thinnest(ranks))
     slices = [xp.permute_dims(cores[k], (1, 0, 2)) for k in order]
     step = max(backend.block_size(cores[0]) // max(ranks) ** 2, 1)
     blocks = [indices[span, :] for span in spans(indices.shape[0], step)] or [indices]

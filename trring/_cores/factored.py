@@ -10,6 +10,7 @@ from trring._cores.balancing import rebalanced
 from trring._cores.contraction import Cores, ranks_of, trace
 from trring._kernels.arrays import namespace, rotated, size
 from trring._kernels.guarantee import Factored, Outcome, Reduce, guaranteed
+from trring._kernels.integers import thinnest
 from trring._kernels.tolerance import Tolerance
 from trring_backends import Array
 
@@ -33,7 +34,7 @@ class Sequential(Factored):
         values = [self, *others]
         # Any third value is a perturbed copy of the first.
         costs = [sum(ranks) for ranks in zip(*(v.open_ranks for v in values[:2]), strict=True)]
-        axes = rotated(range(len(costs)), costs.index(min(costs)))
+        axes = rotated(range(len(costs)), thinnest(costs))
         states: list[Any] = [None] * len(values)
         for axis in axes:
             pairs = zip(values, states, strict=True)
@@ -102,7 +103,7 @@ class Rounded:
     """
 
     cores: Cores
-    error: float = 0.0
+    relative_error: float = 0.0
     is_capped: bool = False
 
     def rolled(self, shift: int) -> "Rounded":
@@ -123,7 +124,7 @@ def checked_ring(
 
     def attempt(source: Sequential, rtol: float | None, exact: bool) -> Outcome[RingCores]:
         rounded = compute(source.arrays, replace(goal, rtol=rtol, exact=exact))
-        return Outcome(RingCores(rounded.cores), rounded.error, rounded.is_capped)
+        return Outcome(RingCores(rounded.cores), rounded.relative_error, rounded.is_capped)
 
     like = source.arrays[0]
     backend, tolerance = backends.get(like), Tolerance(goal.rtol, like, len(source.open_ranks))
@@ -133,4 +134,4 @@ def checked_ring(
     cores = outcome.value.arrays
     if backends.get(cores[0]) is not backend:
         cores = [backend.asarray(core, device=backend.device(like)) for core in cores]
-    return Rounded(cores, outcome.error, outcome.is_capped)
+    return Rounded(cores, outcome.relative_error, outcome.is_capped)

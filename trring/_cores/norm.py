@@ -9,24 +9,18 @@ import trring_backends as backends
 from trring._cores.arithmetic import add, aligned, scale
 from trring._cores.contraction import Cores, ranks_of
 from trring._cores.orthogonalization import Chain, exact_factor, orthogonalize
-from trring._kernels.arrays import conj, epsilon, eye, fused, namespace, rotated, spans
-from trring._kernels.scaling import exponents_of, log2_peak, times_power_of_two
+from trring._kernels import margins
+from trring._kernels.arrays import conj, detached, epsilon, eye, fused, namespace, rotated, spans
+from trring._kernels.integers import thinnest
+from trring._kernels.scaling import exponents_of, log2_peak, quotient, times_power_of_two
 from trring_backends import Array, Backend
 
 # Up to this product of the open rank and the largest rank, orthogonalising is the faster way.
 _NARROW = 24
-# Algorithm 5 is trusted if cancellation has magnified its rounding errors by no more than this.
-_MAGNIFICATION = 64
 # A lower bound on the squared norm is close enough if it is this many times its own margin.
 _CLEARANCE = 50
 # Entries in the largest temporary array.
 _WORKSPACE = 2**21
-
-
-def thinnest(cores: Cores) -> int:
-    """Return the first bond of the lowest rank."""
-    ranks = ranks_of(cores)
-    return ranks.index(min(ranks))
 
 
 def norm(cores: Cores) -> Array:
@@ -42,23 +36,16 @@ def log_norm(cores: Cores) -> Array:
 
 def relative_distance(approximate: Cores, exact: Cores) -> float:
     """Return ``‖approximate − exact‖ / ‖exact‖``, for two rings that are not stacked."""
-    approximate, exact = (
-        [backends.get(core).detach(core) for core in cores] for cores in aligned(approximate, exact)
-    )
+    approximate, exact = map(detached, aligned(approximate, exact))
     difference = add(approximate, scale(exact, -1.0))
     (error, error_exponent), (size, exponent) = map(scaled_norm, (difference, exact))
-    if error == 0 or size == 0:
-        return math.inf if error else 0.0
-    try:
-        return math.ldexp(float(error) / float(size), int(error_exponent - exponent))
-    except OverflowError:
-        return math.inf
+    return quotient(float(error), float(size), int(error_exponent - exponent))
 
 
 def scaled_norm(cores: Cores) -> tuple[Array, Array]:
     """Return ``value, exponent``, such that the norm is ``value * 2**exponent``."""
     backend = backends.get(cores[0])
-    chain = orthogonalize(rotated(cores, thinnest(cores)))
+    chain = orthogonalize(rotated(cores, thinnest(ranks_of(cores))))
     squared = norm_squared(chain)
     if any(map(backend.is_tracked, cores)):
         # A term whose value is zero carries the derivatives, which cancellation does not harm.
@@ -79,7 +66,7 @@ def norm_squared_floor(chain: Chain, magnitude: float) -> float:
 
 def inner(first: Cores, second: Cores) -> Array:
     """Return the inner product, which conjugates ``first``."""
-    bond = min(range(len(first)), key=lambda k: first[k].shape[-3] * second[k].shape[-3])
+    bond = thinnest([a * b for a, b in zip(ranks_of(first), ranks_of(second), strict=True)])
     one, other = (orthogonalize(rotated(cores, bond)) for cores in (first, second))
     exponent = one.exponent + other.exponent
     pairs = start = _pairs(one.factors[-1], other.factors[-1])
@@ -95,7 +82,9 @@ def norm_squared(chain: Chain) -> Array:
     if not (_is_narrow(chain) or backend.is_traced(chain.exponent)):
         noise = _noise(chain)
         value, floor = (_gram_trace(chain, margin, detached=True) for margin in (0.0, noise))
-        if backend.xp.all(value - floor <= _MAGNIFICATION * len(chain.cores) * noise * value):
+        if backend.xp.all(
+            value - floor <= margins.TRANSFER_MAGNIFICATION * len(chain.cores) * noise * value
+        ):
             return value
     return _orthogonalized_trace(chain)
 
@@ -110,7 +99,8 @@ def _is_narrow(chain: Chain) -> bool:
 
 def _noise(chain: Chain) -> float:
     """Bound the rounding of one step of Algorithm 5, relative to the diagonal."""
-    return epsilon(chain.exponent) * (16 + 4 * math.sqrt(_widest(chain)))
+    constant, per_root = margins.TRANSFER_UNITS
+    return epsilon(chain.exponent) * (constant + per_root * math.sqrt(_widest(chain)))
 
 
 def _gram_trace(chain: Chain, margin: float = 0.0, *, detached: bool = False) -> Array:

@@ -23,16 +23,6 @@ Factor = Callable[[Array], Array]
 _THIN_ROWS = 24
 
 
-def mirrored(cores: Cores) -> Lazy:
-    """Return the cores of the same ring with its axes in reverse order."""
-
-    def form(k: int) -> Array:
-        core = cores[-1 - k]
-        return namespace(core).moveaxis(core, (-1, -3), (-3, -1))
-
-    return Lazy(len(cores), form)
-
-
 @dataclass(frozen=True)
 class Chain:
     """An open ring, rescaled so that nothing overflows however long it is.

@@ -7,9 +7,9 @@ from typing import Any
 import numpy as np
 
 import trring_backends as backends
-from trring._cores.contraction import Cores, ranks_of, shape_of, storage_of, trace
+from trring._cores.contraction import Cores, padded, ranks_of, shape_of, storage_of, trace
 from trring._cores.factored import Goal, RingCores, Rounded, checked_ring
-from trring._cores.norm import norm_squared_floor, thinnest
+from trring._cores.norm import norm_squared_floor
 from trring._cores.orthogonalization import (
     Chain,
     Factor,
@@ -19,19 +19,17 @@ from trring._cores.orthogonalization import (
     gram_factor,
     refined_gram_factor,
 )
-from trring._cores.sweep import Cut, at_most, at_ranks, cut_count, fixed_cut, truncate
-from trring._kernels.arguments import as_ranks
+from trring._cores.sweep import ChooseBasis, at_most, cut_count, fixed_cut, truncate
+from trring._kernels import margins
+from trring._kernels.arguments import as_fixed_ranks
 from trring._kernels.arrays import epsilon, fused, rotated, to_host, zeros
-from trring._kernels.inputs import require_memory
+from trring._kernels.inputs import require_memory, require_untraced
+from trring._kernels.integers import thinnest
 from trring._kernels.scaling import energy
 from trring._kernels.tolerance import allowed_fraction, default_rtol
 from trring._linalg.truncation import Limit, analyse
 from trring_backends import Array, Backend
 
-# What a Gram factor adds to the squared norm at each core, roughly, in units of epsilon.
-_GRAM_UNITS = 100
-# The share of the allowed squared error that those additions may take up.
-_GRAM_SHARE = 0.02
 # A ring counts as zero once its terms cancel to this share of their default tolerance.
 _CANCELLED_SHARE = 1 / 8
 
@@ -39,14 +37,11 @@ _CANCELLED_SHARE = 1 / 8
 def round_ring(cores: Cores, goal: Goal, ranks: Any) -> Cores:
     """Round as a user asked, with every check and warning."""
     rtol, max_rank, backend = goal.rtol, goal.max_rank, backends.get(cores[0])
-    if ranks is not None:
-        ranks = as_ranks(ranks, len(cores))
-        if max_rank is not None:
-            raise ValueError(f"ranks={ranks} fixes every bond. Leave out max_rank.")
+    if ranks := as_fixed_ranks(ranks, len(cores), max_rank):
         entries = storage_of(shape_of(cores), ranks)
         require_memory(cores[0], entries, f"ranks={ranks}", "Ask for lower ranks.")
         if rtol is None:
-            return at_ranks(cores, ranks)
+            return padded(at_most(cores, ranks), ranks)
     if rtol is None and max_rank and any(map(backend.is_tracked, cores)):
         return at_most(cores, [max_rank] * len(cores))
 
@@ -54,22 +49,15 @@ def round_ring(cores: Cores, goal: Goal, ranks: Any) -> Cores:
     if ranks is None:
         return checked_ring(RingCores(cores), round_cores, goal).cores
     return checked_ring(
-        RingCores(cores), lambda cores, _: Rounded(at_ranks(cores, ranks), math.inf, True), goal
+        RingCores(cores),
+        lambda cores, _: Rounded(padded(at_most(cores, ranks), ranks), math.inf, True),
+        goal,
     ).cores
-
-
-def require_untraced(cores: Cores, what: str) -> None:
-    """Refuse traced cores, for something that chooses ranks from their values."""
-    if any(map(backends.get(cores[0]).is_traced, cores)):
-        raise TypeError(
-            f"{what} needs the ring's values, which tracing (jit, vmap, grad) hides. "
-            "Fix the ranks instead: call round(ranks=...) or round(max_rank=...), with no rtol."
-        )
 
 
 def round_cores(cores: Cores, goal: Goal, bond: int | None = None) -> Rounded:
     """Round a ring, cut open at ``bond``: by default its thinnest, where the bound is tightest."""
-    bond = thinnest(cores) if bond is None else bond
+    bond = thinnest(ranks_of(cores)) if bond is None else bond
     is_tracked = any(map(backends.get(cores[0]).is_tracked, cores))
     return round_open(rotated(cores, bond), goal, is_tracked).rolled(-bond)
 
@@ -81,32 +69,38 @@ def round_open(cores: Cores, goal: Goal, is_tracked: bool) -> Rounded:
         return Rounded([trace(first)[None, :, None]])
     if is_tracked:
         return Rounding(balanced(cores, differentiable_factor), goal).run()
-    excess = _GRAM_UNITS * epsilon(first)
-    room = 0.0 if goal.exact else _GRAM_SHARE * min(goal.rtol or 0, 1) ** 2
-    for factor, doubt in ((gram_factor, excess), (refined_gram_factor, excess**2)):
-        if doubt * len(cores) * first.shape[0] < room and (
-            rounded := _by_gram_matrices(cores, goal, factor, doubt * len(cores))
+    excess = margins.GRAM_FACTOR_UNITS * epsilon(first)
+    room = 0.0 if goal.exact else margins.GRAM_FACTOR_SHARE * min(goal.rtol or 0, 1) ** 2
+    for factor, rounding_bound in ((gram_factor, excess), (refined_gram_factor, excess**2)):
+        if rounding_bound * len(cores) * first.shape[0] < room and (
+            rounded := _by_gram_matrices(cores, goal, factor, rounding_bound * len(cores))
         ):
             return rounded
     return Rounding(balanced(cores, exact_factor), goal).run()
 
 
-def _by_gram_matrices(cores: Cores, goal: Goal, factor: Factor, doubt: float) -> Rounded | None:
+def _by_gram_matrices(
+    cores: Cores, goal: Goal, factor: Factor, rounding_bound: float
+) -> Rounded | None:
     """Round without a QR factorisation, or return None if that cannot be certified."""
     try:
         rounding = Rounding(balanced(cores, factor), goal)
     except (np.linalg.LinAlgError, RuntimeError, ValueError):
         return None  # Each library has its own way to report that a Cholesky factorisation failed.
-    if doubt * rounding.magnitude > _GRAM_SHARE * rounding.allowed:
+    if rounding_bound * rounding.magnitude > margins.GRAM_FACTOR_SHARE * rounding.allowed:
         return None
-    rounding.allowed *= 1 - _GRAM_SHARE
+    rounding.allowed *= 1 - margins.GRAM_FACTOR_SHARE
     rounded = rounding.run()
     if rounding.chain.open_rank > 1:
         return rounded
     # The factors overstate the errors, which is safe, but also a train's norm, which is not. So
     # check against the norm of what is kept, all of which is in the last core.
     kept = energy(rounded.cores[-1] * 2.0 ** -(rounding.exponent // len(cores)))
-    return rounded if kept + rounding.spent > (1 - _GRAM_SHARE) * rounding.energy else None
+    return (
+        rounded
+        if kept + rounding.spent > (1 - margins.GRAM_FACTOR_SHARE) * rounding.energy
+        else None
+    )
 
 
 class Rounding:
@@ -132,7 +126,7 @@ class Rounding:
             fraction = allowed_fraction(goal.rtol, like, self.cuts)
             self.allowed = fraction * self.norm_squared / chain.open_rank
 
-    def run(self, sweep: Callable[[Chain, Cut], list[Array]] = truncate) -> Rounded:
+    def run(self, sweep: Callable[[Chain, ChooseBasis], list[Array]] = truncate) -> Rounded:
         """Run a sweep that makes `cut_count` cuts."""
         lost = 0 if self.goal.rtol == 0 else _CANCELLED_SHARE**2 * self.noise
         if self.energy <= lost and not self._is_tracked():
@@ -150,7 +144,7 @@ class Rounding:
         truncation = analyse(
             constant, Limit(share, self.energy, self.goal.max_rank, exact=self.goal.exact)
         )
-        self.spent += float(truncation.errors[truncation.rank])
+        self.spent += float(truncation.squared_errors[truncation.rank])
         self.cuts_left -= 1
         if self._is_tracked() or truncation.rank == unfolding.shape[0]:
             return fixed_cut(unfolding, truncation.rank)

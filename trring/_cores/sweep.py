@@ -5,16 +5,16 @@ Cores have shape ``(..., r, n, r')``. How each unfolding is cut is up to the cal
 
 from collections.abc import Callable, Sequence
 
-from trring._cores.contraction import Cores, ranks_of, shape_of, trace
-from trring._cores.norm import thinnest
+from trring._cores.contraction import Cores, core_times, left_unfolding, ranks_of, times_core, trace
 from trring._cores.orthogonalization import Chain, balanced, differentiable_factor
-from trring._kernels.arrays import adjoint, eye, fused, pad, project, rotated
+from trring._kernels.arrays import adjoint, eye, fused, project, rotated
+from trring._kernels.integers import thinnest
 from trring._kernels.scaling import spread, times_power_of_two
 from trring._linalg.gradient import differentiable_basis
 from trring_backends import Array, Backend
 
 #: Given an unfolding of the open ring and its bond, returns the orthonormal columns to keep.
-Cut = Callable[[Array, int], Array]
+ChooseBasis = Callable[[Array, int], Array]
 
 
 def cut_count(chain: Chain) -> int:
@@ -22,7 +22,7 @@ def cut_count(chain: Chain) -> int:
     return len(chain.cores) + (1 if chain.open_rank > 1 else -1)
 
 
-def truncate(chain: Chain, cut: Cut) -> list[Array]:
+def truncate(chain: Chain, cut: ChooseBasis) -> list[Array]:
     """Project each bond on the columns that ``cut`` chooses, and return the new cores.
 
     The squared errors of the cuts add up to that of the open ring. The squared error of the ring,
@@ -39,12 +39,12 @@ def truncate(chain: Chain, cut: Cut) -> list[Array]:
         core, unfolding = _advance(carry, chain.cores[bond - 1], chain.factors[bond])
         core, carry = _split(core, cut(unfolding, bond))
         cores.append(core)
-    last = _times_right(_times_left(carry, chain.cores[-1]), start)
+    last = core_times(times_core(carry, chain.cores[-1]), start)
     cores.append(last)
     if not is_train:
         end = cut(_by_right_bond(last), 0)
-        cores[-1] = _times_right(last, end)
-        cores[0] = _times_left(adjoint(end), cores[0])
+        cores[-1] = core_times(last, end)
+        cores[0] = times_core(adjoint(end), cores[0])
         if end.shape[-1] == chain.open_rank:
             cores[0] = times_power_of_two(cores[0], chain.gauge[..., None, None])
             cores[-1] = times_power_of_two(cores[-1], -chain.gauge[..., None, None, :])
@@ -57,15 +57,9 @@ def at_most(cores: Cores, ranks: Sequence[int]) -> Cores:
         return cores
     if len(cores) == 1:
         return [trace(cores[0])[None, :, None]]
-    first = thinnest(cores)
+    first = thinnest(ranks_of(cores))
     chain, caps = balanced(rotated(cores, first), differentiable_factor), rotated(ranks, first)
     return rotated(truncate(chain, lambda matrix, k: fixed_cut(matrix, caps[k])), -first)
-
-
-def at_ranks(cores: Cores, ranks: Sequence[int]) -> list[Array]:
-    """Round as `at_most` does, and pad with zeros to exactly these ranks."""
-    shapes = zip(ranks, shape_of(cores), rotated(ranks, 1), strict=True)
-    return [pad(core, shape) for core, shape in zip(at_most(cores, ranks), shapes, strict=True)]
 
 
 @fused
@@ -77,34 +71,18 @@ def fixed_cut(backend: Backend, matrix: Array, rank: int) -> Array:
 
 
 @fused
-def _times_left(backend: Backend, matrix: Array, core: Array) -> Array:
-    xp, (*stack, rank, size, following) = backend.xp, core.shape
-    product = matrix @ xp.reshape(core, (*stack, rank, -1))
-    return xp.reshape(product, (*stack, -1, size, following))
-
-
-@fused
-def _times_right(backend: Backend, core: Array, matrix: Array) -> Array:
-    return backend.xp.reshape(_left_unfolding(backend, core) @ matrix, (*core.shape[:-1], -1))
-
-
-@fused
 def _advance(backend: Backend, carry: Array, core: Array, factor: Array) -> tuple[Array, Array]:
     """Return the core with the carry in it, and a matrix with the open ring's singular values."""
-    core = _times_left(carry, core)
-    return core, _left_unfolding(backend, core) @ factor
+    core = times_core(carry, core)
+    return core, left_unfolding(core) @ factor
 
 
 @fused
 def _split(backend: Backend, core: Array, basis: Array) -> tuple[Array, Array]:
-    carry = project(basis, _left_unfolding(backend, core))
+    carry = project(basis, left_unfolding(core))
     return backend.xp.reshape(basis, (*core.shape[:-1], -1)), carry
 
 
 @fused
 def _by_right_bond(backend: Backend, core: Array) -> Array:
-    return adjoint(_left_unfolding(backend, core))
-
-
-def _left_unfolding(backend: Backend, core: Array) -> Array:
-    return backend.xp.reshape(core, (*core.shape[:-3], -1, core.shape[-1]))
+    return adjoint(left_unfolding(core))

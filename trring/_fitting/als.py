@@ -6,9 +6,9 @@ from dataclasses import dataclass
 from typing import Protocol
 
 from trring._cores.contraction import Cores, ranks_of, shape_of
-from trring._cores.norm import thinnest
 from trring._fitting.environments import as_core, as_rows, grams, overlap_work
 from trring._kernels.arrays import conj, epsilon, fused, rotated
+from trring._kernels.integers import thinnest
 from trring._linalg.normal_equations import damped, divide
 from trring_backends import Array, Backend
 
@@ -31,7 +31,7 @@ class Target(Protocol):
         ``cores[0]`` belongs to axis ``shift``.
         """
 
-    def error(self, cores: Cores) -> float:
+    def squared_error(self, cores: Cores) -> float:
         """Measure the squared distance to a ring, without cancellation."""
 
     def work(self, ranks: Sequence[int]) -> float:
@@ -46,7 +46,7 @@ class Fit:
     """A ring, and its squared distance from the target."""
 
     cores: tuple[Array, ...]
-    error: float
+    squared_error: float
 
     @property
     def ranks(self) -> tuple[int, ...]:
@@ -60,7 +60,7 @@ def sweeps(
 
     ``spend`` is told the work of each step beforehand, and may raise to prevent it.
     """
-    shift, work = thinnest(cores), target.work(ranks_of(cores)) + local_work(cores)
+    shift, work = thinnest(ranks_of(cores)), target.work(ranks_of(cores)) + local_work(cores)
     current = list(rotated(cores, shift))
     eps, norm_squared = epsilon(cores[0]), target.norm_squared
     relaxation, damping = 1.0, 0.0
@@ -79,7 +79,7 @@ def sweeps(
         error = error - float(sum(gains)) if measured < norm_squared else measured - float(captured)
         if error < _TRUSTED_UNITS * eps * math.sqrt(norm_squared * measured):
             spend(target.error_work(ranks_of(cores)))
-            error = measured = target.error(cores)
+            error = measured = target.squared_error(cores)
         yield Fit(cores, error)
 
         errors.append(error)

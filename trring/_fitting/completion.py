@@ -86,22 +86,25 @@ class Completion:
         if not ranks:
             with self._stage():
                 best = self._prune(best)
-        if best.error > self._goal and self._seen.count <= SETTINGS.most_entries_to_restart:
+        if best.squared_error > self._goal and self._seen.count <= SETTINGS.most_entries_to_restart:
             with self._stage():
                 best = self._restart() or best
         with self._stage():
             final = self._fit(self._seen, best.cores, SETTINGS.fine)
-        if best.error <= self._goal < final.error:
+        if best.squared_error <= self._goal < final.squared_error:
             final = best
         estimate = best.held_out_error
-        if best.error > self._goal and self._held is not self._seen:
+        if best.squared_error > self._goal and self._held is not self._seen:
             # A fit that has since left a local minimum is no longer the one that was validated.
-            has_moved = final.error < SETTINGS.large_decrease * best.training_error
+            has_moved = final.squared_error < SETTINGS.large_decrease * best.training_error
             if has_moved or self._seen.count <= SETTINGS.most_entries_to_restart:
                 with self._stage(), suppress(Exhausted):
                     estimate = self._cross_validate(final.cores, estimate)
         reason = self._deadline.stop_reason
-        if reason == "finished" and min(best.error, max(estimate, final.error)) > self._goal:
+        if (
+            reason == "finished"
+            and min(best.squared_error, max(estimate, final.squared_error)) > self._goal
+        ):
             reason = "stalled"
         elif reason == "finished" and self._rtol is not None:
             reason = "rtol"
@@ -179,7 +182,7 @@ class Completion:
         is_default, values = self._rtol is None and not self._deadline.is_set, self._seen.values
         variance = energy(values - namespace(values).mean(values)) / self._seen.count
         allowance = max(SETTINGS.accurate_work, SETTINGS.accurate_work_per_entry * self._seen.count)
-        while best.error > self._goal and self._storage(fit) < self._train.count:
+        while best.squared_error > self._goal and self._storage(fit) < self._train.count:
             if self._held is self._seen or not self._has_time():
                 break
             if self._work > stop_at:
@@ -189,17 +192,17 @@ class Completion:
             if not (wider := self._widened(fit, bonds, self._limits)):
                 break
             fit = self._validate(wider)
-            if fit.error < SETTINGS.large_decrease * best.error:
+            if fit.squared_error < SETTINGS.large_decrease * best.squared_error:
                 allowed = SETTINGS.allowed_increase * max(fit.held_out_error, self._exact)
                 fit = self._compress(fit, allowed)
-            if fit.error < SETTINGS.progress * best.error:
+            if fit.squared_error < SETTINGS.progress * best.squared_error:
                 failures, stall_at = 0, self._work + SETTINGS.patience_work
             else:
                 failures += 1
-            best = min(best, fit, key=lambda fit: fit.error)
+            best = min(best, fit, key=lambda fit: fit.squared_error)
             if failures == SETTINGS.patience or self._work > stall_at:
                 break
-            if is_default and best.error < SETTINGS.accurate * variance:
+            if is_default and best.squared_error < SETTINGS.accurate * variance:
                 stop_at = min(stop_at, self._work + allowance)
         return best
 
@@ -219,7 +222,7 @@ class Completion:
         if not found or not self._is_allowed(found[0].cores):
             return fit
         trial = self._validate(spread(found[0].cores, target.exponent))
-        return min(trial, fit, key=lambda fit: fit.error)
+        return min(trial, fit, key=lambda fit: fit.squared_error)
 
     def _prune(self, best: _Validated) -> _Validated:
         """Narrow the ring for as long as that does not harm its predictions.
@@ -232,11 +235,14 @@ class Completion:
             cap = SETTINGS.progress * self._storage(fit)
             ranks = resizing.cheapest_ranks(losses, self._shape, cap)
             fit = self._validate(resizing.narrowed(fit.cores, ranks))
-            if fit.error <= best.error:
+            if fit.squared_error <= best.squared_error:
                 best, stall_at = fit, self._work + SETTINGS.patience_work
-            elif fit.error > SETTINGS.allowed_increase * best.error or self._work > stall_at:
+            elif (
+                fit.squared_error > SETTINGS.allowed_increase * best.squared_error
+                or self._work > stall_at
+            ):
                 break
-        return self._minimize(best) if best.error <= self._goal else best
+        return self._minimize(best) if best.squared_error <= self._goal else best
 
     def _minimize(self, best: _Validated) -> _Validated:
         """Lower the ranks of a ring that is good enough, until no single bond can be narrowed."""
@@ -248,7 +254,7 @@ class Completion:
             while best.ranks[k] > 1 and self._work < stop_at and self._has_time():
                 ranks = [rank - (j == k) for j, rank in enumerate(best.ranks)]
                 fit = self._validate(resizing.narrowed(best.cores, ranks))
-                if fit.error > self._goal:
+                if fit.squared_error > self._goal:
                     break
                 best, stop_at = fit, self._work + SETTINGS.patience_work
         return best
@@ -264,7 +270,7 @@ class Completion:
                     train = edges.reroute(cores, k, rank, goal, self._storage(best)).cores
                     is_smaller = storage_of(self._shape, ranks_of(train)) < self._storage(best)
                     if is_smaller and self._is_allowed(train):
-                        best = min(self._validate(train), best, key=lambda fit: fit.error)
+                        best = min(self._validate(train), best, key=lambda fit: fit.squared_error)
         return best
 
     def _restart(self) -> _Validated | None:
@@ -293,11 +299,13 @@ class Completion:
                 if fit.training_error < SETTINGS.nearly_exact * self._mean_square:
                     fit = self._validate(fit.cores, SETTINGS.fine)
             if (
-                fit.error < SETTINGS.nearly_exact * self._mean_square
+                fit.squared_error < SETTINGS.nearly_exact * self._mean_square
                 or fit.training_error <= self._goal
             ):
-                fit = self._prune(self._compress(fit, SETTINGS.allowed_increase * fit.error))
-            if fit.error <= self._goal and self._is_bounded(fit.cores):
+                fit = self._prune(
+                    self._compress(fit, SETTINGS.allowed_increase * fit.squared_error)
+                )
+            if fit.squared_error <= self._goal and self._is_bounded(fit.cores):
                 return fit
         self._train, self._held, self._prior_weight = before
         return None
@@ -338,8 +346,12 @@ class Completion:
         fit = self._fit(self._train, cores, until)
         held_out = self._held.mean_error(fit.cores)
         # The goal has to be met on both sides, and below it all fits are equally good.
-        error = max(held_out, self._goal) if held_out > self._goal else max(fit.error, self._goal)
-        return _Validated(fit.cores, error, fit.error, held_out)
+        error = (
+            max(held_out, self._goal)
+            if held_out > self._goal
+            else max(fit.squared_error, self._goal)
+        )
+        return _Validated(fit.cores, error, fit.squared_error, held_out)
 
     def _fit(
         self, seen: Observations, cores: Cores, until: tuple[float, int] = SETTINGS.coarse
@@ -351,10 +363,12 @@ class Completion:
             sweeps = sparse_sweeps(seen, cores, self._prior_weight, self._spend)
             for count, swept in enumerate(sweeps, 1):
                 previous, fit = fit, swept
-                self._report(storage, math.sqrt(fit.error / self._mean_square))
-                is_steady = abs(previous.error - fit.error) < change * fit.error
+                self._report(storage, math.sqrt(fit.squared_error / self._mean_square))
+                is_steady = (
+                    abs(previous.squared_error - fit.squared_error) < change * fit.squared_error
+                )
                 has_settled = is_steady and count >= SETTINGS.fewest_sweeps
-                if has_settled or count == most or fit.error <= self._rounding / 16:
+                if has_settled or count == most or fit.squared_error <= self._rounding / 16:
                     break
         return fit
 

@@ -8,6 +8,7 @@ from trring._cores.contraction import Cores, merge, ranks_of, shape_of
 from trring._cores.distance import ring_tile
 from trring._fitting.environments import as_rows
 from trring._kernels.arrays import adjoint, conj, fused, rotated, unfold
+from trring._kernels.integers import thinnest
 from trring._kernels.tiles import dense_error
 from trring_backends import Array, Backend
 
@@ -35,11 +36,11 @@ class DenseTarget:
         yield from _halve(_without_tail(self._rolled, list(cores[cut:])), cores, 0, cut)
         yield from _halve(_without_head(self._rolled, list(cores[:cut])), cores, cut, len(cores))
 
-    def error(self, cores: Cores) -> float:
+    def squared_error(self, cores: Cores) -> float:
         return dense_error(partial(ring_tile, cores), self._x) ** 2 * self.norm_squared
 
     def work(self, ranks: Sequence[int]) -> float:
-        shift = ranks.index(min(ranks))
+        shift = thinnest(ranks)
         return _cheapest_cut(rotated(self._shape, shift), rotated(ranks, shift))[0]
 
     def error_work(self, ranks: Sequence[int]) -> float:

@@ -10,7 +10,7 @@ it asks for the environment of core ``k + 1``.
 
 from collections.abc import Iterator, Sequence
 
-from trring._cores.contraction import Cores
+from trring._cores.contraction import Cores, core_times, times_core
 from trring._kernels.arrays import adjoint, conj, epsilon, fused, namespace, precision, rotated
 from trring._kernels.scaling import peak
 from trring_backends import Array, Backend
@@ -40,12 +40,14 @@ def overlaps(others: Cores, cores: Cores) -> Iterator[Array]:
     """
     suffixes = [_transfer(others[-1], cores[-1])]
     for k in range(len(cores) - 2, 0, -1):
-        suffixes.append(_afloat(_join(_transfer(others[k], cores[k]), suffixes[-1]), len(suffixes)))
+        suffixes.append(
+            _rescale_if_tiny(_join(_transfer(others[k], cores[k]), suffixes[-1]), len(suffixes))
+        )
     yield _regroup(suffixes.pop())
     prefix = _transfer(others[0], cores[0])
     for k in range(1, len(cores) - 1):
         yield _regroup(_join(suffixes.pop(), prefix))
-        prefix = _afloat(_join(prefix, _transfer(others[k], cores[k])), k)
+        prefix = _rescale_if_tiny(_join(prefix, _transfer(others[k], cores[k])), k)
     yield _regroup(prefix)
 
 
@@ -89,7 +91,7 @@ def _join(backend: Backend, first: Array, second: Array) -> Array:
     return xp.reshape(product, (*first.shape[:2], *second.shape[2:]))
 
 
-def _afloat(chain: Array, length: int) -> Array:
+def _rescale_if_tiny(chain: Array, length: int) -> Array:
     """Now and then, raise a product of transfer matrices that has sunk below rounding.
 
     Two unrelated long rings overlap so little that the product would underflow. Its size means
@@ -119,17 +121,3 @@ def _shift_left(backend: Backend, previous: Array, core: Array) -> tuple[Array, 
     xp = backend.xp
     q, r = backend.qr(adjoint(xp.reshape(core, (core.shape[0], -1))))
     return core_times(previous, adjoint(r)), xp.reshape(adjoint(q), (-1, *core.shape[1:]))
-
-
-@fused
-def times_core(backend: Backend, matrix: Array, core: Array) -> Array:
-    """Multiply each slice of a core from the left."""
-    xp = backend.xp
-    return xp.reshape(matrix @ xp.reshape(core, (core.shape[0], -1)), (-1, *core.shape[1:]))
-
-
-@fused
-def core_times(backend: Backend, core: Array, matrix: Array) -> Array:
-    """Multiply each slice of a core from the right."""
-    xp = backend.xp
-    return xp.reshape(xp.reshape(core, (-1, core.shape[2])) @ matrix, (*core.shape[:2], -1))

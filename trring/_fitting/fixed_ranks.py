@@ -15,14 +15,14 @@ from trring._fitting import resizing
 from trring._fitting.als import Fit, Target, sweeps
 from trring._fitting.dense_target import DenseTarget
 from trring._fitting.ring_target import RingTarget
-from trring._kernels.arrays import epsilon, pad, rotated, size, zeros
+from trring._kernels.arrays import epsilon, rotated, size, zeros
 from trring._kernels.effort import Deadline, StopReason
 from trring._kernels.guarantee import measured
 from trring._kernels.info import Info
 from trring._kernels.inputs import (
     require_memory,
 )
-from trring._kernels.progress import Report
+from trring._kernels.progress import Report, silent
 from trring._kernels.scaling import normalize, spread
 from trring._kernels.tolerance import Tolerance, allowed_fraction
 from trring_backends import Array
@@ -74,8 +74,8 @@ def fit_at_ranks(
         fit = _grown(arrays, target, shape, ranks, enough, rng, deadline)
     else:
         fit = Fit(tuple(_resized(start, target, ranks, rng)), math.inf)
-    reason: StopReason = "rtol" if fit.error <= enough else "max_time"
-    if fit.error > enough and (deadline.allows() or fit.error == math.inf):
+    reason: StopReason = "rtol" if fit.squared_error <= enough else "max_time"
+    if fit.squared_error > enough and (deadline.allows() or fit.squared_error == math.inf):
         fit, reason = _converge(
             target, fit.cores, enough, limits.max_sweeps, limits.tol, deadline, report
         )
@@ -101,12 +101,6 @@ def useful_ranks(like: Array, shape: Sequence[int], ranks: tuple[int, ...]) -> t
     return useful
 
 
-def padded(cores: Cores, ranks: Sequence[int]) -> list[Array]:
-    """Fill the bonds with zeros, up to exactly these ranks."""
-    bonds = zip(cores, ranks, rotated(ranks, 1), strict=True)
-    return [pad(core, (left, core.shape[1], right)) for core, left, right in bonds]
-
-
 def _as_target(arrays: Cores) -> tuple[Target, int]:
     """Given a dense array or a ring's cores, return ``x / 2**exponent`` and the exponent."""
     if len(arrays) > 1:
@@ -119,7 +113,7 @@ def _as_target(arrays: Cores) -> tuple[Target, int]:
 def _measured(arrays: Cores, target: Target, cores: Cores, exponent: int) -> tuple[float, float]:
     """Return the error of a fit, and the noise that cancellation in a ring ``x`` causes."""
     if len(arrays) == 1:
-        return math.sqrt(target.error(cores) / target.norm_squared), 0.0
+        return math.sqrt(target.squared_error(cores) / target.norm_squared), 0.0
     source = RingCores(arrays)
     return measured(RingCores(cores, exponent), source, epsilon(arrays[0]))
 
@@ -166,27 +160,33 @@ def _grown(
         )
 
     fit = stage(cores)
-    while fit.error > enough and deadline.allows():
+    while fit.squared_error > enough and deadline.allows():
         if (wider := resizing.wider_ranks(fit.cores, bonds, _GROWTH, ranks)) == fit.ranks:
             # A detour through higher ranks leads out of most minima that remain.
             wider = resizing.wider_ranks(fit.cores, bonds, 0.0, [math.inf] * len(shape))
             wide = stage(resizing.widened(fit.cores, wider, rng))
             back = stage(resizing.widened(resizing.narrowed(wide.cores, fit.ranks), fit.ranks, rng))
-            if back.error < fit.error and (back.ranks == fit.ranks or back.error <= enough):
+            if back.squared_error < fit.squared_error and (
+                back.ranks == fit.ranks or back.squared_error <= enough
+            ):
                 fit = back
             break
         fit = stage(resizing.widened(fit.cores, wider, rng))
     device = backend.device(arrays[0])
-    return Fit(tuple(backend.asarray(core, device=device) for core in fit.cores), fit.error)
+    return Fit(tuple(backend.asarray(core, device=device) for core in fit.cores), fit.squared_error)
 
 
 def _shed(target: Target, fit: Fit, enough: float, deadline: Deadline) -> Fit:
     """If the error is falling towards zero, get there, shedding the spare ranks that slow it."""
-    while enough < fit.error < _NEARLY_EXACT * target.norm_squared and deadline.allows():
+    while enough < fit.squared_error < _NEARLY_EXACT * target.norm_squared and deadline.allows():
         trial, _ = _converge(
-            target, resizing.without_spare_ranks(fit.cores, fit.error), enough, *_BRISK, deadline
+            target,
+            resizing.without_spare_ranks(fit.cores, fit.squared_error),
+            enough,
+            *_BRISK,
+            deadline,
         )
-        if trial.error > fit.error / 2:
+        if trial.squared_error > fit.squared_error / 2:
             break
         fit = trial
     return fit
@@ -199,17 +199,19 @@ def _converge(
     max_sweeps: int,
     tol: float,
     deadline: Deadline,
-    report: Report = lambda *_: None,
+    report: Report = silent,
 ) -> tuple[Fit, StopReason]:
     """Sweep until the squared error is ``enough``, or the error falls by less than ``tol``."""
     best, previous, setbacks = Fit(tuple(cores), math.inf), math.inf, 0
     for fit in itertools.islice(sweeps(target, cores), max_sweeps):
-        error = math.sqrt(fit.error / target.norm_squared)
+        error = math.sqrt(fit.squared_error / target.norm_squared)
         report(sum(map(size, fit.cores)), error)
-        best, setbacks = (best, setbacks + 1) if fit.error > best.error else (fit, 0)
+        best, setbacks = (
+            (best, setbacks + 1) if fit.squared_error > best.squared_error else (fit, 0)
+        )
         # A start on a long ring explains next to nothing at first, and has not converged.
         has_stalled = error < 0.999 and abs(previous - error) <= tol * min(error, 1 - error)
-        if fit.error <= enough:
+        if fit.squared_error <= enough:
             return best, "rtol"
         if has_stalled or (error < 0.999 and setbacks > _SETBACKS):
             return best, "stalled"

@@ -29,7 +29,7 @@ def optimize(problem: Problem, report: Report, work: float = DEFAULT_WORK) -> Ca
     """
     effort, backend = Effort(problem.deadline, work), backends.get(problem.x)
     first = auto(problem, report)
-    is_within = first.error <= problem.allowed
+    is_within = first.squared_error <= problem.allowed
     # No ring beats the SVD of a matrix, or ranks of 1; and no fit is exact to the last bit.
     is_final = problem.x.ndim < 3 or max(ranks_of(first.cores)) == 1 or problem.allowed == 0
     if (is_final and is_within) or not effort.allows(0):
@@ -43,18 +43,18 @@ def optimize(problem: Problem, report: Report, work: float = DEFAULT_WORK) -> Ca
     cores = zip(shrunk.bases, map(backend.for_planning, first.cores), strict=True)
     start = Fit(
         tuple(core if basis is None else adjoint(basis) @ core for basis, core in cores),
-        budget.allowed if is_within else first.error - shrunk.error,
+        budget.allowed if is_within else first.squared_error - shrunk.squared_error,
     )
 
     def show(fit: Fit) -> None:
-        report(budget.storage(fit), problem.relative(fit.error + shrunk.error))
+        report(budget.storage(fit), problem.relative(fit.squared_error + shrunk.squared_error))
 
     target = DenseTarget(inner.x, energy(inner.x))
     for fit in search_ranks(target, budget, start, effort, problem.seed, show):
         lifted = shrunk.lift(Candidate(fit.cores, math.inf, None))
         moved = (backend.asarray(core, device=backend.device(problem.x)) for core in lifted.cores)
         found = replace(lifted, cores=tuple(moved))
-        found = replace(found, error=problem.measure(found) ** 2 * problem.norm_squared)
-        if problem.badness(found) < problem.badness(first):
+        found = replace(found, squared_error=problem.measure(found) ** 2 * problem.norm_squared)
+        if problem.sort_key(found) < problem.sort_key(first):
             return found
     return first

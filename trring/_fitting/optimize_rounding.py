@@ -10,6 +10,7 @@ from trring._cores.rounding import round_cores
 from trring._fitting.als import Fit
 from trring._fitting.rank_search import Budget, search_ranks
 from trring._fitting.ring_target import RingTarget
+from trring._kernels import margins
 from trring._kernels.effort import Deadline, Effort
 from trring._kernels.progress import Report
 from trring._kernels.scaling import spread
@@ -20,8 +21,6 @@ from trring_backends import Array
 _TARGET_SHARE = 0.01
 # Sweeps of SVDs at a raised tolerance that are tried, and the most that one raises it by.
 _RETRIES, _MAX_RAISE = 4, 3.0
-# The cheap bound on the error serves for a budget of this many times its rounding.
-_CLEARANCE = 1e4
 
 
 def refit(cores: Cores, goal: Goal, deadline: Deadline, seed: int, report: Report) -> Rounded:
@@ -39,14 +38,16 @@ def refit(cores: Cores, goal: Goal, deadline: Deadline, seed: int, report: Repor
     planned = [backend.for_planning(core) for core in cores]
     near = round_cores(planned, Goal(goal.rtol and _TARGET_SHARE * limit))
     target = RingTarget(near.cores)
-    allowed = max(limit / (1 + near.error) - near.error, 0) ** 2 * target.norm_squared
+    allowed = (
+        max(limit / (1 + near.relative_error) - near.relative_error, 0) ** 2 * target.norm_squared
+    )
     budget = Budget(shape_of(cores), allowed, goal.max_rank)
 
     def scaled(ring: Cores, exponent: int) -> tuple[Array, ...]:
         return tuple(spread([backend.for_planning(core) for core in ring], exponent))
 
     def show(fit: Fit) -> None:
-        report(budget.storage(fit), math.sqrt(fit.error / target.norm_squared))
+        report(budget.storage(fit), math.sqrt(fit.squared_error / target.norm_squared))
 
     start_error = allowed if missed <= tolerance else missed**2 * target.norm_squared
     start = Fit(scaled(swept.cores, -target.exponent), start_error)
@@ -54,20 +55,23 @@ def refit(cores: Cores, goal: Goal, deadline: Deadline, seed: int, report: Repor
     found = search_ranks(target, budget, (found or [start])[0], effort, seed, show) + found
     for fit in found:
         fit = _measured(target, budget, fit.cores)
-        if budget.badness(fit) < budget.badness(start):
+        if budget.sort_key(fit) < budget.sort_key(start):
             device = backend.device(cores[0])
             result = [backend.asarray(c, device=device) for c in scaled(fit.cores, target.exponent)]
-            error = math.sqrt(fit.error / target.norm_squared) * (1 + near.error) + near.error
-            return Rounded(result, error, fit.error > budget.allowed)
+            error = (
+                math.sqrt(fit.squared_error / target.norm_squared) * (1 + near.relative_error)
+                + near.relative_error
+            )
+            return Rounded(result, error, fit.squared_error > budget.allowed)
     return swept
 
 
 def _is_loose(target: RingTarget, budget: Budget) -> bool:
-    return budget.allowed > _CLEARANCE * target.doubt
+    return budget.allowed > margins.INNER_PRODUCT_CLEARANCE * target.rounding_bound
 
 
 def _measured(target: RingTarget, budget: Budget, cores: Cores) -> Fit:
-    measure = target.rough_error if _is_loose(target, budget) else target.error
+    measure = target.rough_error if _is_loose(target, budget) else target.squared_error
     return Fit(tuple(cores), measure(cores))
 
 
@@ -79,7 +83,7 @@ def _looser_sweeps(target: RingTarget, budget: Budget, start: Fit, effort: Effor
     found = [start]
     low = math.sqrt(budget.allowed / target.norm_squared)
     high = math.inf
-    for _ in range(_RETRIES if start.error <= budget.allowed else 0):
+    for _ in range(_RETRIES if start.squared_error <= budget.allowed else 0):
         rtol = min(_MAX_RAISE * low, math.sqrt(low * high))
         cores = round_cores(target.cores, Goal(rtol, budget.max_rank)).cores
         if ranks_of(cores) == found[-1].ranks:
@@ -90,7 +94,7 @@ def _looser_sweeps(target: RingTarget, budget: Budget, start: Fit, effort: Effor
             break
         effort.spend(work)
         fit = _measured(target, budget, cores)
-        low, high = (rtol, high) if fit.error <= budget.allowed else (low, rtol)
-        if budget.badness(fit) < budget.badness(found[-1]):
+        low, high = (rtol, high) if fit.squared_error <= budget.allowed else (low, rtol)
+        if budget.sort_key(fit) < budget.sort_key(found[-1]):
             found.append(fit)
     return found[:0:-1]

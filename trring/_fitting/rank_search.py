@@ -63,9 +63,9 @@ class Budget:
     def storage(self, fit: Fit) -> int:
         return storage_of(self.lengths, fit.ranks)
 
-    def badness(self, fit: Fit) -> tuple[float, int]:
+    def sort_key(self, fit: Fit) -> tuple[float, int]:
         """Order fits: those within the budget by storage, then the others by error."""
-        return max(fit.error, self.allowed), self.storage(fit)
+        return max(fit.squared_error, self.allowed), self.storage(fit)
 
 
 def search_ranks(
@@ -120,11 +120,13 @@ class _Search:
         return self._budget.storage(best) - 1 if self._is_within(best) else math.inf
 
     def _is_within(self, fit: Fit) -> bool:
-        return fit.error <= self._budget.allowed
+        return fit.squared_error <= self._budget.allowed
 
     def _is_progress(self, fit: Fit, before: Fit) -> bool:
         """Tell whether a fit is a new ring within the budget, or clearly nearer to it."""
-        return fit is not before and (self._is_within(fit) or fit.error < _PROGRESS * before.error)
+        return fit is not before and (
+            self._is_within(fit) or fit.squared_error < _PROGRESS * before.squared_error
+        )
 
     def _best_climb(self) -> Fit:
         """Climb a few times to the same storage, since moves seldom lead far from one's ranks."""
@@ -133,11 +135,11 @@ class _Search:
         ceiling = storage(fits[0])
         for _ in range(_CLIMBS - 1):
             # A ring that is far better than needed is exact, and no other climb will beat it.
-            is_exact = _FAR * fits[-1].error < self._budget.allowed
+            is_exact = _FAR * fits[-1].squared_error < self._budget.allowed
             if is_exact or not self._effort.allows(0, _CLIMB_SHARE):
                 break
             fits.append(self._climb(ceiling, self._rng.lognormal(0, _DIVERSITY, d)))
-        return min(fits, key=lambda fit: fit.error * math.sqrt(storage(fit)))
+        return min(fits, key=lambda fit: fit.squared_error * math.sqrt(storage(fit)))
 
     def _climb(self, ceiling: float, weights: HostArray) -> Fit:
         """Grow a random ring, two steps up and one down, until it is good enough or too large."""
@@ -153,7 +155,7 @@ class _Search:
             fit = self._polish(self._narrow(wide, cap, weights))
             if self._is_within(wide):
                 # If the step down fell off a cliff, the ring that is wanted lies in between.
-                fit = wide if fit.error > _FAR * self._budget.allowed else fit
+                fit = wide if fit.squared_error > _FAR * self._budget.allowed else fit
                 break
         return self._polish(fit.cores, extra=_FEW_SWEEPS + 1)
 
@@ -161,16 +163,16 @@ class _Search:
         """Move rank from bond to bond at random, keeping each move that lowers the error."""
         fit, d, failures = self._trim(fit), len(self._shape), 0
         while max(fit.ranks) > 1 and failures < (
-            _PATIENCE if fit.error < _FAR * self._budget.allowed else _FAR_PATIENCE
+            _PATIENCE if fit.squared_error < _FAR * self._budget.allowed else _FAR_PATIENCE
         ):
             count = self._rng.choice([1, 1, 2, d])
             bonds = self._rng.choice(d, count, replace=False).tolist()
             wide = self._widen(fit, bonds, _GROWTH / 2 * self._rng.random())
             weights = self._rng.lognormal(0, _DIVERSITY, d)
             weights[bonds] *= 1e3
-            trial = self._polish(self._narrow(wide, self._cap, weights), fit.error)
+            trial = self._polish(self._narrow(wide, self._cap, weights), fit.squared_error)
             failures = 0 if self._is_progress(trial, fit) else failures + 1
-            if trial.error < fit.error:
+            if trial.squared_error < fit.squared_error:
                 fit = self._trim(trial)
 
     def _trim(self, fit: Fit) -> Fit:
@@ -199,7 +201,7 @@ class _Search:
         losses = resizing.narrowing_losses(fit.cores)
         if weights is not None:
             losses = [weight * loss for weight, loss in zip(weights, losses, strict=True)]
-        room = self._budget.allowed - fit.error
+        room = self._budget.allowed - fit.squared_error
         ranks = resizing.cheapest_ranks(losses, self._budget.lengths, cap, room)
         return resizing.narrowed(fit.cores, ranks)
 
@@ -208,13 +210,15 @@ class _Search:
         previous = math.inf
         fits = itertools.islice(sweeps(self._target, cores, self._spend), extra, None)
         for count, fit in enumerate(fits, 1):
-            if self._is_within(fit) or fit.error == 0:
+            if self._is_within(fit) or fit.squared_error == 0:
                 break
-            rate, previous = min(fit.error / previous, 1.0), fit.error
-            is_hopeful = count < _MANY_SWEEPS and rate < _STILL and fit.error * rate**_HORIZON < aim
+            rate, previous = min(fit.squared_error / previous, 1.0), fit.squared_error
+            is_hopeful = (
+                count < _MANY_SWEEPS and rate < _STILL and fit.squared_error * rate**_HORIZON < aim
+            )
             if count >= _FEW_SWEEPS and rate > _FAST and not is_hopeful:
                 break
-        if self._budget.badness(fit) < self._budget.badness(self.found[-1]):
+        if self._budget.sort_key(fit) < self._budget.sort_key(self.found[-1]):
             self.found.append(fit)
             if self._is_within(fit):
                 self._effort.reward(len(self._shape))

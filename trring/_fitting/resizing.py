@@ -7,9 +7,16 @@ from collections.abc import Container, Sequence
 import numpy as np
 
 import trring_backends as backends
-from trring._cores.contraction import Cores, ranks_of, shape_of, storage_of
-from trring._cores.norm import thinnest
-from trring._fitting.environments import as_core, as_rows, core_times, grams, times_core
+from trring._cores.contraction import (
+    Cores,
+    core_times,
+    mirrored,
+    ranks_of,
+    shape_of,
+    storage_of,
+    times_core,
+)
+from trring._fitting.environments import as_core, as_rows, grams
 from trring._kernels.arrays import (
     HostArray,
     adjoint,
@@ -21,6 +28,7 @@ from trring._kernels.arrays import (
     rotated,
     to_host,
 )
+from trring._kernels.integers import thinnest
 from trring._kernels.tolerance import default_rtol
 from trring._linalg.normal_equations import damped, divide, lower_root
 from trring_backends import Array
@@ -85,15 +93,14 @@ def narrowing_losses(cores: Cores) -> list[HostArray]:
 
     That is after refitting the core on one side of the bond, whichever makes up for more.
     """
-    mirrored = [namespace(core).permute_dims(core, (2, 1, 0)) for core in reversed(cores)]
-    one, other = _losses_from_left(cores), _losses_from_left(mirrored)
+    one, other = _losses_from_left(cores), _losses_from_left(list(mirrored(cores)))
     # A bond that its cores cannot fill may have shrunk in one pass, but not in the other.
     pairs = (zip(loss, other[-k], strict=False) for k, loss in enumerate(one))
     return [np.array(list(map(min, pair))) for pair in pairs]
 
 
 def _losses_from_left(cores: Cores) -> list[HostArray]:
-    shift = thinnest(cores)
+    shift = thinnest(ranks_of(cores))
     current, losses = list(rotated(cores, shift)), []
     for k, gram in enumerate(grams(current)):
         xp, rank = namespace(gram), current[k].shape[2]
@@ -107,7 +114,7 @@ def _losses_from_left(cores: Cores) -> list[HostArray]:
 
 def narrowed(cores: Cores, ranks: Sequence[int]) -> list[Array]:
     """Drop the least important directions of each bond, and refit the core before it."""
-    shift = thinnest(cores)
+    shift = thinnest(ranks_of(cores))
     current, right_ranks = list(rotated(cores, shift)), rotated(ranks, shift + 1)
     for k, (gram, rank) in enumerate(zip(grams(current), right_ranks, strict=True)):
         if rank < current[k].shape[2]:

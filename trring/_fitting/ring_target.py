@@ -4,10 +4,11 @@ import math
 from collections.abc import Iterator, Sequence
 
 from trring._cores.contraction import Cores, ranks_of, shape_of
-from trring._cores.norm import inner, norm_squared, relative_distance, thinnest
+from trring._cores.norm import inner, norm_squared, relative_distance
 from trring._cores.orthogonalization import balanced
 from trring._fitting.environments import as_rows, overlap_work, overlaps
 from trring._kernels.arrays import namespace, rotated
+from trring._kernels.integers import thinnest
 from trring._kernels.scaling import energy
 from trring._kernels.tolerance import default_rtol
 from trring_backends import Array
@@ -23,26 +24,26 @@ class RingTarget:
     ----------
     cores : tuple of arrays
         The ring divided by ``2**exponent``, which has a moderate norm.
-    doubt : float
+    rounding_bound : float
         A bound on the rounding of the squared norm, and of inner products of its size.
     """
 
     def __init__(self, cores: Cores) -> None:
-        bond = thinnest(cores)
+        bond = thinnest(ranks_of(cores))
         chain = balanced(rotated(cores, bond))
         self.cores = rotated(list(chain.cores), -bond)
         self.exponent = int(chain.exponent)
         self.norm_squared = float(norm_squared(chain))
         # Inner products are rounded relative to the open ring, before its terms cancel.
         magnitude = chain.open_rank * energy(chain.factors[0])
-        self.doubt = default_rtol(cores[0], 1) * len(cores) * magnitude
+        self.rounding_bound = default_rtol(cores[0], 1) * len(cores) * magnitude
 
     def projections(self, cores: Cores, shift: int) -> Iterator[Array]:
         own = rotated(self.cores, shift)
         for core, overlap in zip(own, overlaps(own, cores), strict=True):
             yield as_rows(core) @ overlap
 
-    def error(self, cores: Cores) -> float:
+    def squared_error(self, cores: Cores) -> float:
         return relative_distance(cores, self.cores) ** 2 * self.norm_squared
 
     def rough_error(self, cores: Cores) -> float:
@@ -50,8 +51,8 @@ class RingTarget:
         other = RingTarget(cores)
         scale = 4.0**other.exponent
         overlap = float(namespace(cores[0]).real(inner(cores, self.cores)))
-        doubt = 2 * (self.doubt + scale * other.doubt)
-        return self.norm_squared - 2 * overlap + scale * other.norm_squared + doubt
+        rounding_bound = 2 * (self.rounding_bound + scale * other.rounding_bound)
+        return self.norm_squared - 2 * overlap + scale * other.norm_squared + rounding_bound
 
     def work(self, ranks: Sequence[int]) -> float:
         return overlap_work(shape_of(self.cores), ranks_of(self.cores), ranks)

@@ -10,12 +10,12 @@ import math
 from collections.abc import Callable, Iterator
 
 import trring_backends as backends
-from trring._cores.contraction import Cores
-from trring._cores.norm import thinnest
+from trring._cores.contraction import Cores, ranks_of
 from trring._fitting.als import Fit, next_relaxation
 from trring._fitting.environments import as_core, as_rows, grams
 from trring._fitting.observations import Observations
 from trring._kernels.arrays import adjoint, epsilon, precision, rotated, size
+from trring._kernels.integers import thinnest
 from trring._linalg.normal_equations import damped, divide, lower_root
 from trring_backends import Array
 
@@ -32,7 +32,7 @@ def sparse_sweeps(
     The prior assumes ``prior_weight`` times the noise that is seen. ``spend`` is told the work of
     each core's update beforehand, and may raise to prevent it.
     """
-    shift, d = thinnest(cores), len(cores)
+    shift, d = thinnest(ranks_of(cores)), len(cores)
     current = list(rotated(cores, shift))
     density = seen.count / math.prod(seen.shape)
     # Each parameter hides about one entry's worth of noise from the residual.

@@ -11,12 +11,13 @@ from itertools import accumulate, pairwise
 
 import trring_backends as backends
 from trring._graph import contraction
-from trring._graph.scaled import Web, moderate
+from trring._graph.scaled import ScaledNetwork, moderate
 from trring._graph.tensor import Leg, Tensor, contract
+from trring._kernels import margins
 from trring._kernels.arrays import epsilon, eye, namespace
 from trring._kernels.guarantee import Reduce
 from trring._kernels.inputs import require_memory
-from trring._kernels.scaling import energy, times_power_of_two
+from trring._kernels.scaling import energy, times_power_of_two, times_two_to
 from trring._kernels.tiles import TILE_ENTRIES, block_error, tiles, total_error
 from trring_backends import Array
 
@@ -26,8 +27,6 @@ _CHEAP_SWEEP = 10**7
 _MOST_WORK = 2 * 10**10
 # Forming an entry of a dense array takes about as long as this many multiplications in a sweep.
 _ENTRY_COST = 300
-# Inner products are trusted if their rounding is below this share of a squared distance.
-_TRUSTED_NOISE = 1e-3
 # A norm is a result in itself, and must be right to this many units of rounding for each node.
 _NORM_UNITS = 64
 # Scaling the cores by a number that is no power of two changes every rounding error.
@@ -38,53 +37,53 @@ _CANCELLED_UNITS = 4
 _STARTS = 4
 _ROW = "row"
 
-#: A node of one web, or the nodes of all webs that carry one axis, as (web, node) pairs.
+#: A node of one net, or the nodes of all nets that carry one axis, as (net, node) pairs.
 _Stop = tuple[tuple[int, int], ...]
 
 
-def scaled_norm(web: Web) -> tuple[float, int]:
+def scaled_norm(net: ScaledNetwork) -> tuple[float, int]:
     """Return the norm as ``mantissa · 2**exponent``."""
-    sweep = Reduction([web])
+    sweep = Reduction([net])
     if not sweep.is_cheap:
-        (value, noise), doubled = _inner(web, web)
-        if noise <= _NORM_UNITS * len(web.nodes) * epsilon(web.like) * value:
+        (value, noise), doubled = _inner(net, net)
+        if noise <= _NORM_UNITS * len(net.nodes) * epsilon(net.like) * value:
             exponent, odd = divmod(int(doubled), 2)
             return math.sqrt(value * 2**odd), exponent
     ((vector, exponent),) = sweep.run(_contract_or_cancel)
     return math.sqrt(energy(vector)), exponent
 
 
-def log_norm(web: Web) -> float:
+def log2_norm(net: ScaledNetwork) -> float:
     """Return the base-2 logarithm of the norm, which is −inf for zero."""
-    mantissa, exponent = scaled_norm(web)
+    mantissa, exponent = scaled_norm(net)
     return math.log2(mantissa) + exponent if mantissa else -math.inf
 
 
-def is_measurable(web: Web, tolerance: float) -> bool:
-    """Tell whether distances of this size from the web can be had at a reasonable cost."""
+def is_measurable(net: ScaledNetwork, tolerance: float) -> bool:
+    """Tell whether distances of this size from the net can be had at a reasonable cost."""
     # The inner products' rounding is some tens of units.
-    is_loose = _TRUSTED_NOISE * tolerance**2 > 100 * epsilon(web.like)
-    return is_loose or min(Reduction([web, web]).work, _dense_work(web)) <= _MOST_WORK
+    is_loose = margins.INNER_PRODUCT_SHARE * tolerance**2 > 100 * epsilon(net.like)
+    return is_loose or min(Reduction([net, net]).work, _dense_work(net)) <= _MOST_WORK
 
 
-def _dense_work(web: Web) -> int:
-    return _ENTRY_COST * math.prod(web.shape)
+def _dense_work(net: ScaledNetwork) -> int:
+    return _ENTRY_COST * math.prod(net.shape)
 
 
-def distance(web: Web, other: Web, resolution: float = 0.0) -> float:
-    """Return ``‖web − other‖ / ‖other‖`` to three digits of itself, or of ``resolution``.
+def distance(net: ScaledNetwork, other: ScaledNetwork, resolution: float = 0.0) -> float:
+    """Return ``‖net − other‖ / ‖other‖`` to three digits of itself, or of ``resolution``.
 
-    What doubt remains is added, short of rounding.
+    The uncertainty that remains is added, short of rounding.
     """
-    sweep = Reduction([web, other])
+    sweep = Reduction([net, other])
     if not sweep.is_cheap:
-        if (estimate := _by_inner_products(web, other, resolution)) is not None:
+        if (estimate := _by_inner_products(net, other, resolution)) is not None:
             return estimate
-        if _dense_work(web) < sweep.work:
-            pair = web.scaled_nodes(), other.scaled_nodes()
+        if _dense_work(net) < sweep.work:
+            pair = net.scaled_nodes(), other.scaled_nodes()
             return total_error(
                 block_error(*(contraction.tile(nodes, block) for nodes in pair))
-                for block in tiles(web.shape, TILE_ENTRIES)
+                for block in tiles(net.shape, TILE_ENTRIES)
             )
     (first, exponent), (second, unit) = sweep.run()
     if not energy(second):
@@ -95,32 +94,24 @@ def distance(web: Web, other: Web, resolution: float = 0.0) -> float:
     return times_two_to(math.sqrt(energy(gap) / energy(second)), top - unit)
 
 
-def times_two_to(value: float, exponent: float) -> float:
-    """Return ``value · 2**exponent``, or infinity if no float holds it."""
-    try:
-        return math.ldexp(value * 2 ** (exponent % 1), math.floor(exponent))
-    except OverflowError:
-        return math.inf if value and exponent > 0 else 0.0
-
-
-def _inner(bra: Web, ket: Web) -> tuple[tuple[float, float], float]:
+def _inner(bra: ScaledNetwork, ket: ScaledNetwork) -> tuple[tuple[float, float], float]:
     """Return an inner product's real part with a bound on its rounding, and their exponent."""
     value, exponent = map(float, contraction.inner(bra.nodes, ket.nodes, bra.ndim))
     factors = [_JITTER ** (-1) ** k for k in range(len(ket.nodes))]
     jittered = [Tensor(n.array * f, n.legs) for n, f in zip(ket.nodes, factors, strict=True)]
     again, shift = map(float, contraction.inner(bra.nodes, jittered, bra.ndim))
     spread = abs(value - times_two_to(again / math.prod(factors), shift - exponent))
-    noise = 8 * (spread + epsilon(bra.like) * abs(value))
+    noise = margins.INNER_PRODUCT_SPREAD * (spread + epsilon(bra.like) * abs(value))
     return (value, noise), exponent + bra.exponent + ket.exponent
 
 
-def _by_inner_products(web: Web, other: Web, resolution: float) -> float | None:
+def _by_inner_products(net: ScaledNetwork, other: ScaledNetwork, resolution: float) -> float | None:
     (squared, noise), unit = _inner(other, other)
     total = squared
-    for weight, (parts, exponent) in (1, _inner(web, web)), (-2, _inner(web, other)):
-        value, doubt = (times_two_to(part, exponent - unit) for part in parts)
-        total, noise = total + weight * value, noise + abs(weight) * doubt
-    if noise < _TRUSTED_NOISE * min(max(total, resolution**2 * squared), squared):
+    for weight, (parts, exponent) in (1, _inner(net, net)), (-2, _inner(net, other)):
+        value, rounding = (times_two_to(part, exponent - unit) for part in parts)
+        total, noise = total + weight * value, noise + abs(weight) * rounding
+    if noise < margins.INNER_PRODUCT_SHARE * min(max(total, resolution**2 * squared), squared):
         return math.sqrt(max(total + noise, 0) / (squared - noise))
     return None
 
@@ -130,35 +121,35 @@ class Reduction:
 
     The nodes are absorbed one by one. What has been absorbed is a matrix, from its axes to the
     edges that leave it. A QR factorisation replaces all those axes by a few orthonormal rows,
-    which the webs share.
+    which the nets share.
     """
 
-    def __init__(self, webs: Sequence[Web]) -> None:
-        self._webs, ndim = webs, webs[0].ndim
-        stops = [tuple((w, k) for w in range(len(webs))) for k in range(ndim)]
-        stops += [((w, k),) for w, web in enumerate(webs) for k in range(ndim, len(web.nodes))]
+    def __init__(self, nets: Sequence[ScaledNetwork]) -> None:
+        self._nets, ndim = nets, nets[0].ndim
+        stops = [tuple((w, k) for w in range(len(nets))) for k in range(ndim)]
+        stops += [((w, k),) for w, net in enumerate(nets) for k in range(ndim, len(net.nodes))]
         self._stop_of = {member: stop for stop in stops for member in stop}
-        stops.sort(key=lambda stop: _width(self._cuts_after([{}] * len(webs), stop)))
+        stops.sort(key=lambda stop: _width(self._cuts_after([{}] * len(nets), stop)))
         plans = (self._plan(start, stops) for start in stops[:_STARTS])
         self.work, self._largest, self._order = min(plans)
         self.is_cheap = self.work <= _CHEAP_SWEEP * len(stops)
 
     def _cuts_after(self, cuts: list[dict[Leg, int]], stop: _Stop) -> list[dict[Leg, int]]:
-        """Return the edges that leave each web's absorbed part, after one more stop."""
+        """Return the edges that leave each net's absorbed part, after one more stop."""
         cuts = list(cuts)
         for w, k in stop:
-            cuts[w] = dict(cuts[w].items() ^ self._webs[w].nodes[k].others(k).items())
+            cuts[w] = dict(cuts[w].items() ^ self._nets[w].nodes[k].others(k).items())
         return cuts
 
     def _plan(self, stop: _Stop, stops: list[_Stop]) -> tuple[int, int, list[_Stop]]:
         """From ``stop`` on, always absorb the neighbour that leaves the fewest columns."""
-        cuts: list[dict[Leg, int]] = [{}] * len(self._webs)
+        cuts: list[dict[Leg, int]] = [{}] * len(self._nets)
         remaining, order, rows, work, largest = dict.fromkeys(stops), [], 1, 0, 0
         while True:
             order.append(stop)
             del remaining[stop]
             cuts, (w, k) = self._cuts_after(cuts, stop), stop[0]
-            rows, columns = rows * self._webs[w].nodes[k].length(k), _width(cuts)
+            rows, columns = rows * self._nets[w].nodes[k].length(k), _width(cuts)
             work += rows * columns * min(rows, columns)
             rows, largest = min(rows, columns), max(largest, rows * columns)
             if not remaining:
@@ -173,8 +164,8 @@ class Reduction:
             stop = min(near, key=lambda end: _width(self._cuts_after(cuts, end)))
 
     def run(self, join: Callable[[Tensor, Tensor], Tensor] = contract) -> list[tuple[Array, int]]:
-        """Return each web's vector, and the power of two by which it is to be multiplied."""
-        like, exponents = self._webs[0].like, [web.exponent for web in self._webs]
+        """Return each net's vector, and the power of two by which it is to be multiplied."""
+        like, exponents = self._nets[0].like, [net.exponent for net in self._nets]
         what, hint = "Measuring this network", "Lower its ranks, or give it fewer cycles."
         require_memory(like, 4 * self._largest, what, hint)
 
@@ -194,11 +185,11 @@ class Reduction:
     def sweep(
         self, reduce: Reduce, join: Callable[[Tensor, Tensor], Tensor] = contract
     ) -> list[Array]:
-        """Absorb every node, reducing the rows after each, and return a column for each web."""
-        parts = [Tensor(eye(self._webs[0].like, 1), {})] * len(self._webs)
+        """Absorb every node, reducing the rows after each, and return a column for each net."""
+        parts = [Tensor(eye(self._nets[0].like, 1), {})] * len(self._nets)
         for stop in self._order:
             for w, k in stop:
-                parts[w] = join(parts[w], self._webs[w].nodes[k])
+                parts[w] = join(parts[w], self._nets[w].nodes[k])
             cuts = [part.others(_ROW, k) for part in parts]
             blocks = reduce([p.arrange([_ROW, k], cut) for p, cut in zip(parts, cuts, strict=True)])
             parts = [

@@ -8,10 +8,11 @@ import math
 from collections.abc import Iterable, Iterator
 from typing import Any
 
-from trring._graph.edge_moves import Carrier, Move, align
+from trring._graph.edge_moves import Move, MovingEnd, align
 from trring._graph.messages import noise_floor, spanning_tree
-from trring._graph.rounding import draft_round
-from trring._graph.scaled import Web, edge
+from trring._graph.rounding import round_unverified
+from trring._graph.scaled import ScaledNetwork, edge
+from trring._kernels.integers import ceil_divide, divisors
 
 # Factors of a rank that are tried grow by this ratio.
 _FACTOR_RATIO = 1.4
@@ -21,13 +22,15 @@ def factors(rank: int) -> list[int]:
     """Return the shares of an edge's rank that a search tries to move, the whole edge first."""
     count = math.ceil(math.log(rank, _FACTOR_RATIO))
     wanted = {round(_FACTOR_RATIO**power) for power in range(2, count)}
-    wanted |= {divisor for divisor in range(2, rank) if rank % divisor == 0}
+    wanted |= set(divisors(rank)[1:])
     # Of the factors that leave the same rank behind, the least pads least.
-    return sorted({rank, *(-(-rank // -(-rank // factor)) for factor in wanted)}, reverse=True)
+    return sorted(
+        {rank, *(ceil_divide(rank, ceil_divide(rank, factor)) for factor in wanted)}, reverse=True
+    )
 
 
-def drafts(
-    web: Web,
+def estimated_moves(
+    net: ScaledNetwork,
     tolerance: float,
     norm: float,
     anchor: int,
@@ -35,25 +38,28 @@ def drafts(
     routes: Any,
     ranks: Iterable[int],
     most: float = math.inf,
-) -> Iterator[tuple[Move, Web]]:
+) -> Iterator[tuple[Move, ScaledNetwork]]:
     """Draft carrying an edge's end from ``start`` to each node of the directed tree ``routes``.
 
-    A route is given up once the storage exceeds ``most``. ``norm`` is the web's `log_norm`.
+    A route is given up once the storage exceeds ``most``. ``norm`` is the net's `log2_norm`.
     """
-    tolerance = max(tolerance, noise_floor(web))
-    allowed = tolerance**2 / len(web.ranks)
-    aligned = align(web, noise_floor(web), anchor, start, norm).web
-    tree = spanning_tree(web, [edge(*pair) for pair in routes.edges])
+    tolerance = max(tolerance, noise_floor(net))
+    allowed = tolerance**2 / len(net.ranks)
+    aligned = align(net, noise_floor(net), anchor, start, norm).net
+    tree = spanning_tree(net, [edge(*pair) for pair in routes.edges])
     for rank in ranks:
-        pending = [(Carrier.release(aligned, tree, anchor, start, rank), (start,))]
+        pending = [(MovingEnd.release(aligned, tree, anchor, start, rank), (start,))]
         while pending:
-            carrier, path = pending.pop()
+            end_in_transit, path = pending.pop()
             for target in routes.successors(path[-1]):
-                moved, move = carrier.step(target, allowed), Move(anchor, (*path, target), rank)
+                moved, move = (
+                    end_in_transit.step(target, allowed),
+                    Move(anchor, (*path, target), rank),
+                )
                 draft = moved.land()
-                if target == anchor or edge(anchor, target) in web.ranks:
+                if target == anchor or edge(anchor, target) in net.ranks:
                     # The end has closed a cycle, which the bonds behind it have yet to see.
-                    yield move, draft_round(draft, tolerance)
+                    yield move, round_unverified(draft, tolerance)
                 else:
                     yield move, draft
                 if draft.storage <= most and target != anchor:

@@ -14,11 +14,10 @@ from collections.abc import Collection, Iterable, Sequence
 from typing import Any, NamedTuple
 
 import trring_backends as backends
-from trring._graph.distance import times_two_to
-from trring._graph.scaled import Edge, Web, edge
+from trring._graph.scaled import Edge, ScaledNetwork, edge
 from trring._graph.tensor import Leg, Tensor
 from trring._kernels.arrays import HostArray, adjoint, epsilon, namespace
-from trring._kernels.scaling import peak
+from trring._kernels.scaling import peak, times_two_to
 from trring._kernels.tolerance import default_rtol
 from trring._linalg.truncation import Limit, Truncation, analyse
 from trring_backends import Array
@@ -32,15 +31,15 @@ class Step(NamedTuple):
     is_return: bool
 
 
-def spanning_tree(web: Web, preferred: Collection[Edge] = ()) -> Any:
+def spanning_tree(net: ScaledNetwork, preferred: Collection[Edge] = ()) -> Any:
     """Span the nodes, with the ``preferred`` edges if possible, and else the thickest.
 
     Edges of rank 1 join what is not connected.
     """
     import networkx as nx
 
-    graph = nx.path_graph(len(web.nodes))
-    graph.add_weighted_edges_from((*pair, rank) for pair, rank in web.ranks.items())
+    graph = nx.path_graph(len(net.nodes))
+    graph.add_weighted_edges_from((*pair, rank) for pair, rank in net.ranks.items())
     graph.add_weighted_edges_from((*pair, math.inf) for pair in preferred)
     return nx.maximum_spanning_tree(graph)
 
@@ -61,12 +60,12 @@ def walk(tree: Any, root: int, chords: Iterable[Edge] = ()) -> list[Step]:
     return steps
 
 
-def noise_floor(web: Web) -> float:
+def noise_floor(net: ScaledNetwork) -> float:
     """Return the relative error below which a truncation only removes rounding noise."""
-    return default_rtol(web.like, len(web.ranks)) / 4
+    return default_rtol(net.like, len(net.ranks)) / 4
 
 
-class Cut(NamedTuple):
+class EdgeCut(NamedTuple):
     """Factors for the two ends of an edge, the singular values kept, and the squared error.
 
     Each factor has one column for each value, and takes the square root of it.
@@ -75,7 +74,7 @@ class Cut(NamedTuple):
     first: Array
     second: Array
     values: Array
-    error: float
+    squared_error: float
 
 
 def _truncation(
@@ -92,7 +91,7 @@ def _truncation(
 
 def cut_between(
     first: Array, second: Array, allowed: float, exact: bool, *, always: bool = False
-) -> Cut | None:
+) -> EdgeCut | None:
     """Cut the edge between two messages, within a squared relative error.
 
     Return None if the rank stays as it is, unless ``always`` asks for the singular basis anyway.
@@ -107,57 +106,57 @@ def cut_between(
     basis, rest = truncation.split(truncation.rank)
     rotation, values, right = backend.svd(rest)
     roots = xp.sqrt(values * scale)
-    return Cut(
+    return EdgeCut(
         xp.matrix_transpose(second) @ adjoint(right) / roots,
         xp.matrix_transpose(adjoint(basis @ rotation) @ first) / roots,
         values,
-        float(truncation.errors[truncation.rank]),
+        float(truncation.squared_errors[truncation.rank]),
     )
 
 
-class Gauge:
+class Messages:
     """Nodes under change, with all messages towards a root along a spanning tree.
 
     Errors here are relative to the open tree. `allowance` and `bound` convert them.
     """
 
-    def __init__(self, web: Web, tree: Any, root: int) -> None:
-        self.web, self.nodes = web, list(web.nodes)
-        self.messages: dict[tuple[int, int], Array] = {}
+    def __init__(self, net: ScaledNetwork, tree: Any, root: int) -> None:
+        self.net, self.nodes = net, list(net.nodes)
+        self.triangles: dict[tuple[int, int], Array] = {}
         returns = [step for step in walk(tree, root) if step.is_return]
         scales = [self.send(step.source, step.target) for step in returns]
         scales.append(self._factor(root, ())[1])
         #: The base-2 logarithm of the open tree's norm.
-        self.log_norm = web.exponent + sum(map(math.log2, scales)) if all(scales) else -math.inf
+        self.log2_norm = net.exponent + sum(map(math.log2, scales)) if all(scales) else -math.inf
         # A trace over an edge of rank r has norm √r, and here each edge is seen from both ends.
         closed = {edge(*pair) for pair in tree.edges}
         lengths = (n for k, node in enumerate(self.nodes) for n in node.others(k, *closed).values())
         self._log_trace = sum(map(math.log2, lengths)) / 4
 
-    def copy(self) -> "Gauge":
+    def copy(self) -> "Messages":
         twin = copy.copy(self)
-        twin.nodes, twin.messages = list(self.nodes), dict(self.messages)
+        twin.nodes, twin.triangles = list(self.nodes), dict(self.triangles)
         return twin
 
-    def allowance(self, tolerance: float, log_norm: float) -> float:
+    def allowance(self, tolerance: float, log2_norm: float) -> float:
         """Return the error here that is sure to keep an array of that norm within a tolerance."""
-        noise = noise_floor(self.web) if tolerance else 0.0
-        sure = times_two_to(tolerance, log_norm - self.log_norm - self._log_trace)
-        return max(sure, times_two_to(noise, min(log_norm - self.log_norm, 0)))
+        noise = noise_floor(self.net) if tolerance else 0.0
+        sure = times_two_to(tolerance, log2_norm - self.log2_norm - self._log_trace)
+        return max(sure, times_two_to(noise, min(log2_norm - self.log2_norm, 0)))
 
-    def bound(self, error: float, log_norm: float) -> float:
+    def bound(self, error: float, log2_norm: float) -> float:
         """Bound what an error here does to an array of that norm. Noise counts as rounding does."""
-        plain = times_two_to(error, max(self.log_norm - log_norm, 0))
-        if plain <= noise_floor(self.web):
+        plain = times_two_to(error, max(self.log2_norm - log2_norm, 0))
+        if plain <= noise_floor(self.net):
             return plain
-        return times_two_to(error, self.log_norm + self._log_trace - log_norm)
+        return times_two_to(error, self.log2_norm + self._log_trace - log2_norm)
 
     def _factor(self, u: int, legs: Sequence[Leg]) -> tuple[Array, float]:
         node = self.nodes[u]
         backend, xp = backends.get(node.array), namespace(node.array)
         for leg in node.others(u, *legs):
-            if isinstance(leg, tuple) and (key := (sum(leg) - u, u)) in self.messages:
-                weight = xp.matrix_transpose(self.messages[key])
+            if isinstance(leg, tuple) and (key := (sum(leg) - u, u)) in self.triangles:
+                weight = xp.matrix_transpose(self.triangles[key])
                 node = node.times(weight, [leg], {leg: weight.shape[1]})
         triangle = backend.triangle(node.matrix(*legs))
         scale = float(peak(triangle))
@@ -169,35 +168,35 @@ class Gauge:
 
     def send(self, u: int, v: int) -> float:
         """Renew the message from ``u`` to ``v``, and return the scale taken out of it."""
-        self.messages[u, v], scale = self._factor(u, [edge(u, v)])
+        self.triangles[u, v], scale = self._factor(u, [edge(u, v)])
         return scale
 
-    def errors(self, u: int, v: int, allowed: float) -> HostArray:
+    def squared_errors(self, u: int, v: int, allowed: float) -> HostArray:
         """Return an edge's squared error at each rank, resolved as far as ``allowed`` needs."""
-        return _truncation(self.messages[u, v], self.messages[v, u], allowed, self.web.exact)[
+        return _truncation(self.triangles[u, v], self.triangles[v, u], allowed, self.net.exact)[
             0
-        ].errors
+        ].squared_errors
 
     def cut(self, u: int, v: int, allowed: float) -> float:
         """Lower an edge's rank within a squared error, and return what that spent."""
         name = edge(u, v)
         if self.nodes[u].length(name) == 1:
             return 0.0
-        cut = cut_between(self.messages[u, v], self.messages[v, u], allowed, self.web.exact)
+        cut = cut_between(self.triangles[u, v], self.triangles[v, u], allowed, self.net.exact)
         if cut is None:
             self._drop_excess(u, v)
             self._drop_excess(v, u)
             return 0.0
         self.apply(u, v, cut.first, cut.second)
-        return cut.error
+        return cut.squared_error
 
     def apply(self, u: int, v: int, first: Array, second: Array) -> None:
         """Multiply the two ends of an edge, and its messages, by a factor each."""
         name = edge(u, v)
         for key, factor in ((u, v), first), ((v, u), second):
             self.nodes[key[0]] = self.nodes[key[0]].times(factor, [name], {name: factor.shape[1]})
-            message = self.messages[key] @ factor
-            self.messages[key] = message / (float(peak(message)) or 1.0)
+            message = self.triangles[key] @ factor
+            self.triangles[key] = message / (float(peak(message)) or 1.0)
 
     def _drop_excess(self, u: int, v: int) -> None:
         """Lower, exactly, a rank that exceeds all the other legs of ``u`` together."""

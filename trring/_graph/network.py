@@ -11,16 +11,16 @@ from trring._graph.balancing import rebalanced
 from trring._graph.checks import as_cores, as_edge, as_edges
 from trring._graph.distance import scaled_norm
 from trring._graph.exchange import enter, leave, within
-from trring._graph.rounding import round_web
+from trring._graph.rounding import round_network
 from trring._graph.scaled import (
     Approximation,
     Edge,
     Layout,
-    Web,
+    ScaledNetwork,
     edge,
+    edge_ranks,
     laid_out,
     named,
-    ranks_of,
     ring_cores,
     ring_nodes,
 )
@@ -70,7 +70,7 @@ class TensorNetwork(Container):
         ndim = len(cores) if ndim is None else as_integer(ndim, "ndim")
         cores = as_cores(cores, pairs, ndim)
         nodes = named(cores, pairs)
-        if len(ranks_of(nodes)) < len(pairs):
+        if len(edge_ranks(nodes)) < len(pairs):
             self._assign(*laid_out(nodes, ndim))
         else:
             # Trainable cores must stay the same objects.
@@ -118,7 +118,7 @@ class TensorNetwork(Container):
     @property
     def edges(self) -> dict[Edge, int]:
         """The rank of each edge ``(u, v)``, with ``u < v``."""
-        return ranks_of(self._nodes)
+        return edge_ranks(self._nodes)
 
     @property
     def compression_ratio(self) -> float:
@@ -184,7 +184,7 @@ class TensorNetwork(Container):
         ----------
         Algorithm 6 of Mickelin and Karaman, arXiv:1807.02513.
         """
-        return self._transformed(round_web, rtol, "round")
+        return self._transformed(round_network, rtol, "round")
 
     def insert_edge(
         self, u: int, v: int, *, rank: int | None = None, rtol: float | None = None
@@ -308,7 +308,7 @@ class TensorNetwork(Container):
 
     @scoped
     def _transformed(
-        self, step: Callable[[Web, float], Approximation], rtol: float | None, name: str
+        self, step: Callable[[ScaledNetwork, float], Approximation], rtol: float | None, name: str
     ) -> "TensorNetwork":
-        web = within(rtol, step, self._nodes, self.ndim, name)
-        return self._of(*leave(web, self._cores[0]))
+        net = within(rtol, step, self._nodes, self.ndim, name)
+        return self._of(*leave(net, self._cores[0]))

@@ -12,13 +12,13 @@ from functools import partial
 from operator import attrgetter
 from typing import Any
 
-from trring._graph.distance import distance, is_measurable, log_norm
-from trring._graph.messages import Gauge, noise_floor, spanning_tree, walk
-from trring._graph.scaled import Approximation, Edge, Web, edge
+from trring._graph.distance import distance, is_measurable, log2_norm
+from trring._graph.messages import Messages, noise_floor, spanning_tree, walk
+from trring._graph.scaled import Approximation, Edge, ScaledNetwork, edge
 from trring._kernels.arrays import HostArray
 from trring._kernels.effort import Deadline
 
-Cost = Callable[[Web], float]
+Cost = Callable[[ScaledNetwork], float]
 storage: Cost = attrgetter("storage")
 
 # The share of the tolerance that the first stage may spend, by its pessimistic bound.
@@ -41,31 +41,33 @@ class _Sweep:
     go round the cycles as in belief propagation. That judges long cycles well, but bounds nothing.
     """
 
-    def __init__(self, web: Web, tree: Any, tolerance: float, *, cyclic: bool = False) -> None:
-        chords = [pair for pair in web.ranks if cyclic and not tree.has_edge(*pair)]
-        self.gauge, self._steps = Gauge(web, tree, 0), walk(tree, 0, chords)
+    def __init__(
+        self, net: ScaledNetwork, tree: Any, tolerance: float, *, cyclic: bool = False
+    ) -> None:
+        chords = [pair for pair in net.ranks if cyclic and not tree.has_edge(*pair)]
+        self.messages, self._steps = Messages(net, tree, 0), walk(tree, 0, chords)
         for u, v, is_return in self._steps * (_SETTLING_WALKS if chords else 1):
             if chords or not is_return:
-                self.gauge.send(u, v)
-        share = tolerance**2 / max(len(web.ranks), 1)
+                self.messages.send(u, v)
+        share = tolerance**2 / max(len(net.ranks), 1)
         pairs = (edge(u, v) for u, v, is_return in self._steps if is_return)
-        self._errors = {p: self.gauge.errors(*p, share) for p in pairs if p in web.ranks}
+        self._errors = {p: self.messages.squared_errors(*p, share) for p in pairs if p in net.ranks}
 
     def __call__(self, tolerance: float) -> Approximation:
         """Cut, leaves first, so that on a tree the errors are orthogonal."""
-        gauge, left, spent = self.gauge.copy(), tolerance**2, 0.0
-        planned = _allot(gauge.web, self._errors, left)
+        messages, left, spent = self.messages.copy(), tolerance**2, 0.0
+        planned = _allot(messages.net, self._errors, left)
         for u, v, is_return in self._steps:
-            gauge.send(u, v)
+            messages.send(u, v)
             if is_return and edge(u, v) in planned:
                 spare = max(left - spent - sum(planned.values()), 0) / len(planned)
-                spent += gauge.cut(u, v, min(planned.pop(edge(u, v)) + spare, left - spent))
-        return Approximation(gauge.web.with_nodes(gauge.nodes), math.sqrt(spent))
+                spent += messages.cut(u, v, min(planned.pop(edge(u, v)) + spare, left - spent))
+        return Approximation(messages.net.with_nodes(messages.nodes), math.sqrt(spent))
 
 
-def _allot(web: Web, errors: dict[Edge, HostArray], allowed: float) -> dict[Edge, float]:
+def _allot(net: ScaledNetwork, errors: dict[Edge, HostArray], allowed: float) -> dict[Edge, float]:
     """Divide a squared error among edges, always lowering the rank that saves most per error."""
-    sizes = [float(node.size) for node in web.nodes]
+    sizes = [float(node.size) for node in net.nodes]
     ranks = {pair: len(values) - 1 for pair, values in errors.items()}
 
     def offer(pair: Edge) -> tuple[float, float, Edge]:
@@ -86,80 +88,80 @@ def _allot(web: Web, errors: dict[Edge, HostArray], allowed: float) -> dict[Edge
     return {pair: float(errors[pair][rank]) for pair, rank in ranks.items()}
 
 
-def sweep_work(web: Web) -> float:
+def sweep_work(net: ScaledNetwork) -> float:
     """Estimate the time of a sweep, in multiplications: a QR at each end of each edge, and back."""
     return _QR_WORK * sum(
-        web.nodes[k].size * rank for pair, rank in web.ranks.items() for k in pair
+        net.nodes[k].size * rank for pair, rank in net.ranks.items() for k in pair
     )
 
 
-def _covering_trees(web: Web) -> Iterator[Any]:
+def _covering_trees(net: ScaledNetwork) -> Iterator[Any]:
     """Yield spanning trees until every edge has been in one."""
-    tree, waiting = spanning_tree(web), set(web.ranks)
+    tree, waiting = spanning_tree(net), set(net.ranks)
     yield tree
     while waiting := {pair for pair in waiting if not tree.has_edge(*pair)}:
-        yield (tree := spanning_tree(web, waiting))
+        yield (tree := spanning_tree(net, waiting))
 
 
-def _is_forest(web: Web) -> bool:
+def _is_forest(net: ScaledNetwork) -> bool:
     """Tell whether the graph has no cycle."""
     import networkx as nx
 
-    return bool(nx.is_forest(web.graph()))
+    return bool(nx.is_forest(net.graph()))
 
 
-def _cut_by_bound(web: Web, tolerance: float, tree: Any, norm: float) -> Approximation:
-    sweep = _Sweep(web, tree, 0.0)
-    cut, error = sweep(sweep.gauge.allowance(tolerance, norm))
-    return Approximation(cut, sweep.gauge.bound(error, norm))
+def _cut_by_bound(net: ScaledNetwork, tolerance: float, tree: Any, norm: float) -> Approximation:
+    sweep = _Sweep(net, tree, 0.0)
+    cut, error = sweep(sweep.messages.allowance(tolerance, norm))
+    return Approximation(cut, sweep.messages.bound(error, norm))
 
 
-def round_by_bound(web: Web, tolerance: float) -> Approximation:
+def round_by_bound(net: ScaledNetwork, tolerance: float) -> Approximation:
     """Round along spanning trees that cover the graph, and measure nothing but the norm."""
-    if (norm := log_norm(web)) == -math.inf:
-        return Approximation(web.zero(), 0.0)
-    trees, result = list(_covering_trees(web)), Approximation(web, 0.0)
+    if (norm := log2_norm(net)) == -math.inf:
+        return Approximation(net.zero(), 0.0)
+    trees, result = list(_covering_trees(net)), Approximation(net, 0.0)
     for k, tree in enumerate(trees):
         # The norm falls by at most the error so far.
-        step = partial(_cut_by_bound, tree=tree, norm=norm + math.log2(1 - result.error))
+        step = partial(_cut_by_bound, tree=tree, norm=norm + math.log2(1 - result.relative_error))
         result = result.then(step, tolerance, 1 / (len(trees) - k))
     return result
 
 
-def _cutters(web: Web, tolerance: float) -> Iterator[Callable[[float], Approximation]]:
-    """Yield the ways to cut a web at a nominal tolerance."""
-    first, *later = _covering_trees(web)
+def _cutters(net: ScaledNetwork, tolerance: float) -> Iterator[Callable[[float], Approximation]]:
+    """Yield the ways to cut a net at a nominal tolerance."""
+    first, *later = _covering_trees(net)
     if later:
-        yield _Sweep(web, first, tolerance, cyclic=True)
-    sweep = _Sweep(web, first, tolerance)
+        yield _Sweep(net, first, tolerance, cyclic=True)
+    sweep = _Sweep(net, first, tolerance)
 
     def along_trees(nominal: float) -> Approximation:
         result = sweep(nominal)
         for tree in later:
-            result = _Sweep(result.web, tree, nominal)(nominal)
+            result = _Sweep(result.net, tree, nominal)(nominal)
         return result
 
     yield along_trees
 
 
 def cut_to_fit(
-    web: Web,
+    net: ScaledNetwork,
     tolerance: float,
-    measure: Callable[[Web], float] | None,
+    measure: Callable[[ScaledNetwork], float] | None,
     best: Approximation | None = None,
     cost: Cost = storage,
     deadline: Deadline | None = None,
 ) -> Approximation | None:
-    """Search for the cheapest truncation of a web whose measured error is within the tolerance.
+    """Search for the cheapest truncation of a net whose measured error is within the tolerance.
 
     Return ``best`` unless something is cheaper. A forest needs no ``measure``.
     """
-    least = cost(best.web) if best else math.inf
-    for cutter in _cutters(web, tolerance):
+    least = cost(best.net) if best else math.inf
+    for cutter in _cutters(net, tolerance):
         passed, failed, nominal, previous = 0.0, math.inf, tolerance, None
         measured: dict[tuple[tuple[Edge, int], ...], float] = {}
         for _ in range(_TRIALS):
-            if deadline and not deadline.allows(sweep_work(web)):
+            if deadline and not deadline.allows(sweep_work(net)):
                 return best
             trial, error = cutter(nominal)
             key, price = tuple(trial.ranks.items()), cost(trial)
@@ -185,36 +187,36 @@ def cut_to_fit(
     return best
 
 
-def round_web(web: Web, tolerance: float) -> Approximation:
+def round_network(net: ScaledNetwork, tolerance: float) -> Approximation:
     """Lower the ranks as far as the tolerance allows."""
-    return round_by_bound(web, _BOUNDED_SHARE * tolerance).then(_round_by_measure, tolerance)
+    return round_by_bound(net, _BOUNDED_SHARE * tolerance).then(_round_by_measure, tolerance)
 
 
-def _round_by_measure(web: Web, tolerance: float) -> Approximation:
-    if not (tolerance and web.ranks):
-        return Approximation(web, 0.0)
-    tolerance = max(tolerance, noise_floor(web))
-    if _is_forest(web):
-        return cut_to_fit(web, tolerance, None) or Approximation(web, 0.0)
-    bounded = round_by_bound(web, tolerance)
-    if not is_measurable(web, tolerance):
+def _round_by_measure(net: ScaledNetwork, tolerance: float) -> Approximation:
+    if not (tolerance and net.ranks):
+        return Approximation(net, 0.0)
+    tolerance = max(tolerance, noise_floor(net))
+    if _is_forest(net):
+        return cut_to_fit(net, tolerance, None) or Approximation(net, 0.0)
+    bounded = round_by_bound(net, tolerance)
+    if not is_measurable(net, tolerance):
         return bounded
-    measure = partial(distance, other=web, resolution=tolerance)
-    return cut_to_fit(web, tolerance, measure, bounded) or bounded
+    measure = partial(distance, other=net, resolution=tolerance)
+    return cut_to_fit(net, tolerance, measure, bounded) or bounded
 
 
-def draft_round(web: Web, tolerance: float) -> Web:
+def round_unverified(net: ScaledNetwork, tolerance: float) -> ScaledNetwork:
     """Cut once along each covering tree, at a nominal tolerance that nothing verifies."""
-    for tree in list(_covering_trees(web)):
-        web = _Sweep(web, tree, tolerance)(tolerance).web
-    return web
+    for tree in list(_covering_trees(net)):
+        net = _Sweep(net, tree, tolerance)(tolerance).net
+    return net
 
 
-def narrowed(web: Web, most: float) -> Web:
+def narrowed(net: ScaledNetwork, most: float) -> ScaledNetwork:
     """Cut as little as brings the storage down to ``most``, or else as much as is possible."""
-    sweep = _Sweep(web, spanning_tree(web), 0.0, cyclic=True)
-    gentle, hard = noise_floor(web), 2.0
+    sweep = _Sweep(net, spanning_tree(net), 0.0, cyclic=True)
+    gentle, hard = noise_floor(net), 2.0
     while hard > _CLOSE_ENOUGH * gentle:
         middle = math.sqrt(gentle * hard)
-        gentle, hard = (gentle, middle) if sweep(middle).web.storage <= most else (middle, hard)
-    return sweep(hard).web
+        gentle, hard = (gentle, middle) if sweep(middle).net.storage <= most else (middle, hard)
+    return sweep(hard).net

@@ -61,7 +61,7 @@ def ring_cores(nodes: Sequence[Tensor]) -> list[Array]:
     return [node.arrange(bonds[k], [k], bonds[(k + 1) % count]) for k, node in enumerate(nodes)]
 
 
-def ranks_of(nodes: Iterable[Tensor]) -> dict[Edge, int]:
+def edge_ranks(nodes: Iterable[Tensor]) -> dict[Edge, int]:
     """Return the rank of each edge, in ascending order of the edges."""
     legs = (item for node in nodes for item in node.legs.items())
     return dict(sorted((leg, rank) for leg, rank in legs if isinstance(leg, tuple)))
@@ -69,7 +69,7 @@ def ranks_of(nodes: Iterable[Tensor]) -> dict[Edge, int]:
 
 def laid_out(nodes: Sequence[Tensor], ndim: int) -> tuple[list[Array], Layout]:
     """Return the cores and the layout that a `TensorNetwork` holds. This undoes `named`."""
-    edges = tuple(ranks_of(nodes))
+    edges = tuple(edge_ranks(nodes))
     bonds = incident(len(nodes), edges)
     cores = [node.arrange([k], *([leg] for leg in bonds[k])) for k, node in enumerate(nodes)]
     return cores, (ndim, edges)
@@ -82,7 +82,7 @@ def moderate(array: Array) -> tuple[Array, int]:
 
 
 @dataclass(frozen=True)
-class Web:
+class ScaledNetwork:
     """``2**exponent`` times the contraction of ``nodes``, of which ``ndim`` carry an axis.
 
     ``exact`` says to truncate on the exact path, because a result has failed its check.
@@ -94,7 +94,7 @@ class Web:
     exact: bool = False
 
     @classmethod
-    def of(cls, nodes: Iterable[Tensor], ndim: int, exponent: int = 0) -> "Web":
+    def of(cls, nodes: Iterable[Tensor], ndim: int, exponent: int = 0) -> "ScaledNetwork":
         """Take the scale out of the nodes."""
         scaled = []
         for node in nodes:
@@ -103,7 +103,7 @@ class Web:
             exponent += shift
         return cls(tuple(scaled), ndim, exponent)
 
-    def with_nodes(self, nodes: Iterable[Tensor]) -> "Web":
+    def with_nodes(self, nodes: Iterable[Tensor]) -> "ScaledNetwork":
         return replace(self.of(nodes, self.ndim, self.exponent), exact=self.exact)
 
     def scaled_nodes(self) -> list[Tensor]:
@@ -126,7 +126,7 @@ class Web:
 
     @cached_property
     def ranks(self) -> dict[Edge, int]:
-        return ranks_of(self.nodes)
+        return edge_ranks(self.nodes)
 
     def neighbours(self, node: int) -> list[int]:
         return [sum(leg) - node for leg in self.nodes[node].legs if isinstance(leg, tuple)]
@@ -139,32 +139,37 @@ class Web:
         graph.add_edges_from(self.ranks)
         return graph
 
-    def zero(self) -> "Web":
+    def zero(self) -> "ScaledNetwork":
         """Return the zero of this shape, which has no edge."""
         lengths = enumerate(node.length(k) for k, node in enumerate(self.nodes))
-        return Web(tuple(Tensor(zeros(self.like, [n]), {k: n}) for k, n in lengths), self.ndim)
+        return ScaledNetwork(
+            tuple(Tensor(zeros(self.like, [n]), {k: n}) for k, n in lengths), self.ndim
+        )
 
-    def grown(self, count: int) -> "Web":
+    def grown(self, count: int) -> "ScaledNetwork":
         """Add unconnected nodes that carry no axis, up to ``count`` in all."""
         one = Tensor(eye(self.like, 1), {})
         return replace(self, nodes=self.nodes + (one,) * (count - len(self.nodes)))
 
-    def error(self, x: Array) -> float:
+    def relative_error(self, x: Array) -> float:
         """Measure the relative error against a dense array, block by block."""
         return dense_error(partial(contraction.tile, self.scaled_nodes()), x)
 
 
 class Approximation(NamedTuple):
-    """A web, and its relative distance from what it was made of."""
+    """A net, and its relative distance from what it was made of."""
 
-    web: Web
-    error: float
+    net: ScaledNetwork
+    relative_error: float
 
     def then(
-        self, step: Callable[[Web, float], "Approximation"], tolerance: float, share: float = 1.0
+        self,
+        step: Callable[[ScaledNetwork, float], "Approximation"],
+        tolerance: float,
+        share: float = 1.0,
     ) -> "Approximation":
         """Take a further step, which may spend a share of what is left of the tolerance."""
         # A step given nothing at all would not even remove rounding noise.
-        left = max(tolerance - self.error, tolerance * epsilon(self.web.like))
-        web, error = step(self.web, share * left / (1 + self.error))
-        return Approximation(web, self.error + error * (1 + self.error))
+        left = max(tolerance - self.relative_error, tolerance * epsilon(self.net.like))
+        net, error = step(self.net, share * left / (1 + self.relative_error))
+        return Approximation(net, self.relative_error + error * (1 + self.relative_error))

@@ -7,7 +7,7 @@ import numpy as np
 
 import trring_backends as backends
 from trring._graph import contraction
-from trring._graph.scaled import Approximation, Edge, Web, edge
+from trring._graph.scaled import Approximation, Edge, ScaledNetwork, edge
 from trring._graph.tensor import Leg, Tensor, mirror
 from trring._kernels.arrays import conj, is_complex, like, namespace, size
 from trring._kernels.effort import Effort
@@ -27,7 +27,7 @@ _ENTRY_WORK, _CALL_WORK = 50, 1e7
 
 
 class Fitter:
-    """Fits webs to an array of moderate scale, and counts the work."""
+    """Fits nets to an array of moderate scale, and counts the work."""
 
     def __init__(self, x: Array, tolerance: float, effort: Effort) -> None:
         self._x = Tensor(x, dict(enumerate(x.shape)))
@@ -59,25 +59,27 @@ class Fitter:
             best = rows + relaxation * divide(best - rows @ gram, damped(gram, 0.0))
         nodes[k] = Tensor(best, {leg: nodes[k].length(leg) for leg in (*free, *bonds)})
 
-    def sweep(self, web: Web, order: Iterable[int], relaxation: float = 1.0) -> Approximation:
+    def sweep(
+        self, net: ScaledNetwork, order: Iterable[int], relaxation: float = 1.0
+    ) -> Approximation:
         """Solve for some cores in turn, and measure the result."""
-        nodes = web.scaled_nodes()
+        nodes = net.scaled_nodes()
         for k in order:
             self._solve(nodes, k, relaxation)
         self._spend(3 * _ENTRY_WORK * self._x.size)
-        web = Web.of(nodes, web.ndim)
-        return Approximation(web, web.error(self._x.array))
+        net = ScaledNetwork.of(nodes, net.ndim)
+        return Approximation(net, net.relative_error(self._x.array))
 
-    def fit(self, web: Web, aim: float = 0.0) -> Approximation:
+    def fit(self, net: ScaledNetwork, aim: float = 0.0) -> Approximation:
         """Sweep until the error is within the tolerance, or will not soon be below ``aim``."""
-        order = range(len(web.nodes))
-        fit = self.sweep(web, order)
+        order = range(len(net.nodes))
+        fit = self.sweep(net, order)
         for _ in range(_MOST_SWEEPS):
-            if fit.error <= self._tolerance:
+            if fit.relative_error <= self._tolerance:
                 break
-            previous, fit = fit.error, self.sweep(fit.web, order, _RELAXATION)
-            rate = min(fit.error / previous, 1.0)
-            if rate > _FAST and not fit.error * rate**_HORIZON < aim < fit.error:
+            previous, fit = fit.relative_error, self.sweep(fit.net, order, _RELAXATION)
+            rate = min(fit.relative_error / previous, 1.0)
+            if rate > _FAST and not fit.relative_error * rate**_HORIZON < aim < fit.relative_error:
                 break
         return fit
 
@@ -96,13 +98,15 @@ def _orthonormalize_leaves(nodes: list[Tensor], k: int) -> list[int]:
     return leaves
 
 
-def widened(web: Web, ranks: Mapping[Edge, int], rng: np.random.Generator) -> Web:
+def widened(
+    net: ScaledNetwork, ranks: Mapping[Edge, int], rng: np.random.Generator
+) -> ScaledNetwork:
     """Raise ranks and keep the array: a new index is zero at an edge's first end, else random."""
-    nodes, xp = list(web.nodes), namespace(web.like)
+    nodes, xp = list(net.nodes), namespace(net.like)
     for pair, rank in ranks.items():
         for k in pair:
             old = nodes[k].matrix(pair)
             scale = math.sqrt(energy(old) / size(old)) * (k == pair[1])
             new = like(old, scale * rng.standard_normal((old.shape[0], rank - old.shape[1])))
             nodes[k] = Tensor(xp.concat([old, new], axis=1), nodes[k].others(pair) | {pair: rank})
-    return web.with_nodes(nodes)
+    return net.with_nodes(nodes)

@@ -10,10 +10,10 @@ import numpy as np
 
 from trring._graph.inner_nodes import pruned, with_bases
 from trring._graph.rounding import narrowed, sweep_work
-from trring._graph.scaled import Approximation, Edge, Web
+from trring._graph.scaled import Approximation, Edge, ScaledNetwork
 from trring._graph.tensor import Tensor
 from trring._graph_search.als import Fitter, widened
-from trring._graph_search.search import Search
+from trring._graph_search.search import GraphSearch
 from trring._kernels.arrays import like
 from trring._kernels.effort import Effort, Exhausted
 from trring_backends import Array
@@ -28,11 +28,11 @@ _OUT_OF_REACH = 3
 _NARROWING_SWEEPS = 12
 
 
-def _wider(web: Web, pair: Edge) -> dict[Edge, int]:
-    return {pair: math.ceil(_GROWTH * web.ranks.get(pair, 1))}
+def _wider(net: ScaledNetwork, pair: Edge) -> dict[Edge, int]:
+    return {pair: math.ceil(_GROWTH * net.ranks.get(pair, 1))}
 
 
-def grow(search: Search, x: Array, effort: Effort, seed: int) -> None:
+def grow(search: GraphSearch, x: Array, effort: Effort, seed: int) -> None:
     """Start with no edge, and always widen the pair of nodes that gains most for its storage.
 
     See "Adaptive learning of tensor network structures", arXiv:2008.05437.
@@ -41,58 +41,62 @@ def grow(search: Search, x: Array, effort: Effort, seed: int) -> None:
     vectors = [Tensor(like(x, rng.standard_normal(n)), {k: n}) for k, n in enumerate(x.shape)]
 
     def price(trial: Approximation) -> float:
-        return (trial.error**2 - current.error**2) / (trial.web.storage - current.web.storage)
+        return (trial.relative_error**2 - current.relative_error**2) / (
+            trial.net.storage - current.net.storage
+        )
 
     with suppress(Exhausted, MemoryError):
-        current = fitter.fit(Web.of(vectors, x.ndim))
-        while current.error > search.tolerance:
-            web = current.web
-            wider = {p: widened(web, _wider(web, p), rng) for p in combinations(range(x.ndim), 2)}
+        current = fitter.fit(ScaledNetwork.of(vectors, x.ndim))
+        while current.relative_error > search.tolerance:
+            net = current.net
+            wider = {p: widened(net, _wider(net, p), rng) for p in combinations(range(x.ndim), 2)}
             trials = [fitter.sweep(w, 2 * p) for p, w in wider.items() if w.storage < search.least]
             if not trials:
                 return
-            current = fitter.fit(min(trials, key=price).web)
+            current = fitter.fit(min(trials, key=price).net)
         search.keep(current)
-        search.offer(current.web)
+        search.offer(current.net)
 
 
-def _moves(web: Web, rng: np.random.Generator) -> Iterator[tuple[Hashable, Callable[[Web], Web]]]:
-    """Yield the moves on a web with their names: basis matrices, wider edges, and then chords."""
-    for k in sorted(range(web.ndim), key=lambda k: -web.nodes[k].size):
-        if len(web.neighbours(k)) > 1:
+def _moves(
+    net: ScaledNetwork, rng: np.random.Generator
+) -> Iterator[tuple[Hashable, Callable[[ScaledNetwork], ScaledNetwork]]]:
+    """Yield the moves on a net with their names: basis matrices, wider edges, and then chords."""
+    for k in sorted(range(net.ndim), key=lambda k: -net.nodes[k].size):
+        if len(net.neighbours(k)) > 1:
             yield k, partial(with_bases, axes=[k])
-    pairs = combinations(range(len(web.nodes)), 2)
+    pairs = combinations(range(len(net.nodes)), 2)
     for pair in sorted(
-        pairs, key=lambda p: (p not in web.ranks, sum(web.nodes[k].size for k in p))
+        pairs, key=lambda p: (p not in net.ranks, sum(net.nodes[k].size for k in p))
     ):
-        yield pair, partial(widened, ranks=_wider(web, pair), rng=rng)
+        yield pair, partial(widened, ranks=_wider(net, pair), rng=rng)
 
 
-def refit(search: Search, x: Array, effort: Effort, seed: int) -> None:
-    """Lower the error of a web that is smaller than the best, until it is the best, and repeat.
+def refit(search: GraphSearch, x: Array, effort: Effort, seed: int) -> None:
+    """Lower the error of a net that is smaller than the best, until it is the best, and repeat.
 
-    After each move and a fit, the web is cut back below the best storage and fitted again.
+    After each move and a fit, the net is cut back below the best storage and fitted again.
     """
     fitter, rng = Fitter(x, search.tolerance, effort), np.random.default_rng(seed)
 
-    def below_best(web: Web, aim: float) -> Approximation:
-        effort.deadline.require(_NARROWING_SWEEPS * sweep_work(web))
-        return fitter.fit(pruned(narrowed(web, search.least - 1)), aim)
+    def below_best(net: ScaledNetwork, aim: float) -> Approximation:
+        effort.deadline.require(_NARROWING_SWEEPS * sweep_work(net))
+        return fitter.fit(pruned(narrowed(net, search.least - 1)), aim)
 
     current, tried = search.result, set[Hashable]()
     with suppress(Exhausted, MemoryError):
         while True:
-            if current.error <= search.tolerance:
+            if current.relative_error <= search.tolerance:
                 search.keep(current)
-                if not current.web.ranks:
+                if not current.net.ranks:
                     return
-                current = below_best(current.web, search.tolerance)
+                current = below_best(current.net, search.tolerance)
                 continue
-            untried = [(name, move) for name, move in _moves(current.web, rng) if name not in tried]
-            if not untried or current.error > _OUT_OF_REACH * search.tolerance:
+            untried = [(name, move) for name, move in _moves(current.net, rng) if name not in tried]
+            if not untried or current.relative_error > _OUT_OF_REACH * search.tolerance:
                 return
             name, move = untried[0]
-            trial = below_best(fitter.fit(move(current.web)).web, search.tolerance)
-            if trial.error > _PROGRESS * current.error:
+            trial = below_best(fitter.fit(move(current.net)).net, search.tolerance)
+            if trial.relative_error > _PROGRESS * current.relative_error:
                 tried.add(name)
-            current = min(current, trial, key=lambda fit: fit.error)
+            current = min(current, trial, key=lambda fit: fit.relative_error)

@@ -8,11 +8,11 @@ import trring_backends as backends
 from trring._fitting.optimize import optimize
 from trring._graph.inner_nodes import pruned, renumbered
 from trring._graph.messages import noise_floor
-from trring._graph.scaled import Approximation, Web
+from trring._graph.scaled import Approximation, ScaledNetwork
 from trring._graph.tensor import Tensor
 from trring._graph_search.dense_source import DenseSource
 from trring._graph_search.refit import grow, refit
-from trring._graph_search.search import Search
+from trring._graph_search.search import GraphSearch
 from trring._graph_search.trees import Splits, build_tree, grow_tree
 from trring._kernels.arrays import namespace, rotated, size
 from trring._kernels.effort import DEFAULT_WORK, Deadline, Effort, Exhausted
@@ -36,28 +36,30 @@ _MOVES_WORK, _SECOND_RING_WORK, _REFIT_WORK = DEFAULT_WORK / 6, DEFAULT_WORK / 4
 
 def smallest_network(source: DenseSource, report: Report) -> Approximation:
     """Return the smallest network that any stage finds, and at worst the ring of `decompose`."""
-    search = Search(source.measure, source.tolerance, report, source.problem.deadline)
+    search = GraphSearch(source.measure, source.tolerance, report, source.problem.deadline)
     search.keep(first := source.ring(source.problem))
     # Nothing beats the SVD of a matrix, or no edge at all; and noise cannot be measured.
-    if first.web.ndim > 2 and first.web.ranks and source.tolerance >= noise_floor(first.web):
+    if first.net.ndim > 2 and first.net.ranks and source.tolerance >= noise_floor(first.net):
         with suppress(Exhausted):
             _run_stages(source, search)
     return search.result
 
 
-def _run_stages(source: DenseSource, search: Search) -> None:
+def _run_stages(source: DenseSource, search: GraphSearch) -> None:
     problem, deadline = source.problem, source.problem.deadline
     order = natural = tuple(range(problem.x.ndim))
     winners = []
     with suppress(Exhausted):
         trees, order = _trees(source, deadline.part(1 / 2))
         winners = [tree for tree in trees if search.offer(tree)]
-    reference = winners[-1] if winners else source.ring(source.sharpened(_TREE_SHARE)).web
+    reference = winners[-1] if winners else source.ring(source.sharpened(_TREE_SHARE)).net
     search.improve(reference, Effort(deadline.part(1 / 6), _MOVES_WORK))
-    search.keep(search.result._replace(web=pruned(search.result.web)))
+    search.keep(search.result._replace(net=pruned(search.result.net)))
 
     def show(storage: int, error: float) -> None:
-        search.report(*min((storage, error), (search.result.web.storage, search.result.error)))
+        search.report(
+            *min((storage, error), (search.result.net.storage, search.result.relative_error))
+        )
 
     work = DEFAULT_WORK
     for axes in dict.fromkeys([natural, _as_cycle(order)]):
@@ -69,19 +71,21 @@ def _run_stages(source: DenseSource, search: Search) -> None:
     refit(search, problem.x, Effort(deadline, _REFIT_WORK), problem.seed)
 
 
-def _trees(source: DenseSource, deadline: Deadline) -> tuple[Iterable[Web], tuple[int, ...]]:
+def _trees(
+    source: DenseSource, deadline: Deadline
+) -> tuple[Iterable[ScaledNetwork], tuple[int, ...]]:
     """Return accurate trees, and an order of the axes that suits a ring."""
     import networkx as nx
 
     shrunk = shrink(replace(source.sharpened(_TREE_SHARE), deadline=deadline), _SHRINK_SHARE)
     core, ndim = shrunk.problem, source.problem.x.ndim
 
-    def lifted(nodes: list[Tensor]) -> Web:
+    def lifted(nodes: list[Tensor]) -> ScaledNetwork:
         for k, basis in enumerate(shrunk.bases):
             if basis is not None:
                 matrix = namespace(basis).matrix_transpose(basis)
                 nodes[k] = nodes[k].times(matrix, [k], {k: basis.shape[0]})
-        return replace(Web.of(nodes, ndim), exact=core.exact)
+        return replace(ScaledNetwork.of(nodes, ndim), exact=core.exact)
 
     if ndim <= _MOST_AXES and 2 ** (ndim - 1) * size(core.x) <= _MOST_ENTRIES:
         splits = Splits(replace(core, allowed=source.problem.allowed))
@@ -106,7 +110,7 @@ def _fitted_ring(
     """Fit a ring that passes through the axes in the given order."""
     x = Tensor(source.problem.x, dict(enumerate(source.problem.shape)))
     permuted = backends.get(x.array).asarray(x.arrange(*([axis] for axis in order)))
-    ring = source.as_web(
+    ring = source.as_scaled(
         optimize(replace(source.problem, x=permuted, deadline=deadline), report, work)
     )
-    return ring._replace(web=renumbered(ring.web, dict(enumerate(order))))
+    return ring._replace(net=renumbered(ring.net, dict(enumerate(order))))

@@ -54,7 +54,7 @@ class Splits:
         self._errors: dict[Axes, HostArray] = {self._axes: np.zeros(2)}
         for count in range(1, problem.x.ndim):
             for part in combinations(range(1, problem.x.ndim), count):
-                errors = problem.analyse(x.matrix(*part), limit).errors
+                errors = problem.analyse(x.matrix(*part), limit).squared_errors
                 self._errors[frozenset(part)] = self._errors[self._axes - set(part)] = errors
 
     def _ranks(self, share: float) -> dict[Axes, int]:
@@ -148,7 +148,7 @@ def grow_tree(problem: Problem) -> list[Tensor]:
     def spread(*nodes: int) -> tuple[int, float]:
         """Return the rank of some parts together, and a soft count of it to settle ties."""
         truncation = builder.analyse(list(map(str, nodes)))
-        values = np.sqrt(np.abs(np.diff(truncation.errors)))
+        values = np.sqrt(np.abs(np.diff(truncation.squared_errors)))
         return truncation.rank, float(values.sum() / math.sqrt(problem.norm_squared))
 
     def independence(pair: tuple[int, int]) -> list[float]:

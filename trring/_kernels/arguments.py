@@ -40,11 +40,6 @@ def as_rtol(rtol: Any) -> float | None:
     return None if rtol is None else as_amount(rtol, "rtol", "1e-6")
 
 
-def as_max_time(max_time: Any) -> float | None:
-    """Accept a number of seconds, or None for the default effort."""
-    return None if max_time is None else as_amount(max_time, "max_time", "10")
-
-
 def as_amount(value: Any, name: str, example: str) -> float:
     """Accept a finite real number from 0 up."""
     try:
@@ -81,6 +76,13 @@ def as_ranks(ranks: Any, ndim: int) -> tuple[int, ...]:
     return tuple(as_positive(rank, f"Each rank in {values}") for rank in values)
 
 
+def as_fixed_ranks(ranks: Any, ndim: int, max_rank: int | None) -> tuple[int, ...] | None:
+    """Accept the exact ranks of a result, or None. They leave no room for a cap."""
+    if ranks is not None and max_rank is not None:
+        raise ValueError(f"ranks={ranks} fixes every bond. Leave out max_rank.")
+    return None if ranks is None else as_ranks(ranks, ndim)
+
+
 def as_start(
     ndim: int, ranks: Any, max_rank: int | None, r0: Any, shift: int
 ) -> tuple[tuple[int, ...] | None, int | None]:
@@ -88,11 +90,8 @@ def as_start(
     r0 = None if r0 is None else as_positive(r0, "r0")
     if r0 and max_rank and r0 > max_rank:
         raise ValueError(f"r0={r0} is above max_rank={max_rank}. Lower one, or raise the other.")
-    if ranks is None:
-        return None, r0
-    ranks = as_ranks(ranks, ndim)
-    if max_rank is not None or r0 not in (None, 1, ranks[shift]):
-        raise ValueError(f"ranks={ranks} fixes every bond. Leave out max_rank and r0.")
+    if (ranks := as_fixed_ranks(ranks, ndim, max_rank)) and r0 not in (None, 1, ranks[shift]):
+        raise ValueError(f"ranks={ranks} fixes every bond. Leave out r0.")
     return ranks, r0
 
 

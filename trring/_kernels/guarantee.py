@@ -17,6 +17,7 @@ from typing import Any, Generic, Self, TypeVar
 import numpy as np
 
 import trring_backends as backends
+from trring._kernels import margins
 from trring._kernels.arrays import HostArray, Lazy, epsilon, like, namespace, size, to_host
 from trring._kernels.inputs import in_double
 from trring._kernels.scaling import count_non_finite, is_in_range
@@ -30,10 +31,6 @@ Reduce = Callable[[list[Array]], list[Array]]
 _SKETCH_ROWS, _FEW_ENTRIES = 16, 2048
 # A partial contraction is rescaled once it is this many bits away from 1.
 _DRIFT_BITS = 32
-# A sketched error is right to about this factor. Only a larger excess is measured exactly.
-_SKETCH_SLACK = 2.0
-# A computation is seldom off by more than this many times what perturbing its input by eps does.
-_NOISE_FACTOR = 4
 # The input is perturbed by this many roundings of the check, so that the effect stands out.
 _PERTURBATION_UNITS = 64
 # From this relative noise on, the source may be nothing but noise, or exactly zero.
@@ -80,7 +77,7 @@ class Outcome(Generic[G]):
     """A result, its relative error or a bound on it, and whether a rank limit has set that."""
 
     value: G
-    error: float
+    relative_error: float
     is_capped: bool = False
 
 
@@ -99,7 +96,7 @@ def guaranteed(
     if not measure and outcome.is_capped and tolerance.rtol is None:
         return outcome
     if not (measure or outcome.is_capped) and passes(
-        source, outcome.value, outcome.error, tolerance
+        source, outcome.value, outcome.relative_error, tolerance
     ):
         return outcome
 
@@ -109,7 +106,7 @@ def guaranteed(
     # The measurement, like any computation in double precision, is itself off by this much.
     floor = noise * _DOUBLE_EPSILON / epsilon(tolerance.like)
     floor = floor if floor > tolerance.rounding else 0.0
-    bound = outcome.error + floor if outcome.is_capped else 0.0
+    bound = outcome.relative_error + floor if outcome.is_capped else 0.0
     if floor < tolerance.limit and not tolerance.is_explained(error + floor, bound):
         # A tolerance of None would be double precision's, and keep the noise of single.
         rtol = tolerance.rounding if tolerance.rtol is None else tolerance.rtol
@@ -125,7 +122,7 @@ def guaranteed(
             noise=noise,
             is_in_range=all(map(is_in_range, outcome.value.arrays)),
         )
-    return replace(outcome, error=error)
+    return replace(outcome, relative_error=error)
 
 
 def passes(source: Factored, result: Factored, bound: Any, tolerance: Tolerance) -> Any:
@@ -137,7 +134,7 @@ def passes(source: Factored, result: Factored, bound: Any, tolerance: Tolerance)
         source.map(in_double), [result.map(in_double)], epsilon(tolerance.like)
     )
     has_room = (noise <= tolerance.rounding) | (bound + noise <= tolerance.limit)
-    is_near = error <= max(_SKETCH_SLACK * tolerance.limit, tolerance.rounding)
+    is_near = error <= max(margins.SKETCH_SLACK * tolerance.limit, tolerance.rounding)
     return is_near & has_room & (not _is_too_tight(tolerance))
 
 
@@ -198,7 +195,7 @@ def _sketched(source: Factored, others: list[Factored], eps: float) -> list[Host
 
     perturbed = replace(source, arrays=Lazy(len(arrays), perturb))
     *errors, change = _distances(source, [*others, perturbed], rng)
-    return [*errors, _NOISE_FACTOR * eps / step * change]
+    return [*errors, margins.NOISE_FACTOR * eps / step * change]
 
 
 def _drawn(array: Array, shape: Sequence[int], table: HostArray, rng: np.random.Generator) -> Array:

@@ -2,6 +2,7 @@
 
 import math
 import numbers
+from collections.abc import Sequence
 from typing import Any
 
 import numpy as np
@@ -164,12 +165,13 @@ def require_together(first: Array, second: Array, names: tuple[str, str]) -> Non
         )
 
 
-def require_values(x: Array, what: str) -> None:
-    """Refuse a traced array, for something that depends on its values."""
-    if backends.get(x).is_traced(x):
+def require_untraced(arrays: Sequence[Array], what: str) -> None:
+    """Refuse traced arrays, for something that depends on their values."""
+    if any(map(backends.get(arrays[0]).is_traced, arrays)):
         raise TypeError(
-            f"{what} needs the array's values, which tracing (jit, vmap, grad) hides. "
-            "Fix the ranks instead: pass ranks= to tr_svd or decompose_batch, and no rtol."
+            f"{what} needs values, which tracing (jit, vmap, grad) hides. Fix the ranks instead: "
+            "pass ranks= and no rtol to tr_svd, decompose_batch or round. Or call it outside the "
+            "traced function."
         )
 
 

@@ -7,11 +7,15 @@ from contextlib import contextmanager
 Report = Callable[[int, float], None]
 
 
+def silent(storage: int, error: float) -> None:
+    """The `Report` that shows nothing."""
+
+
 @contextmanager
 def progress_bar(shown: bool, title: str) -> Iterator[Report]:
     """Show a bar on standard error while the context lasts."""
     if not shown:
-        yield lambda storage, error: None
+        yield silent
         return
     from tqdm.auto import tqdm
 

@@ -153,6 +153,21 @@ def times_power_of_two(x: Array, exponent: int | Array) -> Array:
     return x
 
 
+def quotient(dividend: float, divisor: float, exponent: float) -> float:
+    """Return a relative error, ``dividend / divisor · 2**exponent``, in which 0 / 0 is 0."""
+    if dividend == 0 or divisor == 0:
+        return math.inf if dividend else 0.0
+    return times_two_to(dividend / divisor, exponent)
+
+
+def times_two_to(value: float, exponent: float) -> float:
+    """Return ``value · 2**exponent``, or infinity if no float holds it."""
+    try:
+        return math.ldexp(value * 2 ** (exponent % 1), math.floor(exponent))
+    except OverflowError:
+        return math.inf if value and exponent > 0 else 0.0
+
+
 def spread(cores: Sequence[Array], exponent: int | Array) -> list[Array]:
     """Multiply a product of cores by ``2**exponent``, in equal parts so that none overflows.
 

@@ -7,7 +7,7 @@ from collections.abc import Callable, Iterable, Iterator, Sequence
 import trring_backends as backends
 from trring._kernels.arrays import spans
 from trring._kernels.inputs import common_dtype
-from trring._kernels.scaling import normalize
+from trring._kernels.scaling import normalize, quotient
 from trring_backends import Array
 
 Tile = tuple[slice, ...]
@@ -46,12 +46,7 @@ def block_error(approximate: Array, exact: Array) -> tuple[ScaledEnergy, ScaledE
 def total_error(blocks: Iterable[tuple[ScaledEnergy, ScaledEnergy]]) -> float:
     """Combine the `block_error` of every block into a relative error, at any scale."""
     (error, error_exponent), (norm, norm_exponent) = map(_total, zip(*blocks, strict=True))
-    if error == 0 or norm == 0:
-        return math.inf if error else 0.0
-    try:
-        return math.ldexp(error / norm, error_exponent - norm_exponent)
-    except OverflowError:
-        return math.inf
+    return quotient(error, norm, error_exponent - norm_exponent)
 
 
 def _total(parts: Sequence[ScaledEnergy]) -> tuple[float, int]:

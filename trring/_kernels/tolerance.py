@@ -6,14 +6,9 @@ import warnings
 from dataclasses import dataclass
 
 import trring_backends as backends
+from trring._kernels import margins
 from trring._kernels.arrays import epsilon, is_double
 from trring_backends import Array, dtype_name
-
-# The default error of one truncation, in units of the dtype's epsilon. Factorisations leave noise
-# of up to about ten units, which must not be mistaken for rank.
-_NOISE_UNITS = 32
-# The default tolerance is no exact promise, and counts as missed at this many times itself.
-_FAR_ABOVE = 32
 
 
 class ToleranceWarning(UserWarning):
@@ -22,16 +17,17 @@ class ToleranceWarning(UserWarning):
 
 def default_rtol(array: Array, steps: int) -> float:
     """Return a tolerance just above the rounding noise of ``steps`` truncations."""
-    return _NOISE_UNITS * epsilon(array) * math.sqrt(max(steps, 1))
+    return margins.DEFAULT_UNITS * epsilon(array) * math.sqrt(max(steps, 1))
 
 
 def allowed_fraction(rtol: float | None, array: Array, steps: int) -> float:
     """Return the share of the squared norm that ``steps`` truncations may discard."""
     if rtol is None:
         return default_rtol(array, steps) ** 2
-    # One margin leaves room for the rounding of the cores, the other for that of the norm.
-    rounding = default_rtol(array, steps) / 8
-    return max(min(rtol, 1.0) - rounding, min(rtol, 1.0) / 2) ** 2 * (1 - 256 * epsilon(array))
+    rounding = margins.CORE_ROUNDING_SHARE * default_rtol(array, steps)
+    return max(min(rtol, 1.0) - rounding, min(rtol, 1.0) / 2) ** 2 * (
+        1 - margins.NORM_UNITS * epsilon(array)
+    )
 
 
 @dataclass(frozen=True)
@@ -59,7 +55,7 @@ class Tolerance:
     @property
     def limit(self) -> float:
         """The error above which the result has missed."""
-        return self.rtol or _FAR_ABOVE * self.rounding
+        return self.rtol or margins.FAR_ABOVE_DEFAULT * self.rounding
 
     def is_explained(self, error: float, bound: float = 0.0) -> bool:
         """Tell whether an error is within the limit, rounding, or what a cap has discarded."""
@@ -89,7 +85,7 @@ class Tolerance:
             cause = f"the input's terms cancel, which magnifies rounding. {self._remedy()}"
         elif not is_in_range:
             cause = f"{dtype_name(self.like.dtype)} cannot hold values of that size. Rescale them"
-        elif error <= _FAR_ABOVE * self.rounding:
+        elif error <= margins.FAR_ABOVE_DEFAULT * self.rounding:
             cause = f"{dtype_name(self.like.dtype)} is not precise enough. {self._remedy()}"
         else:
             cause = f"the computation is ill-conditioned, even on the exact path. {self._remedy()}"

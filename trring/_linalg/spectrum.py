@@ -12,6 +12,7 @@ from dataclasses import dataclass
 import numpy as np
 
 import trring_backends as backends
+from trring._kernels import margins
 from trring._kernels.arrays import (
     HostArray,
     adjoint,
@@ -39,14 +40,14 @@ class Spectrum:
     Attributes
     ----------
     vectors : array of shape (rows, k), or None for the identity
-    errors : host array of shape (k + 1,)
-        ``errors[r]`` bounds, from above, the squared error of projecting on ``r`` vectors.
+    squared_errors : host array of shape (k + 1,)
+        ``squared_errors[r]`` bounds, from above, the squared error of projecting on ``r`` vectors.
     floors : host array of shape (k + 1,)
         ``floors[r]`` bounds, from below, the squared error of any matrix of rank ``r``.
     """
 
     vectors: Array
-    errors: HostArray
+    squared_errors: HostArray
     floors: HostArray
 
 
@@ -80,18 +81,19 @@ def exact_spectrum(matrix: Array) -> Spectrum:
 def gram_noise(matrix: Array) -> float:
     """Bound the rounding of a Gram matrix and its eigenvalues, relative to its diagonal.
 
-    A sum of n terms is off by at most about √n roundings (Higham and Mary, SIAM J. Sci. Comput.
-    41, 2019). Blocks are added pairwise, so n is the width of one.
+    Blocks are added pairwise, so the longest sum has the width of one.
     """
-    return epsilon(matrix) * (8 + math.sqrt(_block_width(matrix)) + 2 * math.sqrt(matrix.shape[-2]))
+    constant, terms, rows = margins.GRAM_UNITS
+    width, height = math.sqrt(_block_width(matrix)), math.sqrt(matrix.shape[-2])
+    return epsilon(matrix) * (constant + terms * width + rows * height)
 
 
 def gram_spectrum(gram: Array, noise: float) -> Spectrum:
     """Diagonalise a Gram matrix. This resolves errors down to about √eps of the norm."""
     vectors, values = factorize(eigenpairs, gram)
     errors = tails(np.maximum(values[::-1], 0))
-    doubt = np.append(np.full(gram.shape[0], noise * errors[0]), 0.0)
-    return Spectrum(vectors, errors + doubt, errors - doubt)
+    rounding_bound = np.append(np.full(gram.shape[0], noise * errors[0]), 0.0)
+    return Spectrum(vectors, errors + rounding_bound, errors - rounding_bound)
 
 
 def framed_spectrum(matrix: Array, frame: Array) -> Spectrum:
@@ -108,8 +110,8 @@ def framed_spectrum(matrix: Array, frame: Array) -> Spectrum:
     )
     vectors, numbers = factorize(_graded_pairs, gram, frame, outside)
     values, exposure, missed = np.split(numbers, [gram.shape[0], 2 * gram.shape[0]])
-    errors, doubt = tails(values**2), gram_noise(matrix) * tails(exposure)
-    return Spectrum(vectors, errors + doubt + missed, errors - doubt)
+    errors, rounding_bound = tails(values**2), gram_noise(matrix) * tails(exposure)
+    return Spectrum(vectors, errors + rounding_bound + missed, errors - rounding_bound)
 
 
 def orthonormalize(columns: Array) -> Array:

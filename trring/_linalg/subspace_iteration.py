@@ -40,11 +40,11 @@ def leading_spectrum(
             width, before = wanted, None
         vectors, numbers = factorize(_ritz_pairs, gram, _orthonormal(columns))
         values, total = np.maximum(numbers[-2::-1], 0), numbers[-1]
-        errors, doubt = tails(values) + max(total - values.sum(), 0), noise * total
+        errors, rounding_bound = tails(values) + max(total - values.sum(), 0), noise * total
 
         # No further vector carries more than the last, which tells how many are missing at least.
-        missing = max(errors[-1] + doubt - allowed, 0) / max(values[-1], math.ulp(total))
-        needed = np.count_nonzero(errors[1:-1] + doubt > allowed) + 1
+        missing = max(errors[-1] + rounding_bound - allowed, 0) / max(values[-1], math.ulp(total))
+        needed = np.count_nonzero(errors[1:-1] + rounding_bound > allowed) + 1
         rank = int(min(needed + 1.5 * missing, max_rank or rows))
         if rank + _SPARE > width:
             wanted = _with_spares(rank)
@@ -53,7 +53,9 @@ def leading_spectrum(
         elif values[-1] > _GAP * values[rank - 1]:
             return None
         elif before is not None and before[rank] - errors[rank] <= _CONVERGED * values[rank - 1]:
-            return Spectrum(vectors, errors + doubt, errors - doubt - (before - errors))
+            return Spectrum(
+                vectors, errors + rounding_bound, errors - rounding_bound - (before - errors)
+            )
         columns, before = [gram @ vectors], errors
     return None
 

@@ -90,13 +90,13 @@ class Limit:
 
     def is_beyond(self, spectrum: Spectrum) -> bool:
         """Tell whether the spectrum proves that no rank under the cap is accurate enough."""
-        return bool(spectrum.floors[self.rank(spectrum.errors)] > self.allowed)
+        return bool(spectrum.floors[self.rank(spectrum.squared_errors)] > self.allowed)
 
     def is_settled_by(self, spectrum: Spectrum) -> bool:
         """Tell whether the spectrum provably does about as well as the exact SVD would."""
-        rank = self.rank(spectrum.errors)
-        if spectrum.errors[rank] > self.allowed:
-            near_best = spectrum.errors[rank] <= (1 + _SLACK) * spectrum.floors[rank]
+        rank = self.rank(spectrum.squared_errors)
+        if spectrum.squared_errors[rank] > self.allowed:
+            near_best = spectrum.squared_errors[rank] <= (1 + _SLACK) * spectrum.floors[rank]
             return rank == self.max_rank and bool(near_best)
         fewer = rank - 1 - int(_SLACK * rank)
         return fewer == 0 or bool(spectrum.floors[fewer] > self.allowed)
@@ -109,14 +109,14 @@ class Truncation(Protocol):
     ----------
     rank : int
         The smallest rank within the limit.
-    errors : host array
-        ``errors[r]`` bounds the squared error of `split` at rank ``r``.
+    squared_errors : host array
+        ``squared_errors[r]`` bounds the squared error of `split` at rank ``r``.
     width : int
         The largest rank on offer.
     """
 
     rank: int
-    errors: HostArray
+    squared_errors: HostArray
     width: int
 
     def basis(self, rank: int) -> Array:
@@ -136,8 +136,8 @@ class PlainSvd:
 
     def __init__(self, matrix: Array, limit: Limit) -> None:
         self._left, self._values, self._right = backends.get(matrix).svd(matrix)
-        self.errors = tails(to_host(self._values) ** 2)
-        self.rank, self.width = limit.rank(self.errors), len(self.errors) - 1
+        self.squared_errors = tails(to_host(self._values) ** 2)
+        self.rank, self.width = limit.rank(self.squared_errors), len(self.squared_errors) - 1
 
     def basis(self, rank: int) -> Array:
         return self._left[:, :rank]
@@ -151,7 +151,7 @@ class Uncut:
 
     def __init__(self, matrix: Array) -> None:
         self._matrix, self.rank = matrix, min(matrix.shape)
-        self.errors, self.width = np.append(np.full(self.rank, math.inf), 0.0), self.rank
+        self.squared_errors, self.width = np.append(np.full(self.rank, math.inf), 0.0), self.rank
 
     def basis(self, rank: int) -> Array:
         return self.split(rank)[0]
@@ -173,9 +173,9 @@ class Certified:
             if limit.is_settled_by(spectrum) or (gives_up_at_cap and limit.is_beyond(spectrum)):
                 break
         self._vectors = spectrum.vectors
-        self.errors = spectrum.errors
-        self.rank = limit.rank(self.errors)
-        self.width = len(self.errors) - 1
+        self.squared_errors = spectrum.squared_errors
+        self.rank = limit.rank(self.squared_errors)
+        self.width = len(self.squared_errors) - 1
 
     def basis(self, rank: int) -> Array:
         if self._vectors is None:

@@ -9,7 +9,7 @@ import math
 
 import trring_backends as backends
 from trring._cores.arithmetic import add
-from trring._cores.contraction import Cores
+from trring._cores.contraction import Cores, mirrored, times_core
 from trring._cores.factored import Goal
 from trring._cores.orthogonalization import exact_factor, orthogonalize
 from trring._cores.rounding import round_cores
@@ -49,7 +49,7 @@ class Amen:
     def solution(self) -> list[Array]:
         """Return the flattened cores of the current solution, at the scale of the problem."""
         cores = self._times_root_of_rows(self.cores)
-        return spread(flattened(_mirrored(cores) if self.is_mirrored else cores), self.exponent)
+        return spread(flattened(mirrored(cores, 2) if self.is_mirrored else cores), self.exponent)
 
     def sweep(self, rtol: float, deadline: Deadline) -> None:
         """Solve for each core in turn, each to its share of a relative residual."""
@@ -58,7 +58,7 @@ class Amen:
         factors = self._residual_factors()
         for k in range(last + 1):
             deadline.require()
-            framed_target = _times_left(self.overlaps[k], self.target[k])
+            framed_target = times_core(self.overlaps[k], self.target[k], 2)
             target = _unfolded(framed_target) @ xp.matrix_transpose(self.overlaps[k + 1])
             system = LocalSystem(
                 self.frames[k],
@@ -111,16 +111,16 @@ class Amen:
     def _move_on(self, k: int, basis: Array) -> None:
         """Make ``basis`` core ``k``, pass the rest to the next core, and extend the frames."""
         xp, core = namespace(basis), self.cores[k]
-        self.cores[k + 1] = _times_left(project(basis, _unfolded(core)), self.cores[k + 1])
+        self.cores[k + 1] = times_core(project(basis, _unfolded(core)), self.cores[k + 1], 2)
         self.cores[k] = core = xp.reshape(basis, (*core.shape[:-1], -1))
         frame = adjoint(basis) @ half_product(self.frames[k], self.operator[k], core)
         self.frames[k + 1] = xp.reshape(frame, (basis.shape[1], -1, basis.shape[1]))
-        framed_target = _times_left(self.overlaps[k], self.target[k])
+        framed_target = times_core(self.overlaps[k], self.target[k], 2)
         self.overlaps[k + 1] = project(basis, _unfolded(framed_target))
 
     def _turn(self) -> None:
-        self.operator, self.target, self.cores = map(
-            _mirrored, (self.operator, self.target, self.cores)
+        self.operator, self.target, self.cores = (
+            list(mirrored(cores, 2)) for cores in (self.operator, self.target, self.cores)
         )
         self.frames.reverse()
         self.overlaps.reverse()
@@ -137,12 +137,3 @@ class Amen:
 
 def _unfolded(core: Array) -> Array:
     return namespace(core).reshape(core, (-1, core.shape[-1]))
-
-
-def _times_left(matrix: Array, core: Array) -> Array:
-    xp = namespace(core)
-    return xp.reshape(matrix @ xp.reshape(core, (core.shape[0], -1)), (-1, *core.shape[1:]))
-
-
-def _mirrored(cores: Cores) -> list[Array]:
-    return [namespace(core).permute_dims(core, (3, 1, 2, 0)) for core in reversed(cores)]

@@ -12,14 +12,13 @@ from trring._kernels.arguments import as_integer, as_max_rank, as_rtol, as_shape
 from trring._kernels.arrays import conj, namespace, rotated
 from trring._kernels.container import Container, adopt, scoped
 from trring._kernels.effort import Deadline
-from trring._kernels.inputs import as_dense, require_together, require_values
+from trring._kernels.inputs import as_dense, require_together, require_untraced
 from trring._kernels.progress import progress_bar
 from trring._operator import product
 from trring._ring.ring import TensorRing, abridged, require_closed_chain
-from trring._svd.auto import auto
-from trring._svd.paper import single_core
-from trring._svd.problem import pose
-from trring._svd.result import deliver
+from trring._svd.auto import searched
+from trring._svd.problem import scaled_problem
+from trring._svd.result import finished
 from trring_backends import Array, dtype_name
 
 Operand = TypeVar("Operand", TensorRing, "RingOperator")
@@ -101,13 +100,12 @@ class RingOperator(Container):
                 f"A matrix of shape {tuple(matrix.shape)} does not split into rows {rows} and "
                 f"columns {columns}. They need equally many axes, and those two products."
             )
-        require_values(matrix, "from_dense")
+        require_untraced([matrix], "from_dense")
         backend = backends.get(matrix)
         with backend.scope(matrix), progress_bar(False, "") as report:
             x = product.interleaved(backend.detach(matrix), rows, columns)
-            problem, exponent = pose(x, rtol, max_rank, 0, Deadline(max_time))
-            candidate = single_core(problem.x) if x.ndim == 1 else auto(problem, report)
-            cores, _ = deliver(problem, exponent, candidate, rtol, "auto", False)
+            problem, exponent = scaled_problem(x, rtol, max_rank, 0, Deadline(max_time))
+            cores, _ = finished(problem, exponent, searched(problem, report), rtol, "auto", False)
             return cls._of(product.unflattened(cores, rows))
 
     def __repr__(self) -> str:

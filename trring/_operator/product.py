@@ -13,10 +13,11 @@ import trring_backends as backends
 from trring._cores.balancing import rebalanced
 from trring._cores.contraction import Cores, storage_of
 from trring._cores.factored import Goal, Rounded, Sequential, absorb_core, checked_ring
-from trring._cores.rounding import require_untraced, round_open
+from trring._cores.rounding import round_open
 from trring._cores.sweep import at_most
 from trring._kernels.arrays import Lazy, fused, namespace, rotated
-from trring._kernels.inputs import require_memory
+from trring._kernels.inputs import require_memory, require_untraced
+from trring._kernels.integers import thinnest
 from trring_backends import Array, Backend
 
 
@@ -77,7 +78,7 @@ def exact_product(left: Cores, right: Cores) -> list[Array]:
 def rounded_product(left: Cores, right: Cores, goal: Goal) -> Rounded:
     """Round `exact_product`, of which only one core at a time exists."""
     ranks = product_ranks(left, right)
-    bond = ranks.index(min(ranks))
+    bond = thinnest(ranks)
     a, b = (rotated(_rebalanced(cores), bond) for cores in (left, right))
     cores = Lazy(len(a), lambda k: _product_core(a[k], b[k]))
     return round_open(cores, goal, _is_tracked(left, right)).rolled(-bond)

@@ -5,12 +5,12 @@ from typing import Any
 
 import trring_backends as backends
 from trring._cores.contraction import Cores
-from trring._cores.rounding import require_untraced
 from trring._kernels.arguments import as_max_rank, as_positive, as_rtol
 from trring._kernels.arrays import eye, rotated
 from trring._kernels.effort import Deadline
 from trring._kernels.info import Info
-from trring._kernels.inputs import convert
+from trring._kernels.inputs import convert, require_untraced
+from trring._kernels.integers import thinnest
 from trring._kernels.progress import progress_bar
 from trring._operator.operator import RingOperator
 from trring._operator.product import product_ranks, unflattened
@@ -136,7 +136,7 @@ def _solve(
     """Solve for cores of four axes. ``build`` makes the result from its flattened cores."""
     require_untraced([*operator, *target], "Solving")
     backend, ranks = backends.get(target[0]), product_ranks(operator, target)
-    bond = ranks.index(min(ranks))
+    bond = thinnest(ranks)
     device = backend.device(target[0])
     with backend.scope(target[0]), progress_bar(progress, "solve") as report:
         operator, target = (

@@ -19,6 +19,7 @@ from trring._cores.rounding import round_cores
 from trring._kernels.arrays import conj, namespace, size, zeros
 from trring._kernels.effort import Deadline, Exhausted
 from trring._kernels.inputs import in_double
+from trring._kernels.integers import ceil_divide
 from trring._kernels.progress import Report
 from trring._kernels.scaling import largest_magnitude
 from trring._kernels.tolerance import default_rtol
@@ -107,7 +108,7 @@ class System:
         raises it.
         """
         gains, ranks = (ranks_of(flattened(cores)) for cores in self._trains)
-        least = max(-(-rank // gain) for rank, gain in zip(ranks, gains, strict=True))
+        least = max(ceil_divide(rank, gain) for rank, gain in zip(ranks, gains, strict=True))
         most = max(ranks) - (max(gains) > 1)
         return range(least, min(most, self.limits.max_rank or most) + 1)
 

@@ -21,6 +21,7 @@ from trring._kernels.arguments import (
 from trring._kernels.arrays import conj, rotated
 from trring._kernels.container import Container, adopt, scoped
 from trring._kernels.effort import Deadline
+from trring._kernels.inputs import require_untraced
 from trring._kernels.progress import progress_bar
 from trring_backends import Array, dtype_name
 
@@ -267,7 +268,7 @@ class TensorRing(Container):
             return self._of(rounding.round_ring(self._cores, goal, ranks))
         if ranks is not None:
             raise ValueError("'optimize' chooses the ranks. To fit given ones, use trring.tr_als.")
-        rounding.require_untraced(self._cores, "method='optimize'")
+        require_untraced(self._cores, "method='optimize'")
         with progress_bar(progress, "round") as report:
             search = partial(refit, deadline=deadline, seed=seed, report=report)
             return self._of(checked_ring(RingCores(self._cores), search, goal).cores)

@@ -9,12 +9,12 @@ from trring._kernels.arrays import HostArray, rotated
 
 # A bond's price depends on its neighbours' ranks, and settles in a few rounds.
 _ROUNDS = 3
-# The energy that truncations compete for, in units of the budget. See `strain`. Storage varies
-# little for values from 1.1 to 1.8.
+# The energy that truncations compete for, in units of the budget. Storage varies little
+# for values from 1.1 to 1.8.
 _POOL = 1.3
 
 
-def strain(errors: HostArray, spent: float, budget: float) -> HostArray:
+def budget_share(errors: HostArray, spent: float, budget: float) -> HostArray:
     """Express a bond's squared errors as shares of the budget that add up over bonds.
 
     The errors of a sweep add exactly, but they depend on each other: much of what one bond drops,
@@ -35,7 +35,7 @@ def allocate(
     Parameters
     ----------
     curves : dict
-        For each bond that may change, its `strain` at each rank from 0 up.
+        For each bond that may change, its `budget_share` at each rank from 0 up.
     ranks : sequence of int
         The ranks of all bonds: a first guess for those that may change.
     lengths : sequence of int

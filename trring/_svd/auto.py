@@ -1,17 +1,22 @@
 """The default search: over shifts, splits of the first rank, and the use of the error budget."""
 
 import math
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
 from contextlib import suppress
 
 from trring._cores.contraction import ranks_of
 from trring._kernels.arrays import size
 from trring._kernels.effort import Exhausted
-from trring._kernels.progress import Report
+from trring._kernels.integers import ceil_divide, divisors
+from trring._kernels.progress import Report, silent
 from trring._linalg.truncation import work_of
+from trring._svd.paper import single_core
 from trring._svd.problem import Candidate, Problem
 from trring._svd.shrink import shrink
-from trring._svd.trials import Plan, Start, Trials
+from trring._svd.trials import Forecast, Start, Trials
+
+#: A search for a ring of at least two axes.
+RingSearch = Callable[[Problem, Report], Candidate]
 
 # The share of the budget that may go to shrinking the array, and the size from which that pays.
 _SHRINK_SHARE = 1 / 100
@@ -21,9 +26,9 @@ _EFFORT = 1.0
 # Work that no user would notice (some tens of milliseconds). Small arrays get every split for it.
 _FREE_WORK = 5 * 10**8
 # Forecasts are off by several percent either way, so one that is only this much worse gets a try.
-_FORECAST_DOUBT = 1.1
+_FORECAST_SLACK = 1.1
 # The part of its share that a bond may spend when others cannot do with theirs.
-_THRIFT = 1e-3
+_SPARING_FACTOR = 1e-3
 
 
 def auto(problem: Problem, report: Report) -> Candidate:
@@ -32,6 +37,11 @@ def auto(problem: Problem, report: Report) -> Candidate:
         return _search(problem, report)
     shrunk = shrink(problem, _SHRINK_SHARE)
     return shrunk.lift(_search(shrunk.problem, report))
+
+
+def searched(problem: Problem, report: Report = silent, method: RingSearch = auto) -> Candidate:
+    """Run a search, unless the array is a vector, which is its own ring."""
+    return single_core(problem.x) if problem.x.ndim == 1 else method(problem, report)
 
 
 def _search(problem: Problem, report: Report) -> Candidate:
@@ -44,7 +54,7 @@ def _search(problem: Problem, report: Report) -> Candidate:
 def _try_starts(trials: Trials) -> None:
     problem = trials.problem
     tried: set[Start] = set()
-    plans: list[Plan] = []
+    plans: list[Forecast] = []
 
     def attempt(start: Start) -> None:
         if start not in tried:
@@ -54,7 +64,7 @@ def _try_starts(trials: Trials) -> None:
     first_ranks = []
     even = problem.limit(problem.even_share, None)
     for shift in range(problem.x.ndim):
-        first_ranks.append(rank := even.rank(trials.opening(shift).errors))
+        first_ranks.append(rank := even.rank(trials.opening(shift).squared_errors))
         attempt(Start(shift, 1, min(rank, problem.max_rank or rank)))
 
     effort = max(_EFFORT * trials.work, _FREE_WORK)
@@ -70,7 +80,7 @@ def _try_starts(trials: Trials) -> None:
         for shift in range(problem.x.ndim):
             r0 = ranks_of(trials.best.cores)[shift] if shift == trials.best.shift else 1
             start = Start(shift, r0, problem.max_rank)
-            plans.extend(filter(None, [trials.run(start, thrift=_THRIFT)]))
+            plans.extend(filter(None, [trials.run(start, share_factor=_SPARING_FACTOR)]))
 
     _refine(trials, plans, trials.work + effort)
 
@@ -81,9 +91,9 @@ def _splits(problem: Problem, first_ranks: list[int]) -> Iterator[tuple[int, Sta
     starts = []
     for shift, rank in enumerate(first_ranks):
         root = math.isqrt(rank)
-        pairs = {(r0, rank // r0) for r0 in range(2, rank + 1) if rank % r0 == 0}
-        pairs |= {(r, -(-rank // r)) for r in (2, root) if 1 < r < rank}
-        pairs |= {(-(-rank // r), r) for r in (2, root) if 1 < r < rank}
+        pairs = {(r0, rank // r0) for r0 in divisors(rank)[1:]}
+        pairs |= {(r, ceil_divide(rank, r)) for r in (2, root) if 1 < r < rank}
+        pairs |= {(ceil_divide(rank, r), r) for r in (2, root) if 1 < r < rank}
         capped = {(min(r0, cap), min(r1, cap)) for r0, r1 in pairs}
         rows = problem.shape[(shift + 1) % len(first_ranks)]
         columns = size(problem.x) // (problem.shape[shift] * rows)
@@ -95,14 +105,14 @@ def _splits(problem: Problem, first_ranks: list[int]) -> Iterator[tuple[int, Sta
     return (entry[1:] for entry in sorted(starts))
 
 
-def _refine(trials: Trials, plans: list[Plan], allowance: float) -> None:
+def _refine(trials: Trials, plans: list[Forecast], allowance: float) -> None:
     """Follow the most promising plans, and try the neighbours of each new best."""
     followed: set[tuple[int, ...]] = set()
     cap = trials.problem.max_rank or math.inf
     while plans and trials.work < allowance and trials.storage_to_beat < math.inf:
         plan = min(plans, key=lambda plan: plan.storage)
         plans[:] = [other for other in plans if other is not plan]
-        if plan.storage > _FORECAST_DOUBT * trials.storage_to_beat:
+        if plan.storage > _FORECAST_SLACK * trials.storage_to_beat:
             break
         shift, r0, r1 = plan.start
         for a, b in [(r0, r1), (r0 - 1, r1), (r0, r1 - 1), (r0 + 1, r1), (r0, r1 + 1)]:

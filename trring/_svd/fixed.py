@@ -5,7 +5,9 @@ from collections.abc import Callable, Sequence
 from functools import partial
 
 import trring_backends as backends
-from trring._kernels.arrays import namespace, pad, project, rotated, unfold
+from trring._cores.contraction import padded
+from trring._kernels.arrays import namespace, project, rotated, unfold
+from trring._kernels.integers import ceil_divide
 from trring._kernels.tolerance import allowed_fraction
 from trring._linalg.gradient import differentiable_basis
 from trring._linalg.truncation import Limit, analyse
@@ -37,10 +39,9 @@ def at_ranks(
         cores = [namespace(x).reshape(x * 1, (*stack, 1, -1, 1))]
     else:
         basis, rest = split(unfold(x, shape, shift, stack=stack), bonds[0] * bonds[1])
-        blocks = -(-basis.shape[-1] // bonds[1])
+        blocks = ceil_divide(basis.shape[-1], bonds[1])
         cores = list(sweep(basis, rest, sizes, blocks, lambda rest, k: split(rest, bonds[k])))
-    wanted = zip(cores, bonds, sizes, rotated(bonds, 1), strict=True)
-    return rotated([pad(core, (*stack, *form)) for core, *form in wanted], -shift)
+    return rotated(padded(cores, bonds), -shift)
 
 
 def differentiable_split(unfolding: Array, rank: int) -> tuple[Array, Array]:

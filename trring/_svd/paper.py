@@ -11,6 +11,7 @@ from typing import Literal
 import trring_backends as backends
 from trring._kernels.arrays import namespace, rotated, unfold
 from trring._kernels.effort import Exhausted
+from trring._kernels.integers import ceil_divide, divisors, thinnest
 from trring._kernels.progress import Report
 from trring._linalg.truncation import Truncation
 from trring._svd.problem import Candidate, Problem
@@ -40,8 +41,8 @@ def exhaustive(problem: Problem, report: Report) -> Candidate:
     best, later = None, replace(problem, deadline=problem.deadline.part(1))
     with suppress(Exhausted):
         for candidate in candidates():
-            best = min(best or candidate, candidate, key=problem.badness)
-            report(best.storage, problem.relative(best.error))
+            best = min(best or candidate, candidate, key=problem.sort_key)
+            report(best.storage, problem.relative(best.squared_error))
             problem = later  # Only the first sweep has to finish.
     assert best is not None
     return best
@@ -53,14 +54,14 @@ def heuristic(problem: Problem, report: Report) -> Candidate:
         ranks = interaction_ranks(replace(problem, deadline=problem.deadline.part(1 / 2)))
     except Exhausted:
         return tr_svd(problem, 0, 1)
-    shift = ranks.index(min(ranks))
+    shift = thinnest(ranks)
     first = _first_truncation(problem, shift)
     r0, _ = min(
         _splits(first.rank, problem.max_rank),
         key=lambda r: abs(ranks[shift - 1] - r[1]) + abs(ranks[shift] - r[0]),
     )
     candidate = _finish(problem, first, shift, r0)
-    report(candidate.storage, problem.relative(candidate.error))
+    report(candidate.storage, problem.relative(candidate.squared_error))
     return candidate
 
 
@@ -87,22 +88,22 @@ def _first_truncation(problem: Problem, shift: int, r0: int | None = None) -> Tr
 def _splits(rank: int, max_rank: int | None) -> list[tuple[int, int]]:
     """List the ways to write ``rank`` as ``r0 * r1``; under a cap, also the nearest to it."""
     cap = max_rank or rank
-    pairs = [(r0, -(-rank // r0)) for r0 in range(1, min(rank, cap) + 1)]
-    return [(r0, min(r1, cap)) for r0, r1 in pairs if r0 * r1 == rank or cap < rank]
+    choices = range(1, cap + 1) if cap < rank else divisors(rank)
+    return [(r0, min(ceil_divide(rank, r0), cap)) for r0 in choices]
 
 
 def _finish(problem: Problem, first: Truncation, shift: int, r0: int) -> Candidate:
     """Run the sweep from its first truncation on."""
     # Where r0 does not divide the rank, the spare places are filled with further vectors.
-    r1 = min(-(-first.rank // r0), problem.max_rank or first.rank)
+    r1 = min(ceil_divide(first.rank, r0), problem.max_rank or first.rank)
     rank = min(r0 * r1, first.width)
-    errors, analyse = [first.errors[rank]], problem.later_cuts()
+    errors, analyse = [first.squared_errors[rank]], problem.later_cuts()
 
     def cut(unfolding: Array, bond: int) -> tuple[Array, Array]:
         # The last step always projects, so that no core is a view of the input.
         limit = problem.limit(problem.even_share, problem.max_rank, bond < problem.x.ndim - 1)
         truncation = analyse(unfolding, limit)
-        errors.append(truncation.errors[truncation.rank])
+        errors.append(truncation.squared_errors[truncation.rank])
         return truncation.split(truncation.rank)
 
     cores = list(sweep(*first.split(rank), rotated(problem.shape, shift), r0, cut))

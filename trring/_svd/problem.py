@@ -30,14 +30,14 @@ class Candidate:
     ----------
     cores : tuple of arrays
         In the order of the array's axes.
-    error : float
+    squared_error : float
         A bound on the squared error, short of rounding.
     shift : int or None
         The axis at which the sweep began, or None if no sweep made the ring.
     """
 
     cores: tuple[Array, ...]
-    error: float
+    squared_error: float
     shift: int | None = 0
 
     @property
@@ -116,15 +116,15 @@ class Problem:
 
         return later_cut
 
-    def badness(self, candidate: Candidate) -> tuple[float, int]:
+    def sort_key(self, candidate: Candidate) -> tuple[float, int]:
         """Order candidates: those within the budget by storage, then the others by error."""
         storage = storage_of(self.lengths or self.shape, ranks_of(candidate.cores))
-        return max(candidate.error, self.allowed), storage
+        return max(candidate.squared_error, self.allowed), storage
 
     def is_over_budget(self, candidate: Candidate) -> bool:
         """Tell whether a limit on the ranks has made a candidate discard more than is allowed."""
         # Shares of the budget may add up to a little more than the whole, by rounding.
-        return candidate.error > (1 + 1e-12) * self.allowed
+        return candidate.squared_error > (1 + 1e-12) * self.allowed
 
     def relative(self, squared_error: float) -> float:
         """Turn a squared error into a relative one."""
@@ -147,7 +147,7 @@ class Problem:
         return None if error is None else self.relative(error**2)
 
 
-def pose(
+def scaled_problem(
     x: Array,
     rtol: float | None,
     max_rank: int | None = None,

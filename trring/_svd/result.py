@@ -4,16 +4,13 @@ from collections.abc import Callable
 from functools import partial
 
 from trring._cores.contraction import ranks_of
+from trring._kernels import margins
 from trring._kernels.info import Info
 from trring._kernels.scaling import spread
 from trring._kernels.tolerance import Tolerance
 from trring._svd import paper
 from trring._svd.problem import Candidate, Problem
 from trring_backends import Array
-
-# An estimate from probes is measured exactly once it is this far above the tolerance. Less would
-# often be chance, since a result spends nearly all of its tolerance.
-_PROBE_SLACK = 1.05
 
 
 def checked(
@@ -29,12 +26,12 @@ def checked(
     Return the ring and its relative error, which is a measurement if ``measure`` asks for one or
     the ring has missed. The exact path is ``sweep``, by default a train from where the ring began.
     """
-    bound, is_capped = problem.relative(candidate.error), problem.is_over_budget(candidate)
+    bound, is_capped = problem.relative(candidate.squared_error), problem.is_over_budget(candidate)
     if not measure and is_capped and tolerance.rtol is None:
         return candidate, bound
     if not (measure or is_capped or tolerance.limit < tolerance.rounding):
         estimate = problem.estimate(candidate)
-        if estimate is not None and estimate <= _PROBE_SLACK * tolerance.limit:
+        if estimate is not None and estimate <= margins.PROBE_SLACK * tolerance.limit:
             return candidate, min(bound, tolerance.limit)
     error = problem.measure(candidate)
     if tolerance.is_explained(error, bound if is_capped else 0.0):
@@ -45,7 +42,7 @@ def checked(
     return candidate, problem.measure(candidate)
 
 
-def deliver(
+def finished(
     problem: Problem,
     exponent: int,
     candidate: Candidate,

@@ -23,13 +23,13 @@ class Shrunk:
         Its budget is what the projections left, and it counts storage at the full lengths.
     bases : tuple
         For each axis, orthonormal columns, or None if the axis was left alone.
-    error : float
+    squared_error : float
         A bound on the squared error of the projections. It adds to that of any ring for the core.
     """
 
     problem: Problem
     bases: tuple[Array | None, ...]
-    error: float
+    squared_error: float
 
     def lift(self, candidate: Candidate) -> Candidate:
         """Turn a ring for the core into one for the array."""
@@ -37,7 +37,9 @@ class Shrunk:
             core if basis is None else basis @ core
             for basis, core in zip(self.bases, candidate.cores, strict=True)
         )
-        return replace(candidate, cores=cores, error=candidate.error + self.error)
+        return replace(
+            candidate, cores=cores, squared_error=candidate.squared_error + self.squared_error
+        )
 
 
 def shrink(problem: Problem, share: float) -> Shrunk:
@@ -55,9 +57,9 @@ def shrink(problem: Problem, share: float) -> Shrunk:
         unfolding = unfold(core, order, (axis - leading) % len(shape))
         limit = problem.limit((allowed - error) / (len(shape) - axis), int(_WORTHWHILE * length))
         truncation = problem.analyse(unfolding, limit, gives_up_at_cap=True)
-        if truncation.errors[truncation.rank] <= limit.allowed:
+        if truncation.squared_errors[truncation.rank] <= limit.allowed:
             bases[axis], shape[axis] = truncation.basis(truncation.rank), truncation.rank
-            error += truncation.errors[truncation.rank]
+            error += truncation.squared_errors[truncation.rank]
             core, leading = _project_and_rotate(unfolding, bases[axis]), (axis + 1) % len(shape)
     if size(core) < size(problem.x):
         core = unfold(core, rotated(shape, leading), -leading % len(shape))

@@ -6,13 +6,16 @@ The sweep only reshapes. How each unfolding is cut is up to the caller.
 from collections.abc import Callable, Iterator, Sequence
 
 from trring._kernels.arrays import fused, namespace, pad
+from trring._kernels.integers import ceil_divide
 from trring_backends import Array, Backend
 
 #: Given an unfolding and the bond that it ends at, returns an orthonormal basis and the rest.
-Cut = Callable[[Array, int], tuple[Array, Array]]
+SplitUnfolding = Callable[[Array, int], tuple[Array, Array]]
 
 
-def sweep(basis: Array, rest: Array, shape: Sequence[int], r0: int, cut: Cut) -> Iterator[Array]:
+def sweep(
+    basis: Array, rest: Array, shape: Sequence[int], r0: int, cut: SplitUnfolding
+) -> Iterator[Array]:
     """Yield the cores one by one, so that a search can give up half way.
 
     Parameters
@@ -41,7 +44,7 @@ def _open_ring(backend: Backend, basis: Array, rest: Array, r0: int) -> tuple[Ar
     """Split the first rank into ``r0`` consecutive blocks, and move the block's index last."""
     xp, stack = backend.xp, rest.shape[:-2]
     size, columns = basis.shape[-2], rest.shape[-1]
-    r1 = -(-basis.shape[-1] // r0)
+    r1 = ceil_divide(basis.shape[-1], r0)
     core = xp.reshape(pad(basis, (*stack, size, r0 * r1)), (*stack, size, r0, r1))
     blocks = xp.reshape(pad(rest, (*stack, r0 * r1, columns)), (*stack, r0, r1 * columns))
     return xp.moveaxis(core, -2, -3), xp.reshape(xp.matrix_transpose(blocks), (*stack, r1, -1))

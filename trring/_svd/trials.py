@@ -11,9 +11,10 @@ import trring_backends as backends
 from trring._cores.contraction import storage_of
 from trring._kernels.arrays import HostArray, rotated, size, unfold
 from trring._kernels.effort import Exhausted
+from trring._kernels.integers import ceil_divide
 from trring._kernels.progress import Report
 from trring._linalg.truncation import work_of
-from trring._svd.allocation import allocate, strain
+from trring._svd.allocation import allocate, budget_share
 from trring._svd.problem import Candidate, Problem
 from trring._svd.sweep import sweep
 from trring_backends import Array
@@ -40,11 +41,11 @@ class Opening(NamedTuple):
 
     basis: Array
     rest: Array
-    errors: HostArray
+    squared_errors: HostArray
 
 
 @dataclass(frozen=True)
-class Plan:
+class Forecast:
     """What a sweep has learnt about how to do better.
 
     Attributes
@@ -53,7 +54,7 @@ class Plan:
     ranks : list of int
         The ranks that would use the budget best, counted from the shift.
     curves : dict
-        The `strain` at each rank, for bond 2 onwards.
+        The `budget_share` at each rank, for bond 2 onwards.
     storage : int
         The forecast for these ranks.
     """
@@ -64,7 +65,7 @@ class Plan:
     storage: int
 
 
-class _Lost(Exception):
+class _Pruned(Exception):
     """The sweep under way cannot beat the best so far."""
 
 
@@ -98,9 +99,9 @@ class Trials:
     @property
     def storage_to_beat(self) -> float:
         """The storage of the best ring that is within the budget."""
-        if self._best is None or self._best.error > self.problem.allowed:
+        if self._best is None or self._best.squared_error > self.problem.allowed:
             return math.inf
-        return self.problem.badness(self._best)[1]
+        return self.problem.sort_key(self._best)[1]
 
     def _open(self, shift: int) -> Opening:
         problem, backend = self.problem, backends.get(self.problem.x)
@@ -108,65 +109,71 @@ class Trials:
         cap = problem.max_rank and problem.max_rank**2
         self._spend(unfolding)
         truncation = problem.analyse(unfolding, problem.limit(problem.even_share, cap))
-        reserve = problem.limit(_RESERVE * problem.even_share, cap).rank(truncation.errors)
+        reserve = problem.limit(_RESERVE * problem.even_share, cap).rank(truncation.squared_errors)
         width = min(max(reserve, truncation.rank + 2), 2 * truncation.rank + 2, truncation.width)
-        self._learn(shift, 1, truncation.errors)
+        self._learn(shift, 1, truncation.squared_errors)
         basis, rest = map(backend.for_planning, truncation.split(width))
-        return Opening(basis, rest, truncation.errors[: width + 1])
+        return Opening(basis, rest, truncation.squared_errors[: width + 1])
 
-    def run(self, start: Start, guide: Plan | None = None, thrift: float = 1.0) -> Plan | None:
+    def run(
+        self, start: Start, guide: Forecast | None = None, share_factor: float = 1.0
+    ) -> Forecast | None:
         """Sweep once, and return what a second sweep should do, or None if this one was lost.
 
-        Without a guide, each bond gets ``thrift`` times an even share of what is left of the
+        Without a guide, each bond gets ``share_factor`` times an even share of what is left of the
         budget. With one, its curves stand in for the bonds that have not been reached.
         """
         problem, (shift, r0, r1) = self.problem, start
         lengths, ndim = rotated(self._lengths, shift), len(self._lengths)
         basis, rest, first_errors = self.opening(shift)
         kept = min(r0 * r1, len(first_errors) - 1)
-        r1, spent = -(-kept // r0), first_errors[kept]
+        r1, spent = ceil_divide(kept, r0), first_errors[kept]
         ranks, least = [r0, r1], [r0, r1]
         curves: dict[int, HostArray] = {}
         beyond_cap, analyse = problem.max_rank and problem.max_rank + 1, problem.later_cuts()
 
         def cut(unfolding: Array, bond: int) -> tuple[Array, Array]:
             nonlocal spent
-            self._require_hope(shift, least, spent)
+            self._prune_by_bound(shift, least, spent)
             left = problem.allowed - spent
-            share = thrift * (left / (ndim - bond) if left > 0 else problem.even_share)
+            share = share_factor * (left / (ndim - bond) if left > 0 else problem.even_share)
             self._spend(unfolding)
             truncation = analyse(unfolding, problem.limit(share, problem.max_rank, any_basis=True))
             if left > 0:
-                curves[bond] = strain(truncation.errors[:beyond_cap], spent, problem.allowed)
+                curves[bond] = budget_share(
+                    truncation.squared_errors[:beyond_cap], spent, problem.allowed
+                )
             if r0 == 1:
-                self._learn(shift, bond, truncation.errors)
+                self._learn(shift, bond, truncation.squared_errors)
             rank = truncation.rank
             if guide and bond < ndim - 1 and left > 0:
                 ahead = {k: curves.get(k, guide.curves[k]) for k in range(bond, ndim)}
-                room = 1 - float(strain(spent, 0, problem.allowed))
+                room = 1 - float(budget_share(spent, 0, problem.allowed))
                 rank = allocate(ahead, [*ranks, *guide.ranks[bond:]], lengths, room)[bond]
             ranks.append(rank)
-            least.append(rank if guide else problem.limit(left, rank).rank(truncation.errors))
-            spent += truncation.errors[rank]
-            self._require_hope(shift, least, spent)
+            least.append(
+                rank if guide else problem.limit(left, rank).rank(truncation.squared_errors)
+            )
+            spent += truncation.squared_errors[rank]
+            self._prune_by_bound(shift, least, spent)
             return truncation.split(rank)
 
         try:
             cores = sweep(basis[:, :kept], rest[:kept, :], rotated(problem.shape, shift), r0, cut)
             candidate = Candidate(rotated(list(cores), -shift), float(spent), shift)
-        except _Lost:
+        except _Pruned:
             return None
-        self._best = min(self._best or candidate, candidate, key=problem.badness)
-        self._report(problem.badness(self._best)[1], problem.relative(self._best.error))
+        self._best = min(self._best or candidate, candidate, key=problem.sort_key)
+        self._report(problem.sort_key(self._best)[1], problem.relative(self._best.squared_error))
 
         if spent >= problem.allowed:
             return None
         # The larger of the first two ranks may change too, in steps of the smaller.
         free = int(r1 >= r0)
         steps = np.append(first_errors[: -1 : ranks[1 - free]], first_errors[-1])
-        first = strain(steps[:beyond_cap], 0, problem.allowed)
+        first = budget_share(steps[:beyond_cap], 0, problem.allowed)
         ranks = allocate({free: first, **curves}, ranks, lengths, 1.0)
-        return Plan(Start(shift, *ranks[:2]), ranks, curves, storage_of(lengths, ranks))
+        return Forecast(Start(shift, *ranks[:2]), ranks, curves, storage_of(lengths, ranks))
 
     def _spend(self, unfolding: Array) -> None:
         self.work += (work := work_of(*unfolding.shape))
@@ -178,7 +185,7 @@ class Trials:
         rank = self.problem.limit(self.problem.allowed, None).rank(errors)
         self._cut_ranks[bonds] = min(rank, self._cut_ranks.get(bonds, rank))
 
-    def _require_hope(self, shift: int, least: list[int], spent: float) -> None:
+    def _prune_by_bound(self, shift: int, least: list[int], spent: float) -> None:
         """Give up a sweep whose error so far, or whose ``least`` ranks so far, cost too much."""
         if self._best is None:
             return
@@ -188,12 +195,14 @@ class Trials:
             return self._cut_ranks.get(frozenset([(shift + one) % ndim, (shift + other) % ndim]), 1)
 
         ranks = least + [
-            max(-(-across(k, bond) // least[k]) for k in {0, 1, len(least) - 1})
+            max(ceil_divide(across(k, bond), least[k]) for k in {0, 1, len(least) - 1})
             for bond in range(len(least), ndim)
         ]
         storage = sum(
             length * max(ranks[k] * ranks[(k + 1) % ndim], across(k, k + 1))
             for k, length in enumerate(rotated(self._lengths, shift))
         )
-        if storage >= self.storage_to_beat or spent > max(self._best.error, self.problem.allowed):
-            raise _Lost
+        if storage >= self.storage_to_beat or spent > max(
+            self._best.squared_error, self.problem.allowed
+        ):
+            raise _Pruned

@@ -20,7 +20,7 @@ from trring._files.native.precision import narrow, own_precision, stored_form, w
 from trring._kernels.arguments import as_amount
 from trring._kernels.arrays import HostArray, like
 from trring._kernels.container import Container
-from trring._kernels.inputs import require_values
+from trring._kernels.inputs import require_untraced
 from trring._kernels.scaling import require_finite
 from trring_backends import Device, dtype_name
 
@@ -126,7 +126,7 @@ def narrowed(value: Any, precision: str) -> Any:
 
 def _on_host(value: Container) -> Iterator[HostArray]:
     for k, core in enumerate(value.cores):
-        require_values(core, "save")
+        require_untraced([core], "save")
         array = backends.get(core).to_numpy(core)
         require_finite(array, f"Core {k}")
         yield array
