@@ -43,9 +43,10 @@ def lint(session):
 
 @nox.session
 def types(session):
-    """Check the types of the source."""
-    install(session, "-e", ".", *group("types"))
+    """Check the types of the source, and that they reject wrong calls."""
+    install(session, "-e", ".", *group("types", "test"))
     session.run("mypy")
+    session.run("pytest", "-q", "tests/test_typing.py")
 
 
 BACKENDS = {

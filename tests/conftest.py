@@ -32,8 +32,8 @@ def pytest_configure(config):
 
 def pytest_ignore_collect(collection_path, config):
     """Leave out the files whose imports this environment lacks."""
-    if collection_path.name == "test_cupy_signatures.py":
-        return True  # It runs only when it is named.
+    if collection_path.name in ("test_cupy_signatures.py", "test_typing.py"):
+        return True  # They run only when they are named.
     needs_extras = ("test_dask.py", "test_input_formats.py", "test_plot.py")
     return (
         True if collection_path.name in needs_extras and "numpy" not in requested(config) else None

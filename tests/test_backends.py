@@ -114,7 +114,7 @@ def test_a_third_party_adapter_loads_on_first_use(own_registry):
 def test_a_missing_library_names_its_extra(own_registry, monkeypatch, name, extra):
     monkeypatch.setitem(sys.modules, f"trring_backends._{name}", None)
     _registry._by_name.pop(name, None)
-    with pytest.raises(ImportError, match=rf"trring\[{extra}\]"):
+    with pytest.raises(ImportError, match=rf'pip install "\.\[{extra}\]"'):
         tr.decompose(X, backend=name)
 
 

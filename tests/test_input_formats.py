@@ -230,7 +230,7 @@ def test_inputs_that_hold_nothing_to_compress(tmp_path):
 def test_a_missing_library_names_the_extra(tmp_path, monkeypatch):
     write_hdf5(tmp_path / "x.h5", REAL)
     monkeypatch.setitem(sys.modules, "h5py", None)
-    assert "Install the extra trring[io]" in refusal(tmp_path / "x.h5")
+    assert 'pip install ".[io]"' in refusal(tmp_path / "x.h5")
 
 
 def test_images_are_read_as_a_viewer_shows_them(tmp_path):

@@ -114,13 +114,15 @@ def _load(name: str) -> Backend:
     )
 
 
-def _builtin(name: str, remedy: str) -> Callable[[], Backend]:
+def _builtin(name: str, *extras: str) -> Callable[[], Backend]:
     def load() -> Backend:
         try:
             module = importlib.import_module(f"trring_backends._{name}")
         except ImportError as error:
+            commands = " or ".join(f'pip install ".[{extra}]"' for extra in extras)
             raise ImportError(
-                f"The backend {name!r} cannot be imported ({error}). Install {remedy}."
+                f"The backend {name!r} cannot be imported ({error}). "
+                f"In a clone of trring, run: {commands or 'pip install .'}"
             ) from error
         backend: Backend = module.load()
         return backend
@@ -128,7 +130,7 @@ def _builtin(name: str, remedy: str) -> Callable[[], Backend]:
     return load
 
 
-register("numpy", _builtin("numpy", "numpy"))
-register("torch", _builtin("torch", "the extra trring[torch]"))
-register("jax", _builtin("jax", "the extra trring[jax]"), packages=["jax", "jaxlib"])
-register("cupy", _builtin("cupy", "the extra trring[cuda12] or trring[cuda13]"))
+register("numpy", _builtin("numpy"))
+register("torch", _builtin("torch", "torch"))
+register("jax", _builtin("jax", "jax"), packages=["jax", "jaxlib"])
+register("cupy", _builtin("cupy", "cuda12", "cuda13"))

@@ -1,7 +1,7 @@
 """`decompose_batch`."""
 
 from collections.abc import Sequence
-from typing import Any, Literal, overload
+from typing import Any, Literal, Unpack, overload
 
 import trring_backends as backends
 from trring._batch.batch import RingBatch, warn_if_any_missed
@@ -15,18 +15,33 @@ from trring._kernels.arrays import size, to_host
 from trring._kernels.effort import Deadline
 from trring._kernels.info import Info
 from trring._kernels.inputs import as_array, convert, require_untraced
+from trring._kernels.options import BasicOptions
 from trring_backends import Array, Device
 
 
+class _Options(BasicOptions, total=False):
+    rtol: float | None
+    max_rank: int | None
+    ranks: int | Sequence[int] | None
+    r0: int | None
+    shift: int | None
+    max_time: float | None
+    max_memory: float | None
+
+
 @overload
 def decompose_batch(
-    xs: Array, *, return_info: Literal[False] = False, **options: Any
+    xs: Array, *, return_info: Literal[False] = False, **options: Unpack[_Options]
 ) -> RingBatch: ...
 @overload
 def decompose_batch(
-    xs: Array, *, return_info: Literal[True], **options: Any
+    xs: Array, *, return_info: Literal[True], **options: Unpack[_Options]
 ) -> tuple[RingBatch, Info]: ...
-def decompose_batch(  # type: ignore[misc]
+@overload
+def decompose_batch(
+    xs: Array, *, return_info: bool, **options: Unpack[_Options]
+) -> RingBatch | tuple[RingBatch, Info]: ...
+def decompose_batch(
     xs: Array,
     *,
     rtol: float | None = None,

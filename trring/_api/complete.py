@@ -3,7 +3,7 @@
 import math
 import warnings
 from collections.abc import Sequence
-from typing import Any, Literal, overload
+from typing import Any, Literal, Unpack, overload
 
 import numpy as np
 
@@ -16,9 +16,11 @@ from trring._fitting.observations import Observations
 from trring._fitting.resizing import without_spare_ranks
 from trring._kernels.arguments import as_fixed_ranks, as_max_rank, as_rtol, as_seed
 from trring._kernels.arrays import HostArray, namespace, take, zeros
+from trring._kernels.compressed import abridged
 from trring._kernels.effort import Deadline
 from trring._kernels.info import Info
 from trring._kernels.inputs import as_array, as_dense, require_untraced, without_mask
+from trring._kernels.options import SearchOptions
 from trring._kernels.progress import progress_bar
 from trring._kernels.scaling import (
     count_non_finite,
@@ -28,19 +30,31 @@ from trring._kernels.scaling import (
     times_power_of_two,
 )
 from trring._kernels.tolerance import Tolerance, default_rtol, warn
-from trring._ring.ring import TensorRing, abridged
+from trring._ring.ring import TensorRing
 from trring_backends import Array, Device
 
 
+class _Options(SearchOptions, total=False):
+    ranks: int | Sequence[int] | None
+
+
 @overload
 def complete(
-    x: Array, mask: Array = None, *, return_info: Literal[False] = False, **options: Any
+    x: Array,
+    mask: Array = None,
+    *,
+    return_info: Literal[False] = False,
+    **options: Unpack[_Options],
 ) -> TensorRing: ...
 @overload
 def complete(
-    x: Array, mask: Array = None, *, return_info: Literal[True], **options: Any
+    x: Array, mask: Array = None, *, return_info: Literal[True], **options: Unpack[_Options]
 ) -> tuple[TensorRing, Info]: ...
-def complete(  # type: ignore[misc]
+@overload
+def complete(
+    x: Array, mask: Array = None, *, return_info: bool, **options: Unpack[_Options]
+) -> TensorRing | tuple[TensorRing, Info]: ...
+def complete(
     x: Array,
     mask: Array = None,
     *,

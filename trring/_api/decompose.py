@@ -1,6 +1,6 @@
 """`decompose`: the cheapest ring that a search finds."""
 
-from typing import Any, Literal, overload
+from typing import Any, Literal, Unpack, overload
 
 import trring_backends as backends
 from trring._chunked import solve as chunked
@@ -11,6 +11,7 @@ from trring._kernels.arguments import as_choice, as_max_rank, as_rtol, as_seed
 from trring._kernels.effort import Deadline
 from trring._kernels.info import Info, with_info
 from trring._kernels.inputs import require_untraced
+from trring._kernels.options import SearchOptions
 from trring._kernels.progress import progress_bar
 from trring._ring.ring import TensorRing
 from trring._svd import paper
@@ -27,13 +28,24 @@ _SEARCHES: dict[str, RingSearch] = {
 }
 
 
-@overload
-def decompose(x: Array, *, return_info: Literal[False] = False, **options: Any) -> TensorRing: ...
+class _Options(SearchOptions, total=False):
+    method: str
+    max_memory: float | None
+
+
 @overload
 def decompose(
-    x: Array, *, return_info: Literal[True], **options: Any
+    x: Array, *, return_info: Literal[False] = False, **options: Unpack[_Options]
+) -> TensorRing: ...
+@overload
+def decompose(
+    x: Array, *, return_info: Literal[True], **options: Unpack[_Options]
 ) -> tuple[TensorRing, Info]: ...
-def decompose(  # type: ignore[misc]
+@overload
+def decompose(
+    x: Array, *, return_info: bool, **options: Unpack[_Options]
+) -> TensorRing | tuple[TensorRing, Info]: ...
+def decompose(
     x: Array,
     *,
     rtol: float | None = None,
@@ -99,16 +111,17 @@ def decompose(  # type: ignore[misc]
     search = _SEARCHES[as_choice(method, "method", _SEARCHES)]
     deadline = Deadline(max_time)
     x = as_source(x, backend, device, max_memory)
-    if isinstance(x, Blocks):
-        with progress_bar(progress, "decompose") as report:
-            solution = chunked.search(x, search, rtol, max_rank, seed, deadline, report)
-        cores, info = finished(*solution, rtol, method, return_info)
-        return with_info(TensorRing._of(cores), info, return_info)
-    require_untraced([x], "decompose")
-    with backends.get(x).scope(x), progress_bar(progress, "decompose") as report:
-        problem, exponent = scaled_problem(
-            backends.get(x).detach(x), rtol, max_rank, seed, deadline
-        )
-        candidate = searched(problem, report, search)
-        cores, info = finished(problem, exponent, candidate, rtol, method, return_info)
-        return with_info(TensorRing._of(cores), info, return_info)
+    like = x.home if isinstance(x, Blocks) else x
+    require_untraced([like], "decompose")
+    with backends.get(like).scope(like), progress_bar(progress, "decompose") as report:
+        if isinstance(x, Blocks):
+            problem, exponent, ring = chunked.search(
+                x, search, rtol, max_rank, seed, deadline, report
+            )
+        else:
+            problem, exponent = scaled_problem(
+                backends.get(x).detach(x), rtol, max_rank, seed, deadline
+            )
+            ring = searched(problem, report, search)
+        cores, info = finished(problem, exponent, ring, rtol, method, return_info)
+    return with_info(TensorRing._of(cores), info, return_info)

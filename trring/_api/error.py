@@ -1,30 +1,36 @@
 """`relative_error`."""
 
-from functools import partial
-from typing import Any
+from typing import Any, overload
 
 import trring_backends as backends
+from trring._batch.batch import RingBatch
 from trring._chunked import solve as chunked
+from trring._chunked.batches import item_errors
 from trring._chunked.blocks import Blocks
 from trring._chunked.source import as_source, is_chunked
-from trring._cores.distance import ring_tile
-from trring._cores.norm import relative_distance
-from trring._graph.compare import network_distance, network_tile
 from trring._graph.network import TensorNetwork
+from trring._kernels.arrays import like
+from trring._kernels.compressed import Compressed, in_one_format
 from trring._kernels.inputs import require_together, require_untraced
 from trring._kernels.tiles import dense_error
+from trring._operator.operator import RingOperator
 from trring._ring.ring import TensorRing
+from trring_backends import Array
 
 
+@overload
+def relative_error(approx: RingBatch, x: Any, *, max_memory: float | None = None) -> Array: ...
+@overload
 def relative_error(
-    approx: TensorRing | TensorNetwork, x: Any, *, max_memory: float | None = None
-) -> float:
+    approx: TensorRing | TensorNetwork | RingOperator, x: Any, *, max_memory: float | None = None
+) -> float: ...
+def relative_error(approx: Compressed, x: Any, *, max_memory: float | None = None) -> Any:
     """Measure ``‖approx − x‖ / ‖x‖`` in the Frobenius norm, without forming all of ``approx``.
 
     Parameters
     ----------
-    approx : TensorRing or TensorNetwork
-    x : array, TensorRing or TensorNetwork
+    approx : TensorRing, TensorNetwork, RingOperator or RingBatch
+    x : array, or one of those
         An array is read in blocks, so it may be a memory map, an HDF5 dataset, a Zarr or a Dask
         array. A compressed value stays compressed, and the result is accurate even when the two
         nearly cancel.
@@ -33,7 +39,7 @@ def relative_error(
 
     Returns
     -------
-    float
+    float, or for a batch an array with one for each item
         If ``x`` is zero, this is 0 when ``approx`` is too, and infinity otherwise.
 
     Examples
@@ -42,36 +48,32 @@ def relative_error(
     >>> round(tr.relative_error(1.25 * ring, ring.full()), 6)
     0.25
     """
-    if not isinstance(approx, TensorRing | TensorNetwork):
+    if not isinstance(approx, Compressed):
         raise TypeError(
-            f"approx must be a TensorRing or a TensorNetwork, not {type(approx).__name__}. "
+            f"approx must be a ring, network, operator or batch, not {type(approx).__name__}. "
             "The order is relative_error(approx, x)."
         )
-    library, is_compressed = (
-        backends.get(approx.cores[0]),
-        isinstance(x, TensorRing | TensorNetwork),
-    )
-    if not is_compressed:
-        # Values that are read from a file belong to no library yet, so they join the cores.
-        x = as_source(x, library, approx.device, max_memory) if is_chunked(x) else as_source(x)
-    if tuple(x.shape) != approx.shape:
-        raise ValueError(f"approx has shape {approx.shape} but x has shape {tuple(x.shape)}.")
-    form_tile = (
-        ring_tile if isinstance(approx, TensorRing) else partial(_network_tile, list(approx.edges))
-    )
+    ours = approx.cores[0]
+    library = backends.get(ours)
+    if isinstance(x, Compressed):
+        approx, x = in_one_format(approx, x, ("approx", "x"))
+        require_untraced([*approx.cores, *x.cores], "relative_error")
+        with library.scope(approx.cores[0]):
+            return approx._relative_error(x)
+
+    # Values that are read from a file belong to no library yet, so they join the cores.
+    x = as_source(x, library, approx.device, max_memory) if is_chunked(x) else as_source(x)
+    if tuple(x.shape) != approx._dense_shape:
+        raise ValueError(
+            f"approx has shape {approx._dense_shape} but x has shape {tuple(x.shape)}."
+        )
+    if not isinstance(x, Blocks):
+        require_together(ours, x, ("approx", "x"))
+        require_untraced([ours, x], "relative_error")
+    if isinstance(approx, RingBatch):
+        return like(approx.errors, item_errors(approx, x))
     if isinstance(x, Blocks):
-        return chunked.error(x, form_tile, approx.cores)
-
-    ours, theirs = approx.cores[0], x.cores[0] if is_compressed else x
-    require_together(ours, theirs, ("approx", "x"))
-    require_untraced([ours, theirs], "relative_error")
-    with library.scope(ours), library.scope(theirs):
-        if not is_compressed:
-            return dense_error(partial(form_tile, approx.cores), x)
-        if isinstance(approx, TensorRing) and isinstance(x, TensorRing):
-            return relative_distance(approx.cores, x.cores)
-        return network_distance(approx, x)
-
-
-def _network_tile(edges: Any, cores: Any, tile: Any) -> Any:
-    return network_tile(cores, edges, tile)
+        there = backends.get(x.like)
+        return chunked.error(x, approx.to(there, device=there.device(x.like))._form_tile)
+    with library.scope(x):
+        return dense_error(approx._form_tile, x)

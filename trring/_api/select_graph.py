@@ -4,7 +4,6 @@ from collections.abc import Callable
 from functools import partial
 
 import trring_backends as backends
-from trring._graph.compare import as_network
 from trring._graph.network import TensorNetwork
 from trring._graph.scaled import Edge
 from trring._graph_search.dense_source import DenseSource
@@ -80,4 +79,5 @@ def select_graph(
         if not is_compressed:
             dense = DenseSource(like, as_rtol(rtol), "select_graph", 0, deadline)
             return dense.checked(partial(family.from_dense, dense))[0]
-        return as_network(source)._transformed(family.from_network, rtol, "select_graph")
+        network = TensorNetwork.from_ring(source) if isinstance(source, TensorRing) else source
+        return network._transformed(family.from_network, rtol, "select_graph")

@@ -1,7 +1,7 @@
 """`tr_als`: the best ring of given ranks that alternating least squares finds."""
 
 from collections.abc import Sequence
-from typing import Any, Literal, overload
+from typing import Any, Literal, Unpack, overload
 
 import trring_backends as backends
 from trring._cores.contraction import padded
@@ -17,20 +17,38 @@ from trring._kernels.inputs import (
     require_together,
     require_untraced,
 )
+from trring._kernels.options import BasicOptions
 from trring._kernels.progress import progress_bar
 from trring._ring.ring import TensorRing, require_ring
 from trring_backends import Array, Device
 
 
+class _Options(BasicOptions, total=False):
+    rtol: float | None
+    init: TensorRing | None
+    max_sweeps: int
+    tol: float
+    max_time: float | None
+    seed: int
+
+
 @overload
 def tr_als(
-    x: Any, ranks: int | Sequence[int], *, return_info: Literal[False] = False, **options: Any
+    x: Any,
+    ranks: int | Sequence[int],
+    *,
+    return_info: Literal[False] = False,
+    **options: Unpack[_Options],
 ) -> TensorRing: ...
 @overload
 def tr_als(
-    x: Any, ranks: int | Sequence[int], *, return_info: Literal[True], **options: Any
+    x: Any, ranks: int | Sequence[int], *, return_info: Literal[True], **options: Unpack[_Options]
 ) -> tuple[TensorRing, Info]: ...
-def tr_als(  # type: ignore[misc]
+@overload
+def tr_als(
+    x: Any, ranks: int | Sequence[int], *, return_info: bool, **options: Unpack[_Options]
+) -> TensorRing | tuple[TensorRing, Info]: ...
+def tr_als(
     x: Any,
     ranks: int | Sequence[int],
     *,

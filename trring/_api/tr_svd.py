@@ -1,8 +1,7 @@
 """`tr_svd`, and the interaction ranks that guide its arguments."""
 
 from collections.abc import Sequence
-from functools import partial
-from typing import Any, Literal, overload
+from typing import Any, Literal, Unpack, overload
 
 import trring_backends as backends
 from trring._chunked import solve as chunked
@@ -20,18 +19,35 @@ from trring._kernels.arguments import (
 )
 from trring._kernels.info import Info, with_info
 from trring._kernels.inputs import as_dense, require_memory, require_untraced
+from trring._kernels.options import FixedRankOptions
+from trring._kernels.progress import progress_bar
 from trring._ring.ring import TensorRing
 from trring._svd import fixed, paper
-from trring._svd.problem import scaled_problem
+from trring._svd.problem import Candidate, Problem, scaled_problem
 from trring._svd.result import finished
 from trring_backends import Array, Device
 
 
+class _Options(FixedRankOptions, total=False):
+    rtol: float | None
+    r0: int | Literal["balanced"]
+    shift: int
+    max_memory: float | None
+
+
 @overload
-def tr_svd(x: Array, *, return_info: Literal[False] = False, **options: Any) -> TensorRing: ...
+def tr_svd(
+    x: Array, *, return_info: Literal[False] = False, **options: Unpack[_Options]
+) -> TensorRing: ...
 @overload
-def tr_svd(x: Array, *, return_info: Literal[True], **options: Any) -> tuple[TensorRing, Info]: ...
-def tr_svd(  # type: ignore[misc]
+def tr_svd(
+    x: Array, *, return_info: Literal[True], **options: Unpack[_Options]
+) -> tuple[TensorRing, Info]: ...
+@overload
+def tr_svd(
+    x: Array, *, return_info: bool, **options: Unpack[_Options]
+) -> TensorRing | tuple[TensorRing, Info]: ...
+def tr_svd(
     x: Array,
     *,
     rtol: float | None = None,
@@ -40,6 +56,7 @@ def tr_svd(  # type: ignore[misc]
     r0: int | Literal["balanced"] = 1,
     shift: int = 0,
     seed: int = 0,
+    progress: bool = False,
     max_memory: float | None = None,
     backend: Any = None,
     device: Device = None,
@@ -66,7 +83,7 @@ def tr_svd(  # type: ignore[misc]
         to a multiple of it. ``"balanced"`` takes the divisor nearest the square root.
     shift : int, optional
         The axis at which the sweep begins. The ring's axes stay in the order of ``x``.
-    seed, max_memory, backend, device, return_info : optional
+    seed, progress, max_memory, backend, device, return_info : optional
         As for `decompose`.
 
     Examples
@@ -93,24 +110,30 @@ def tr_svd(  # type: ignore[misc]
     if ranks is not None:
         require_memory(like, storage_of(x.shape, ranks), f"ranks={ranks}", "Ask for lower ranks.")
 
-    if isinstance(x, Blocks):
-        solution = chunked.sweep(x, rtol, max_rank, ranks, r0, shift, seed)
-        cores, info = finished(*solution, rtol, "tr_svd", return_info)
-        return with_info(TensorRing._of(cores), info, return_info)
-    with library.scope(x):
+    if not isinstance(x, Blocks):
         if library.is_traced(x) and ranks is not None and rtol is None and not return_info:
-            return TensorRing._of(fixed.at_ranks(x, ranks, shift, fixed.differentiable_split))
+            with library.scope(x):
+                return TensorRing._of(fixed.at_ranks(x, ranks, shift, fixed.differentiable_split))
         require_untraced([x], "return_info" if return_info else "Choosing ranks or checking rtol")
-        if ranks is None:
-            problem, exponent = scaled_problem(library.detach(x), rtol, max_rank, seed)
-            sweep = partial(paper.tr_svd, shift=shift, r0=r0)
+
+    with library.scope(like), progress_bar(progress, "tr_svd") as report:
+
+        def sweep(problem: Problem) -> Candidate:
+            if ranks is None:
+                return paper.tr_svd(problem, shift, r0, report)
+            return fixed.solve(problem, ranks, shift)
+
+        if isinstance(x, Blocks):
+            problem, exponent, ring = chunked.sweep(
+                x, rtol, max_rank, ranks, r0, shift, seed, report
+            )
         else:
-            problem, exponent = scaled_problem(x, rtol, None, seed)
-            sweep = partial(fixed.solve, ranks=ranks, shift=shift)
-        cores, info = finished(
-            problem, exponent, sweep(problem), rtol, "tr_svd", return_info, sweep
-        )
-        return with_info(TensorRing._of(cores), info, return_info)
+            problem, exponent = scaled_problem(
+                x if ranks else library.detach(x), rtol, max_rank, seed
+            )
+            ring = sweep(problem)
+        cores, info = finished(problem, exponent, ring, rtol, "tr_svd", return_info, sweep)
+    return with_info(TensorRing._of(cores), info, return_info)
 
 
 def interaction_ranks(

@@ -1,16 +1,15 @@
 """`vdot`."""
 
 import trring_backends as backends
-from trring._cores.arithmetic import aligned
-from trring._cores.norm import inner
-from trring._ring.ring import TensorRing, require_ring
+from trring._kernels.compressed import Compressed, in_one_format
 from trring_backends import Array
 
 
-def vdot(a: TensorRing, b: TensorRing) -> Array:
+def vdot(a: Compressed, b: Compressed) -> Array:
     """Return the sum of ``conj(a) * b`` over all entries, as a 0-d array.
 
-    It costs O(d n r₀² r³), where r₀ is the rank of the bond at which both rings are thinnest.
+    ``a`` and ``b`` are rings, networks or operators; or batches, which give a sum for each item.
+    For rings it costs O(d n r₀² r³), where r₀ is the rank of the bond at which both are thinnest.
 
     Examples
     --------
@@ -18,6 +17,6 @@ def vdot(a: TensorRing, b: TensorRing) -> Array:
     >>> bool(np.isclose(tr.vdot(x, 2j * x), 2j * x.norm() ** 2))
     True
     """
-    first, second = require_ring(a, "a").cores, require_ring(b, "b").cores
-    with backends.get(first[0]).scope(first[0]):
-        return inner(*aligned(first, second))
+    a, b = in_one_format(a, b, ("a", "b"))
+    with backends.get(a.cores[0]).scope(a.cores[0]):
+        return a._vdot(b)

@@ -3,42 +3,58 @@
 import math
 import operator
 from collections.abc import Iterator, Sequence
-from typing import Any
+from typing import Any, Literal, Self, Unpack, overload
 
 import numpy as np
 
 import trring_backends as backends
 from trring._batch import rounding
-from trring._cores import contraction, evaluation, norm
+from trring._cores import contraction
 from trring._cores.contraction import padded
 from trring._cores.factored import Goal, RingCores, checked_ring
+from trring._cores.norm import relative_distances
+from trring._cores.ring_format import RingFormat
 from trring._cores.rounding import round_cores
-from trring._kernels.arguments import as_fixed_ranks, as_max_rank, as_rtol
-from trring._kernels.arrays import HostArray, detached, like, namespace, rotated, take, to_host
-from trring._kernels.container import Container, scoped
+from trring._kernels.arguments import as_fixed_ranks, as_max_rank, as_rtol, as_seed
+from trring._kernels.arrays import (
+    HostArray,
+    detached,
+    like,
+    namespace,
+    precision,
+    rotated,
+    take,
+    to_host,
+)
+from trring._kernels.compressed import Compressed, abridged
+from trring._kernels.container import scoped
 from trring._kernels.guarantee import passes
+from trring._kernels.indices import as_axes, as_positions
+from trring._kernels.info import Info
 from trring._kernels.inputs import require_untraced
+from trring._kernels.options import FixedRankOptions
+from trring._kernels.progress import progress_bar
+from trring._kernels.scalars import as_scalars
 from trring._kernels.tolerance import Tolerance
-from trring._ring.ring import TensorRing, abridged, compression_ratio
-from trring_backends import Array, dtype_name
+from trring._ring.ring import TensorRing
+from trring_backends import Array, Device
 
 
-class RingBatch(Container):
+class RingBatch(RingFormat):
     """Rings of one shape, each with ranks of its own. `decompose_batch` makes them.
 
     Core ``k`` has shape ``(B, r, shape[k], r')``, at the largest ranks of any item. An item of
     lower ranks is padded with zeros there, and ``batch[i]`` returns it without them.
+
+    Everything works item by item, so ``shape`` and ``axis`` are those of one item, and `norm` or a
+    sum over all axes has shape ``(B,)``. The other operand of ``+``, ``-`` or ``*`` is a batch, one
+    ring for all items, a scalar, or an array of ``B`` scalars.
     """
+
+    _noun, _shows_ratio = "batch", False
 
     def __init__(self, *arguments: Any) -> None:
         raise TypeError("A RingBatch is not built directly. Call trring.decompose_batch.")
-
-    def __repr__(self) -> str:
-        return (
-            f"RingBatch(items={len(self)}, shape={abridged(self.shape)}, "
-            f"largest ranks={abridged(contraction.ranks_of(self._cores))}, "
-            f"dtype={dtype_name(self.dtype)}, storage={self.storage})"
-        )
 
     def __len__(self) -> int:
         return int(self._cores[0].shape[0])
@@ -47,11 +63,17 @@ class RingBatch(Container):
         return (self[item] for item in range(len(self)))
 
     @scoped
-    def __getitem__(self, key: int | slice) -> Any:
-        """Return one item as a `TensorRing` at its own ranks, or a slice as a batch."""
-        if isinstance(key, slice):
-            if not len(items := np.arange(len(self))[key]):
-                raise ValueError(f"{key} selects no item, and a batch cannot be empty.")
+    def __getitem__(self, key: Any) -> Any:
+        """Return one item as a `TensorRing` at its own ranks, or several as a batch.
+
+        Any further indices are for the axes of the items, as in ``batch[:, 0]``.
+        """
+        if isinstance(key, tuple):
+            items, *axes = (slice(None), *key) if not key or key[0] is Ellipsis else key
+            chosen = self[items]
+            return Compressed.__getitem__(chosen, tuple(axes)) if axes else chosen
+        if isinstance(key, slice | list) or getattr(key, "ndim", 0) > 0:
+            items = as_positions(key, len(self), 0)
             *cores, errors = (take(array, items, 0) for array in (*self._cores, self.errors))
             return assemble(cores, self.ranks[items], errors)
         if not -len(self) <= (item := operator.index(key)) < len(self):
@@ -59,11 +81,6 @@ class RingBatch(Container):
         ranks = self._layout[item] if self._layout else contraction.ranks_of(self._cores)
         bonds = zip(self._cores, ranks, rotated(ranks, 1), strict=True)
         return TensorRing._of(core[item, :left, :, :right] for core, left, right in bonds)
-
-    @property
-    def shape(self) -> tuple[int, ...]:
-        """The shape of one item's dense array."""
-        return contraction.shape_of(self._cores)
 
     @property
     def ranks(self) -> HostArray:
@@ -83,50 +100,75 @@ class RingBatch(Container):
         """The scalars of all items at their own ranks, which leaves out the padding."""
         return int(np.sum(self.ranks * self.shape * np.roll(self.ranks, -1, axis=1)))
 
-    @property
-    def compression_ratio(self) -> float:
-        """The entries of the dense arrays for each stored scalar."""
-        return compression_ratio((len(self), *self.shape), self.storage)
-
-    @scoped
-    def full(self) -> Array:
-        """Form the dense arrays, of shape ``(B, *shape)``."""
-        return evaluation.full(self._cores)
-
-    @scoped
-    def norm(self) -> Array:
-        """Return each item's Frobenius norm, of shape ``(B,)``."""
-        return norm.norm(self._cores)
-
-    @scoped
+    @overload
+    def round(
+        self,
+        rtol: float | None = None,
+        *,
+        return_info: Literal[False] = False,
+        **options: Unpack[FixedRankOptions],
+    ) -> "RingBatch": ...
+    @overload
+    def round(
+        self,
+        rtol: float | None = None,
+        *,
+        return_info: Literal[True],
+        **options: Unpack[FixedRankOptions],
+    ) -> tuple["RingBatch", Info]: ...
+    @overload
+    def round(
+        self, rtol: float | None = None, *, return_info: bool, **options: Unpack[FixedRankOptions]
+    ) -> "RingBatch | tuple[RingBatch, Info]": ...
     def round(
         self,
         rtol: float | None = None,
         *,
         max_rank: int | None = None,
         ranks: int | Sequence[int] | None = None,
-    ) -> "RingBatch":
+        seed: int = 0,
+        progress: bool = False,
+        backend: Any = None,
+        device: Device = None,
+        return_info: bool = False,
+    ) -> "RingBatch | tuple[RingBatch, Info]":
         """Lower each item's ranks, to within ``rtol`` of its own norm.
 
         The arguments are those of `TensorRing.round`. With ``ranks``, or under tracing with
-        ``max_rank`` alone, no value is read and the call can be differentiated.
+        ``max_rank`` alone, no value is read and the call can be differentiated. `Info` has the
+        largest error of any item.
         """
-        rtol, max_rank = as_rtol(rtol), as_max_rank(max_rank)
-        backend, ndim = backends.get(self._cores[0]), len(self._cores)
-        ranks = as_fixed_ranks(ranks, ndim, max_rank)
-        if rtol is None and max_rank and backend.is_tracked(self._cores[0]):
-            ranks = tuple(min(rank, max_rank) for rank in contraction.ranks_of(self._cores))
+        goal, given = (
+            Goal(as_rtol(rtol), as_max_rank(max_rank), seed=as_seed(seed)),
+            self._moved(backend, device),
+        )
+        if return_info:
+            require_untraced(given._cores, "return_info")
+        with progress_bar(progress, "round") as report:
+            batch = given._rounded(goal, as_fixed_ranks(ranks, self.ndim, goal.max_rank))
+            if progress:
+                report(batch.storage, float(to_host(batch.errors).max()))
+        if not return_info:
+            return batch
+        return batch, Info(float(to_host(batch._relative_error(given)).max()), "sweep")
+
+    @scoped
+    def _rounded(self, goal: Goal, ranks: tuple[int, ...] | None) -> "RingBatch":
+        rtol, max_rank, cores = goal.rtol, goal.max_rank, self._cores
+        if rtol is None and max_rank and backends.get(cores[0]).is_tracked(cores[0]):
+            ranks = tuple(min(rank, max_rank) for rank in contraction.ranks_of(cores))
         if ranks is None or rtol is not None:
-            require_untraced(self._cores, "Rounding to a tolerance")
-        if ndim == 1:
-            return self._of(self._cores, self._layout, [0 * self.errors])
+            require_untraced(cores, "Rounding to a tolerance")
+        if self.ndim == 1:
+            return self._with_cores(cores)
         if ranks is None:
-            constant = detached(self._cores)
-            batch = assemble(*rounding.to_tolerance(constant, self.ranks, rtol, max_rank))
-            return self._checked(batch, Goal(rtol, max_rank))
-        cores, errors = rounding.at_ranks(self._cores, ranks)
-        batch = self._of(cores, None, [errors])
-        warn_if_any_missed(batch, rtol, True, None)
+            batch = assemble(*rounding.to_tolerance(detached(cores), self.ranks, rtol, max_rank))
+            return self._checked(batch, goal)
+        rounded, errors = rounding.at_ranks(cores, ranks)
+        batch = self._of(rounded, None, [errors])
+        if rtol is not None:
+            batch = self._of(rounded, None, [batch._relative_error(self)])
+            warn_if_any_missed(batch, rtol, True, None)
         return batch
 
     def _checked(self, rounded: "RingBatch", goal: Goal) -> "RingBatch":
@@ -149,6 +191,39 @@ class RingBatch(Container):
             errors = like(rounded.errors, np.array([ring.relative_error]))
             items.append(self._of([core[None, ...] for core in ring.cores], None, [errors]))
         return join(items)
+
+    @property
+    def _dense_shape(self) -> tuple[int, ...]:
+        return (len(self), *self.shape)
+
+    def _summary(self) -> dict[str, str]:
+        ranks = abridged(contraction.ranks_of(self._cores))
+        return {"items": str(len(self)), "shape": abridged(self.shape), "largest ranks": ranks}
+
+    def _in_format(self, other: Any) -> Self | None:
+        if not isinstance(other, TensorRing):
+            return super()._in_format(other)
+        xp = namespace(other.cores[0])
+        return self._with_ranks([xp.broadcast_to(c, (len(self), *c.shape)) for c in other.cores])
+
+    def _as_scalar(self, other: Any) -> Any:
+        if not backends.find(other) or tuple(other.shape) != (len(self),):
+            return super()._as_scalar(other)
+        return as_scalars(other, self._cores[0])[:, None, None, None]
+
+    def _reduced_whole(self, name: str, axis: Any) -> Any:
+        axes, xp = as_axes(axis, self.ndim + 1), namespace(self._cores[0])
+        if name == "norm":
+            peak = xp.max(norms := self.norm()) + float(precision(norms).tiny)
+            return peak * xp.linalg.vector_norm(norms / peak)
+        if 0 not in axes:
+            return getattr(self, name)([k - 1 for k in axes])
+        return getattr(xp, name)(getattr(self, name)()) if len(axes) > self.ndim else NotImplemented
+
+    @scoped
+    def _relative_error(self, exact: Self) -> Array:
+        errors = relative_distances(self._cores, exact._cores)
+        return like(namespace(self._cores[0]).real(self._cores[0]), np.array(errors))
 
 
 def assemble(cores: Sequence[Array], ranks: HostArray, errors: Array) -> RingBatch:

@@ -13,11 +13,12 @@ from trring._batch.block import Request, compress_block, plan
 from trring._batch.scale import non_finite_items, scaled
 from trring._batch.stream import require_finite_items, sample_span
 from trring._chunked.blocks import Blocks
-from trring._cores import contraction
 from trring._cores.contraction import Cores
-from trring._kernels.arrays import HostArray, to_host
-from trring._kernels.inputs import place
+from trring._cores.evaluation import full
+from trring._kernels.arrays import HostArray, detached, to_host
+from trring._kernels.inputs import place, promoted
 from trring._kernels.progress import progress_bar
+from trring._kernels.scaling import quotient
 from trring._kernels.tiles import Tile
 from trring_backends import Array
 
@@ -41,14 +42,9 @@ def item_errors(batch: RingBatch, xs: Blocks | Array) -> HostArray:
     """Measure the relative error of each item."""
     if not isinstance(xs, Blocks):
         with backends.get(xs).scope(xs):
-            return _errors(batch.cores, xs, slice(None))
+            cores, (xs,) = promoted(detached(batch.cores), detached([xs]))
+            return _errors(cores, xs, slice(None))
     return np.concatenate(_each(xs, partial(_errors, [place(c, xs.like) for c in batch.cores])))
-
-
-def batch_tile(cores: Cores, tile: Tile) -> Array:
-    """Form one block of a batch's dense array."""
-    items, *spans = tile
-    return contraction.full([core[items, :, s, :] for core, s in zip(cores, spans, strict=True)])
 
 
 def _each(blocks: Blocks, function: Callable[[Array, slice], T], **options: Any) -> list[T]:
@@ -75,13 +71,12 @@ def _compress(request: Request, items: Array, span: slice) -> RingBatch:
 
 
 def _errors(cores: Cores, items: Array, span: slice) -> HostArray:
-    difference = contraction.full([core[span, ...] for core in cores]) - items
-    error, norm = (
-        np.ldexp(
+    difference = full([core[span, ...] for core in cores]) - items
+    (errors, above), (norms, below) = (
+        (
             np.sqrt(to_host(stack.energies)),
-            0 if stack.exponents is None else to_host(stack.exponents).astype(int),
+            0 if stack.exponents is None else to_host(stack.exponents),
         )
         for stack in (scaled(difference), scaled(items))
     )
-    errors: HostArray = error / np.where(norm > 0, norm, 1)
-    return errors
+    return np.array(list(map(quotient, *np.broadcast_arrays(errors, norms, above - below))))

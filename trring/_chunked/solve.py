@@ -13,9 +13,9 @@ from trring._chunked.probes import Probe, probed_error
 from trring._chunked.shrink import Projections, Shrinking
 from trring._chunked.stored import StoredBlocks
 from trring._cores.contraction import Cores
-from trring._cores.distance import ring_tile
+from trring._cores.evaluation import ring_tile
 from trring._kernels.effort import Deadline, StopReason
-from trring._kernels.inputs import convert, place
+from trring._kernels.inputs import place
 from trring._kernels.progress import Report, silent
 from trring._kernels.scaling import spread
 from trring._kernels.tiles import ScaledEnergy, Tile, block_error, total_error
@@ -51,23 +51,26 @@ def sweep(
     r0: int | str,
     shift: int,
     seed: int,
+    report: Report,
 ) -> Solution:
     """Shrink the array, and run TR-SVD on its core."""
     method = CoreSweep(r0, ranks)
     if ranks is None:
-        return _solve(blocks, method, rtol, max_rank, max_rank, shift, seed, Deadline(), silent)
+        return _solve(blocks, method, rtol, max_rank, max_rank, shift, seed, Deadline(), report)
     problem, exponent, candidate = _solve(
-        blocks, method, None, None, max(ranks), shift, seed, Deadline(), silent
+        blocks, method, None, None, max(ranks), shift, seed, Deadline(), report
     )
     return problem, exponent, replace(candidate, squared_error=math.inf)
 
 
-def error(blocks: Blocks, form_tile: Callable[[Cores, Tile], Array], cores: Cores) -> float:
-    """Measure, in one pass, the array whose tiles ``form_tile`` makes from the cores."""
-    backend = backends.get(blocks.like)
-    moved = [convert(core, backend, backend.device(blocks.like)) for core in cores]
-    measure = partial(_error, partial(form_tile, moved), blocks.like)
+def error(blocks: Blocks, form_tile: Callable[[Tile], Array]) -> float:
+    """Measure, in one pass, the array whose tiles ``form_tile`` makes beside ``blocks.like``."""
+    measure = partial(_error, form_tile, blocks.like)
     return total_error(blocks.reduce((), measure, operator.add))
+
+
+def _ring_error(blocks: Blocks, cores: Cores) -> float:
+    return error(blocks, partial(ring_tile, [place(core, blocks.like) for core in cores]))
 
 
 def _error(
@@ -87,7 +90,7 @@ class _BlockedProblem(Problem):
     rerun: Callable[[], Solution]
 
     def measure(self, candidate: Candidate) -> float:
-        return error(self.blocks, ring_tile, spread(candidate.cores, self.exponent))
+        return _ring_error(self.blocks, spread(candidate.cores, self.exponent))
 
     def estimate(self, candidate: Candidate) -> float | None:
         if not self.probes:
@@ -126,7 +129,7 @@ def _solve(
             partial(_on_core, like, scaled_problem, method)
         )
         deadline.record(reason)  # A worker had a copy of the deadline.
-        shrunk, candidate = verified(shrunk, candidate, fraction, partial(error, blocks, ring_tile))
+        shrunk, candidate = verified(shrunk, candidate, fraction, partial(_ring_error, blocks))
         problem = _BlockedProblem(
             blocks.home,
             shrunk.norm_squared,

@@ -3,20 +3,14 @@
 import json
 import math
 from argparse import Namespace
-from functools import partial
-from typing import Any
 
 import trring_backends
-from trring._batch.batch import RingBatch
-from trring._chunked.batches import batch_tile
 from trring._cli.output import entries_bar, require_free
 from trring._cli.summary import describe, show
-from trring._cores.distance import ring_tile
 from trring._files.foreign.dense import LazyArray
 from trring._files.foreign.reading import size_on_disk
 from trring._files.foreign.writing import write_dense
 from trring._files.native import archive
-from trring._graph.compare import network_tile
 from trring._graph.network import TensorNetwork
 from trring._ring.ring import TensorRing
 
@@ -25,22 +19,12 @@ def expand(options: Namespace) -> None:
     """Write the dense array, in the shape that it had before any ``--reshape``."""
     require_free(options.output, options.input, options.force)
     saved = archive.read(options.input, options.max_bytes)
-    dense = _dense(saved.value)
+    dense = LazyArray(saved.value._form_tile, saved.value._dense_shape)
     shape = tuple(saved.source.get("shape", dense.shape))
     with entries_bar("expand", math.prod(shape)) as tick:
         write_dense(options.output, options.var, dense, shape, tick)
     sizes = {"bytes_in": size_on_disk(options.input), "bytes_out": size_on_disk(options.output)}
     show({"shape": shape, "dtype": saved.header["dtype"], **sizes}, options.json)
-
-
-def _dense(value: Any) -> Any:
-    if isinstance(value, TensorRing):
-        return LazyArray(partial(ring_tile, value.cores), value.shape)
-    if isinstance(value, TensorNetwork):
-        return LazyArray(partial(network_tile, value.cores, list(value.edges)), value.shape)
-    if isinstance(value, RingBatch):
-        return LazyArray(partial(batch_tile, value.cores), (len(value), *value.shape))
-    return value.full()
 
 
 def info(options: Namespace) -> None:

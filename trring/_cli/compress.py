@@ -10,7 +10,6 @@ import numpy as np
 
 import trring as tr
 from trring._batch.batch import RingBatch, assemble
-from trring._chunked.batches import item_errors
 from trring._chunked.blocks import Blocks
 from trring._chunked.source import as_source
 from trring._cli.output import require_free
@@ -20,7 +19,7 @@ from trring._files.native import archive
 from trring._files.native.header import PRECISIONS
 from trring._files.native.precision import own_precision
 from trring._kernels.arguments import as_max_rank, as_rtol
-from trring._kernels.arrays import like
+from trring._kernels.arrays import to_host
 from trring_backends import dtype_name
 
 METHODS = ("auto", "optimize", "exhaustive", "heuristic", "train", "network")
@@ -119,10 +118,10 @@ def _narrowest(value: Any, x: Any, options: Namespace) -> tuple[str, Any, float]
 
 def _measured(value: Any, x: Any, options: Namespace) -> tuple[Any, float]:
     """Measure the error, which for a batch is the largest, and put a batch's errors right."""
+    errors = tr.relative_error(value, x, max_memory=options.max_memory)
     if not isinstance(value, RingBatch):
-        return value, tr.relative_error(value, x, max_memory=options.max_memory)
-    errors = item_errors(value, as_source(x, options.backend, options.device, options.max_memory))
-    return assemble(value.cores, value.ranks, like(value.errors, errors)), float(errors.max())
+        return value, errors
+    return assemble(value.cores, value.ranks, errors), float(to_host(errors).max())
 
 
 def _warn(message: str) -> None:

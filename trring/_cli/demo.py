@@ -1,12 +1,14 @@
 """``trring demo``: a train against a ring, on a function whose first and last axes are coupled."""
 
 import time
+from collections.abc import Callable
 
 import numpy as np
 
 from trring._api.decompose import decompose
 from trring._api.error import relative_error
 from trring._api.tr_svd import tr_svd
+from trring._ring.ring import TensorRing
 
 _POINTS = 20
 _RTOL = 1e-10
@@ -22,7 +24,8 @@ def demo() -> None:
     print(f"{'':6}{'ranks':24}{'storage':>9}{'error':>10}{'time':>9}")
 
     storage = {}
-    for name, compress in [("train", tr_svd), ("ring", decompose)]:
+    methods: dict[str, Callable[..., TensorRing]] = {"train": tr_svd, "ring": decompose}
+    for name, compress in methods.items():
         start = time.perf_counter()
         ring = compress(x, rtol=_RTOL)
         seconds = time.perf_counter() - start

@@ -4,7 +4,7 @@ import json
 from typing import Any
 
 from trring._files.native.archive import Saved
-from trring._ring.ring import abridged
+from trring._kernels.compressed import abridged
 
 _SHOWN = ("kind", "count", "shape", "row_shape", "column_shape", "ranks", "edges", "dtype")
 _LABELS = {"count": "items", "precision": "stored as", "error": "measured error"}

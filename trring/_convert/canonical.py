@@ -3,19 +3,18 @@
 import math
 from collections.abc import Sequence
 from dataclasses import replace
-from typing import Any, Self
+from typing import Any, Literal, Self, Unpack, overload
 
 import numpy as np
 
 import trring_backends as backends
-from trring._convert.search import cheapest
-from trring._cores.arithmetic import promoted
+from trring._convert.search import Conversion, cheapest
 from trring._cores.contraction import Cores
 from trring._cores.edges import SMALL_RANK, rounded_sum
-from trring._cores.factored import Goal, Rounded, Sequential, checked_ring
+from trring._cores.factored import Goal, Rounded, Sequential
 from trring._cores.orthogonalization import orthogonalize
 from trring._kernels import margins
-from trring._kernels.arguments import as_integer, as_positive, as_rtol
+from trring._kernels.arguments import as_integer, as_positive
 from trring._kernels.arrays import (
     Lazy,
     adjoint,
@@ -30,18 +29,49 @@ from trring._kernels.arrays import (
     zeros,
 )
 from trring._kernels.container import adopt
-from trring._kernels.effort import Deadline
-from trring._kernels.inputs import as_array, convert, require_together, require_untraced
+from trring._kernels.info import Info
+from trring._kernels.inputs import as_array, convert, promoted, require_together
 from trring._kernels.integers import ceil_divide, divisors
+from trring._kernels.options import SearchOptions
+from trring._kernels.progress import Report
 from trring._kernels.scaling import exponents_of, log2_peak, require_finite, times_power_of_two
 from trring._ring.ring import TensorRing
-from trring_backends import Array, Backend
+from trring_backends import Array, Backend, Device
 
 # A term is left as it is while its columns are level to within this many bits. Scaling it changes
 # which terms a ring's rounding finds alike.
 _LEVEL_BITS = 6
 
 
+class _Options(SearchOptions, total=False):
+    r0: int | None
+    shift: int | None
+
+
+@overload
+def from_cp(
+    factors: Sequence[Array],
+    weights: Array = None,
+    *,
+    return_info: Literal[False] = False,
+    **options: Unpack[_Options],
+) -> TensorRing: ...
+@overload
+def from_cp(
+    factors: Sequence[Array],
+    weights: Array = None,
+    *,
+    return_info: Literal[True],
+    **options: Unpack[_Options],
+) -> tuple[TensorRing, Info]: ...
+@overload
+def from_cp(
+    factors: Sequence[Array],
+    weights: Array = None,
+    *,
+    return_info: bool,
+    **options: Unpack[_Options],
+) -> TensorRing | tuple[TensorRing, Info]: ...
 def from_cp(
     factors: Sequence[Array],
     weights: Array = None,
@@ -49,9 +79,14 @@ def from_cp(
     rtol: float | None = None,
     r0: int | None = None,
     shift: int | None = None,
+    max_rank: int | None = None,
     max_time: float | None = None,
+    seed: int = 0,
     progress: bool = False,
-) -> TensorRing:
+    backend: Any = None,
+    device: Device = None,
+    return_info: bool = False,
+) -> TensorRing | tuple[TensorRing, Info]:
     """Convert a sum of outer products to the smallest ring that we can find.
 
     The terms are dealt into ``r0`` groups of consecutive terms. The group's index travels on bond
@@ -69,10 +104,8 @@ def from_cp(
         The number of groups. By default, every divisor of ``r`` is tried.
     shift : int, optional
         By default, every bond is tried. ``r0=1, shift=0`` gives the train.
-    max_time : float, optional
-        Seconds after which no further choice is tried.
-    progress : bool, optional
-        Show a bar, with the best storage so far.
+    max_rank, max_time, seed, progress, backend, device, return_info : optional
+        As for `decompose`.
 
     Examples
     --------
@@ -88,7 +121,8 @@ def from_cp(
     ----------
     Section 4.3.2 of Mickelin and Karaman, arXiv:1807.02513.
     """
-    rtol, deadline, factors = as_rtol(rtol), Deadline(max_time), adopt(factors, "factor")
+    conversion = Conversion(rtol, max_rank, max_time, seed)
+    factors = adopt(factors, "factor", backend, device)
     for k, factor in enumerate(factors):
         if factor.ndim != 2 or factor.shape[1] != factors[0].shape[-1]:
             raise ValueError(
@@ -103,24 +137,24 @@ def from_cp(
 
     choices = [(shift, r0) for r0 in groups for shift in shifts]
 
-    def search(arrays: Cores, goal: Goal) -> Rounded:
+    def search(arrays: Cores, goal: Goal, report: Report) -> Rounded:
         *factors, weights = _Terms(arrays).balanced().arrays
         factors[0] = factors[0] * weights
         if ndim == 1:
             return Rounded([namespace(weights).sum(factors[0], axis=1)[None, :, None]])
-        if goal.rtol is not None:
+        if goal.rtol is not None or goal.max_rank:
             goal = replace(goal, log_norm=_log_norm(detached(factors)))
 
         def build(factors: Cores, choice: tuple[int, int], max_storage: float) -> Rounded:
             shift, r0 = choice
             return _grouped(rotated(factors, shift), r0, goal, max_storage).rolled(-shift)
 
-        return cheapest(factors, choices, build, deadline, progress)
+        return cheapest(factors, choices, build, conversion.deadline, report)
 
+    is_moved = isinstance(weights, list | tuple) or backend is not None or device is not None
     with backends.get(factors[0]).scope(factors[0]):
-        arrays = _with_weights(factors, weights)
-        require_untraced(arrays, "from_cp")
-        return TensorRing._of(checked_ring(_Terms(arrays), search, Goal(rtol)).cores)
+        terms = _Terms(_with_weights(factors, weights, is_moved))
+    return conversion.run("from_cp", terms, search, progress, return_info)
 
 
 class _Terms(Sequential):
@@ -149,11 +183,11 @@ class _Terms(Sequential):
         return replace(self, arrays=arrays)
 
 
-def _with_weights(factors: list[Array], weights: Any) -> list[Array]:
+def _with_weights(factors: list[Array], weights: Any, is_moved: bool) -> list[Array]:
     backend = backends.get(factors[0])
     if weights is None:
         return [*factors, zeros(factors[0], (1, factors[0].shape[1])) + 1]
-    if isinstance(weights, list | tuple):
+    if is_moved:
         weights = convert(as_array(weights, "weights"), backend, backend.device(factors[0]))
     weights = convert(as_array(weights, "weights"))
     require_together(factors[0], weights, ("Factor 0", "weights"))

@@ -4,20 +4,54 @@ import math
 from collections.abc import Callable, Iterable
 from contextlib import suppress
 from itertools import takewhile
-from typing import TypeVar
+from typing import Any, TypeVar
 
 import trring_backends as backends
 from trring._cores.contraction import Cores
 from trring._cores.edges import TooLarge
-from trring._cores.factored import Rounded
+from trring._cores.factored import Goal, Rounded, Sequential, checked_ring
+from trring._kernels.arguments import as_max_rank, as_rtol, as_seed
 from trring._kernels.arrays import detached, size
 from trring._kernels.effort import Deadline
-from trring._kernels.progress import progress_bar
+from trring._kernels.info import Info, with_info
+from trring._kernels.inputs import require_untraced
+from trring._kernels.progress import Report, progress_bar
+from trring._ring.ring import TensorRing
 
 Choice = TypeVar("Choice")
 
-# A partial sum may be larger than the whole. At this many times the best storage, hope is lost.
-_PATIENCE = 2
+# A partial sum may be larger than the whole, but seldom by this factor. A choice is dropped once
+# one takes so many times the best storage.
+_OVERSHOOT = 2
+
+
+class Conversion:
+    """The options of a conversion, once they are checked. `decompose` explains them."""
+
+    def __init__(self, rtol: Any, max_rank: Any, max_time: Any, seed: Any) -> None:
+        self.goal = Goal(as_rtol(rtol), as_max_rank(max_rank), seed=as_seed(seed))
+        self.deadline = Deadline(max_time)
+
+    def run(
+        self,
+        name: str,
+        source: Sequential,
+        search: Callable[[Cores, Goal, Report], Rounded],
+        progress: bool,
+        return_info: bool,
+    ) -> TensorRing | tuple[TensorRing, Info]:
+        """Search on the arrays of a source, and check the result."""
+        require_untraced(source.arrays, name)
+        like = source.arrays[0]
+        with backends.get(like).scope(like), progress_bar(progress, name) as report:
+            ring = checked_ring(
+                source,
+                lambda cores, goal: search(cores, goal, report),
+                self.goal,
+                measure=return_info,
+            )
+        info = Info(ring.relative_error, name, stop_reason=self.deadline.stop_reason)
+        return with_info(TensorRing._of(ring.cores), info, return_info)
 
 
 def cheapest(
@@ -25,21 +59,19 @@ def cheapest(
     choices: Iterable[Choice],
     build: Callable[[Cores, Choice, float], Rounded],
     deadline: Deadline,
-    progress: bool,
+    report: Report,
 ) -> Rounded:
-    """Return the smallest ``build(arrays, choice, max_storage)``; of equals, the first."""
+    """Return the best ``build(arrays, choice, max_storage)``; of equals, the first."""
     backend, (chosen, *others) = backends.get(arrays[0]), choices
     if not others:
         return build(arrays, chosen, math.inf)
     plans = [backend.for_planning(array) for array in detached(arrays)]
-    with progress_bar(progress, "convert") as report:
-        best = build(plans, chosen, math.inf)
-        for choice in takewhile(lambda _: deadline.allows(), others):
-            lowest = sum(map(size, best.cores))
-            with suppress(TooLarge):
-                rounded = build(plans, choice, _PATIENCE * lowest)
-                if sum(map(size, rounded.cores)) < lowest:
-                    best, chosen = rounded, choice
-            report(sum(map(size, best.cores)), best.relative_error)
+    best = build(plans, chosen, math.inf)
+    for choice in takewhile(lambda _: deadline.allows(), others):
+        with suppress(TooLarge):
+            most = math.inf if best.is_capped else _OVERSHOOT * sum(map(size, best.cores))
+            if (rounded := build(plans, choice, most)).sort_key() < best.sort_key():
+                best, chosen = rounded, choice
+        report(sum(map(size, best.cores)), best.relative_error)
     is_final = backends.get(plans[0]) is backend and not any(map(backend.is_tracked, arrays))
     return best if is_final else build(arrays, chosen, math.inf)

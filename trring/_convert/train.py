@@ -1,28 +1,45 @@
 """From a tensor train."""
 
 from collections.abc import Iterable
+from typing import Any, Literal, Unpack, overload
 
-import trring_backends as backends
-from trring._convert.search import cheapest
+from trring._convert.search import Conversion, cheapest
 from trring._cores.contraction import Cores, ranks_of
 from trring._cores.edges import relative_to, reroute
-from trring._cores.factored import Goal, RingCores, Rounded, checked_ring
-from trring._kernels.arguments import as_rtol
+from trring._cores.factored import Goal, RingCores, Rounded
 from trring._kernels.container import adopt
-from trring._kernels.effort import Deadline
-from trring._kernels.inputs import require_untraced
+from trring._kernels.info import Info
 from trring._kernels.integers import divisors
+from trring._kernels.options import SearchOptions
+from trring._kernels.progress import Report
 from trring._ring.ring import TensorRing, require_closed_chain
-from trring_backends import Array
+from trring_backends import Array, Device
 
 
+@overload
+def from_tt(
+    cores: Iterable[Array], *, return_info: Literal[False] = False, **options: Unpack[SearchOptions]
+) -> TensorRing: ...
+@overload
+def from_tt(
+    cores: Iterable[Array], *, return_info: Literal[True], **options: Unpack[SearchOptions]
+) -> tuple[TensorRing, Info]: ...
+@overload
+def from_tt(
+    cores: Iterable[Array], *, return_info: bool, **options: Unpack[SearchOptions]
+) -> TensorRing | tuple[TensorRing, Info]: ...
 def from_tt(
     cores: Iterable[Array],
     *,
     rtol: float | None = None,
+    max_rank: int | None = None,
     max_time: float | None = None,
+    seed: int = 0,
     progress: bool = False,
-) -> TensorRing:
+    backend: Any = None,
+    device: Device = None,
+    return_info: bool = False,
+) -> TensorRing | tuple[TensorRing, Info]:
     """Convert a train to the smallest ring that we can find.
 
     The search tries the train itself, the train with its end moved to each other bond, and every
@@ -36,10 +53,8 @@ def from_tt(
         their outer rank, which is 1.
     rtol : float, optional
         The relative error allowed. The default is just above the dtype's rounding noise.
-    max_time : float, optional
-        Seconds after which no further choice is tried.
-    progress : bool, optional
-        Show a bar, with the best storage so far.
+    max_rank, max_time, seed, progress, backend, device, return_info : optional
+        As for `decompose`.
 
     Examples
     --------
@@ -47,8 +62,8 @@ def from_tt(
     >>> train.ranks, tr.from_tt(train.cores).ranks
     ((1, 4, 4, 4), (4, 1, 1, 1))
     """
-    deadline = Deadline(max_time)
-    rtol, cores = as_rtol(rtol), adopt(cores.cores if isinstance(cores, TensorRing) else cores)
+    conversion = Conversion(rtol, max_rank, max_time, seed)
+    cores = adopt(cores.cores if isinstance(cores, TensorRing) else cores, "core", backend, device)
     if cores[0].ndim in (1, 2):
         cores[0] = cores[0][None, ...]
     if cores[-1].ndim == 2:
@@ -59,19 +74,17 @@ def from_tt(
             f"A train begins and ends with rank 1, not {ranks[0]}. "
             "For the cores of a ring, call trring.TensorRing."
         )
-    require_untraced(cores, "from_tt")
 
     choices = list(enumerate(ranks))
     if len(cores) > 1:
         choices += [(1, parts) for parts in divisors(ranks[1])[1:-1]]
 
-    def search(cores: Cores, goal: Goal) -> Rounded:
+    def search(cores: Cores, goal: Goal, report: Report) -> Rounded:
         goal = relative_to(cores, goal)
 
         def build(cores: Cores, choice: tuple[int, int], max_storage: float) -> Rounded:
             return reroute(cores, *choice, goal, max_storage)
 
-        return cheapest(cores, choices, build, deadline, progress)
+        return cheapest(cores, choices, build, conversion.deadline, report)
 
-    with backends.get(cores[0]).scope(cores[0]):
-        return TensorRing._of(checked_ring(RingCores(cores), search, Goal(rtol)).cores)
+    return conversion.run("from_tt", RingCores(cores), search, progress, return_info)

@@ -3,17 +3,18 @@
 import math
 from collections.abc import Iterable, Sequence
 from dataclasses import replace
-from typing import Self
+from typing import Any, Literal, Self, Unpack, overload
 
 import trring_backends as backends
-from trring._cores.arithmetic import promoted
+from trring._convert.search import Conversion
 from trring._cores.contraction import Cores
-from trring._cores.factored import Goal, Rounded, Sequential, checked_ring
-from trring._kernels.arguments import as_rtol
+from trring._cores.factored import Goal, Rounded, Sequential
 from trring._kernels.arrays import detached, namespace, unfold
 from trring._kernels.container import adopt
-from trring._kernels.effort import Deadline
-from trring._kernels.inputs import as_dense, require_together, require_untraced
+from trring._kernels.info import Info
+from trring._kernels.inputs import as_dense, promoted, require_together, require_untraced
+from trring._kernels.options import SearchOptions
+from trring._kernels.progress import Report
 from trring._kernels.scaling import (
     exponents_of,
     log2_peak,
@@ -25,19 +26,45 @@ from trring._kernels.scaling import (
 from trring._ring.ring import TensorRing
 from trring._svd.auto import searched
 from trring._svd.problem import scaled_problem
-from trring_backends import Array
+from trring_backends import Array, Device
 
 # Stands for the exponent of a column of zeros, which is −∞.
 _NO_BITS = -1e4
 
 
+@overload
+def from_tucker(
+    core: Array,
+    factors: Iterable[Array],
+    *,
+    return_info: Literal[False] = False,
+    **options: Unpack[SearchOptions],
+) -> TensorRing: ...
+@overload
+def from_tucker(
+    core: Array,
+    factors: Iterable[Array],
+    *,
+    return_info: Literal[True],
+    **options: Unpack[SearchOptions],
+) -> tuple[TensorRing, Info]: ...
+@overload
+def from_tucker(
+    core: Array, factors: Iterable[Array], *, return_info: bool, **options: Unpack[SearchOptions]
+) -> TensorRing | tuple[TensorRing, Info]: ...
 def from_tucker(
     core: Array,
     factors: Iterable[Array],
     *,
     rtol: float | None = None,
+    max_rank: int | None = None,
     max_time: float | None = None,
-) -> TensorRing:
+    seed: int = 0,
+    progress: bool = False,
+    backend: Any = None,
+    device: Device = None,
+    return_info: bool = False,
+) -> TensorRing | tuple[TensorRing, Info]:
     """Convert a core with a matrix on each axis to the smallest ring that we can find.
 
     The matrices are orthogonalised, and the search of `decompose` runs on the core alone.
@@ -49,7 +76,7 @@ def from_tucker(
         Factor ``k`` has shape ``(shape[k], mₖ)``. It need not be orthonormal.
     rtol : float, optional
         The relative error allowed. The default is just above the dtype's rounding noise.
-    max_time : float, optional
+    max_rank, max_time, seed, progress, backend, device, return_info : optional
         As for `decompose`.
 
     Examples
@@ -58,8 +85,11 @@ def from_tucker(
     >>> tr.from_tucker(np.ones((3, 3, 3, 3)), factors).storage
     400
     """
-    deadline = Deadline(max_time)
-    rtol, core, factors = as_rtol(rtol), as_dense(core, name="core"), adopt(factors, "factor")
+    conversion = Conversion(rtol, max_rank, max_time, seed)
+    core, factors = (
+        as_dense(core, backend, device, "core"),
+        adopt(factors, "factor", backend, device),
+    )
     require_together(core, factors[0], ("The core", "factor 0"))
     shapes = [tuple(factor.shape) for factor in factors]
     if [shape[1:] for shape in shapes] != [(length,) for length in core.shape]:
@@ -69,7 +99,7 @@ def from_tucker(
         )
     require_untraced([core, *factors], "from_tucker")
 
-    def search(arrays: Cores, goal: Goal) -> Rounded:
+    def search(arrays: Cores, goal: Goal, report: Report) -> Rounded:
         tucker = _Tucker(arrays).balanced()
         (core, *factors), exponent, bases = tucker.arrays, tucker.exponent, []
         backend = backends.get(core)
@@ -81,18 +111,19 @@ def from_tucker(
             exponent += core_exponent
             bases.append(basis)
 
-        problem, core_exponent = scaled_problem(core, goal.rtol, None, 0, deadline)
-        problem = replace(problem, lengths=tuple(shape[0] for shape in shapes), exact=goal.exact)
-        ring = searched(problem)
-        cores = [basis @ part for basis, part in zip(bases, ring.cores, strict=True)]
-        return Rounded(
-            spread(cores, exponent + core_exponent), problem.relative(ring.squared_error)
+        problem, core_exponent = scaled_problem(
+            core, goal.rtol, goal.max_rank, goal.seed, conversion.deadline
         )
+        problem = replace(problem, lengths=tuple(shape[0] for shape in shapes), exact=goal.exact)
+        ring = searched(problem, report)
+        cores = [basis @ part for basis, part in zip(bases, ring.cores, strict=True)]
+        bound, is_capped = problem.relative(ring.squared_error), problem.is_over_budget(ring)
+        return Rounded(spread(cores, exponent + core_exponent), bound, is_capped)
 
     with backends.get(core).scope(core):
         require_finite(core, "The core")
         (core,), factors = promoted(detached([core]), detached(factors))
-        return TensorRing._of(checked_ring(_Tucker([core, *factors]), search, Goal(rtol)).cores)
+    return conversion.run("from_tucker", _Tucker([core, *factors]), search, progress, return_info)
 
 
 class _Tucker(Sequential):

@@ -7,22 +7,16 @@ from operator import mul
 
 import numpy as np
 
-from trring._cores import contraction, evaluation
+from trring._cores import contraction
 from trring._cores.contraction import Cores, merge
 from trring._kernels.arrays import like, namespace, size
 from trring._kernels.scaling import energy
-from trring._kernels.tiles import Tile
 from trring_backends import Array
 
 # The groups into which an estimate deals the slices of an array, and the fewest slices.
 _PROBES, _PROBED_SLICES = 16, 96
 # Up to this many entries, measuring is as quick as estimating.
 _SMALL_ENTRIES = 2**14
-
-
-def ring_tile(cores: Cores, tile: Tile) -> Array:
-    """Form one block of a ring's dense array."""
-    return evaluation.full([core[:, span, :] for core, span in zip(cores, tile, strict=True)])
 
 
 def count_sketch(matrix: Array, groups: int, seed: Sequence[int]) -> Array:

@@ -132,7 +132,9 @@ def _orthonormal(cores: Cores) -> tuple[list[Array], Array]:
 
 def relative_to(cores: Cores, goal: Goal) -> Goal:
     """Make a goal relative to the norm of a ring."""
-    return goal if goal.rtol is None else replace(goal, log_norm=float(log_norm(detached(cores))))
+    if goal.rtol is None and goal.max_rank is None:
+        return goal
+    return replace(goal, log_norm=float(log_norm(detached(cores))))
 
 
 def change(cores: Cores, bond: int, parts: int, rtol: float | None) -> Cores:

@@ -7,6 +7,7 @@ from trring._cores.contraction import Cores, merge, ranks_of, trace
 from trring._kernels.arrays import fused, namespace, rotated, spans
 from trring._kernels.integers import thinnest
 from trring._kernels.scaling import exponents_of, log2_peak, times_power_of_two
+from trring._kernels.tiles import Tile
 from trring_backends import Array, Backend
 
 # Over this many ordinary cores, a product cannot drift out of range.
@@ -16,6 +17,13 @@ _RESCALING_PERIOD = 8
 def full(cores: Cores) -> Array:
     """Form the dense array, of a ring or of each in a stack."""
     return contraction.full(rebalanced(cores))
+
+
+def ring_tile(cores: Cores, block: Tile) -> Array:
+    """Form one block of the dense array. For a stack, the first slice selects the items."""
+    items, modes = block[: -len(cores)], block[-len(cores) :]
+    parts = (core[*items, :, span, :] for core, span in zip(cores, modes, strict=True))
+    return full(list(parts))
 
 
 def scalar(cores: Cores) -> Array:

@@ -87,12 +87,14 @@ class Goal:
         The logarithm of the norm that ``rtol`` is relative to, if it is not to be computed.
     exact : bool
         Whether to take the exact path, because a result has failed its check.
+    seed : int
     """
 
     rtol: float | None
     max_rank: int | None = None
     log_norm: float | None = None
     exact: bool = False
+    seed: int = 0
 
 
 @dataclass(frozen=True)
@@ -105,6 +107,10 @@ class Rounded:
     cores: Cores
     relative_error: float = 0.0
     is_capped: bool = False
+
+    def sort_key(self) -> tuple[float, int]:
+        """Order rings: those that no cap has spoilt by storage, then the others by error."""
+        return self.relative_error if self.is_capped else 0.0, sum(map(size, self.cores))
 
     def rolled(self, shift: int) -> "Rounded":
         return replace(self, cores=rotated(self.cores, shift))

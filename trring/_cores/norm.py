@@ -6,13 +6,22 @@ Cores have shape ``(..., r, n, r')``, with any leading stack axes.
 import math
 
 import trring_backends as backends
-from trring._cores.arithmetic import add, aligned, scale
+from trring._cores.arithmetic import add
 from trring._cores.contraction import Cores, ranks_of
 from trring._cores.orthogonalization import Chain, exact_factor, orthogonalize
 from trring._kernels import margins
-from trring._kernels.arrays import conj, detached, epsilon, eye, fused, namespace, rotated, spans
+from trring._kernels.arrays import conj, detached, epsilon, eye, fused, rotated, spans, to_host
+from trring._kernels.inputs import promoted
 from trring._kernels.integers import thinnest
-from trring._kernels.scaling import exponents_of, log2_peak, quotient, times_power_of_two
+from trring._kernels.scalars import scale
+from trring._kernels.scaling import (
+    exponents_of,
+    log2_peak,
+    quotient,
+    safe_root,
+    scaled_log,
+    times_power_of_two,
+)
 from trring_backends import Array, Backend
 
 # Up to this product of the open rank and the largest rank, orthogonalising is the faster way.
@@ -30,16 +39,22 @@ def norm(cores: Cores) -> Array:
 
 def log_norm(cores: Cores) -> Array:
     """Return the natural logarithm of the norm."""
-    value, exponent = scaled_norm(cores)
-    return namespace(value).log(value) + math.log(2) * exponent
+    return scaled_log(*scaled_norm(cores))
 
 
 def relative_distance(approximate: Cores, exact: Cores) -> float:
     """Return ``‖approximate − exact‖ / ‖exact‖``, for two rings that are not stacked."""
-    approximate, exact = map(detached, aligned(approximate, exact))
+    return relative_distances(approximate, exact)[0]
+
+
+def relative_distances(approximate: Cores, exact: Cores) -> list[float]:
+    """Return the `relative_distance` of each pair in two stacks."""
+    approximate, exact = promoted(detached(approximate), detached(exact))
     difference = add(approximate, scale(exact, -1.0))
-    (error, error_exponent), (size, exponent) = map(scaled_norm, (difference, exact))
-    return quotient(float(error), float(size), int(error_exponent - exponent))
+    (errors, above), (norms, below) = map(scaled_norm, (difference, exact))
+    return list(
+        map(quotient, *(to_host(x).ravel().tolist() for x in (errors, norms, above - below)))
+    )
 
 
 def scaled_norm(cores: Cores) -> tuple[Array, Array]:
@@ -51,7 +66,7 @@ def scaled_norm(cores: Cores) -> tuple[Array, Array]:
         # A term whose value is zero carries the derivatives, which cancellation does not harm.
         smooth = _gram_trace(chain)
         squared = squared + (smooth - backend.detach(smooth))
-    return _root(squared), chain.exponent
+    return safe_root(squared), chain.exponent
 
 
 def norm_squared_floor(chain: Chain, magnitude: float) -> float:
@@ -152,13 +167,6 @@ def _closed_energy(backend: Backend, core: Array, factor: Array) -> Array:
 @fused
 def _energy(backend: Backend, matrix: Array) -> Array:
     return backend.xp.sum(backend.xp.abs(matrix) ** 2, axis=(-2, -1))
-
-
-@fused
-def _root(backend: Backend, squared: Array) -> Array:
-    """Take a square root whose gradient at zero is zero."""
-    xp, is_zero = backend.xp, squared == 0
-    return xp.where(is_zero, 0 * squared, xp.sqrt(xp.where(is_zero, squared + 1, squared)))
 
 
 @fused

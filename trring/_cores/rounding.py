@@ -34,25 +34,23 @@ from trring_backends import Array, Backend
 _CANCELLED_SHARE = 1 / 8
 
 
-def round_ring(cores: Cores, goal: Goal, ranks: Any) -> Cores:
+def round_ring(cores: Cores, goal: Goal, ranks: Any, measure: bool) -> Rounded:
     """Round as a user asked, with every check and warning."""
-    rtol, max_rank, backend = goal.rtol, goal.max_rank, backends.get(cores[0])
-    if ranks := as_fixed_ranks(ranks, len(cores), max_rank):
+    backend, ranks = backends.get(cores[0]), as_fixed_ranks(ranks, len(cores), goal.max_rank)
+    is_differentiable = goal.rtol is None and goal.max_rank and any(map(backend.is_tracked, cores))
+    if ranks:
         entries = storage_of(shape_of(cores), ranks)
         require_memory(cores[0], entries, f"ranks={ranks}", "Ask for lower ranks.")
-        if rtol is None:
-            return padded(at_most(cores, ranks), ranks)
-    if rtol is None and max_rank and any(map(backend.is_tracked, cores)):
-        return at_most(cores, [max_rank] * len(cores))
 
-    require_untraced(cores, "Rounding to a tolerance")
-    if ranks is None:
-        return checked_ring(RingCores(cores), round_cores, goal).cores
-    return checked_ring(
-        RingCores(cores),
-        lambda cores, _: Rounded(padded(at_most(cores, ranks), ranks), math.inf, True),
-        goal,
-    ).cores
+    def at_ranks(cores: Cores, goal: Goal) -> Rounded:
+        capped = at_most(cores, ranks or [goal.max_rank] * len(cores))
+        return Rounded(padded(capped, ranks) if ranks else capped, math.inf, True)
+
+    compute = at_ranks if ranks or is_differentiable else round_cores
+    if compute is at_ranks and goal.rtol is None and not measure:
+        return at_ranks(cores, goal)
+    require_untraced(cores, "return_info" if measure else "Rounding to a tolerance")
+    return checked_ring(RingCores(cores), compute, goal, measure=measure)
 
 
 def round_cores(cores: Cores, goal: Goal, bond: int | None = None) -> Rounded:
@@ -121,8 +119,9 @@ class Rounding:
         self.magnitude = max(self.magnitude, self.energy)
         self.noise = default_rtol(like, self.cuts) ** 2 * self.magnitude
         self.allowed, self.norm_squared = self.noise, math.inf
-        if goal.rtol is not None:
+        if goal.rtol is not None or goal.log_norm is not None:
             self.norm_squared = self._norm_squared()
+        if goal.rtol is not None:
             fraction = allowed_fraction(goal.rtol, like, self.cuts)
             self.allowed = fraction * self.norm_squared / chain.open_rank
 
@@ -133,7 +132,7 @@ class Rounding:
             return Rounded([zeros(core, (1, core.shape[1], 1)) for core in self.chain.cores])
         cores = sweep(self.chain, self._cut)
         is_capped = self.goal.max_rank in ranks_of(cores) and self.spent > self.allowed
-        if is_capped and self.goal.rtol is None:
+        if is_capped and self.goal.rtol is None and self.goal.log_norm is None:
             return Rounded(cores, math.inf, True)
         return Rounded(cores, self._relative(self.chain.open_rank * self.spent), is_capped)
 
@@ -142,7 +141,8 @@ class Rounding:
         share = max((self.allowed - self.spent) / self.cuts_left, self.allowed / self.cuts)
         constant = backends.get(unfolding).detach(unfolding)
         truncation = analyse(
-            constant, Limit(share, self.energy, self.goal.max_rank, exact=self.goal.exact)
+            constant,
+            Limit(share, self.energy, self.goal.max_rank, self.goal.seed, exact=self.goal.exact),
         )
         self.spent += float(truncation.squared_errors[truncation.rank])
         self.cuts_left -= 1

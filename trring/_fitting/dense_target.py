@@ -5,7 +5,7 @@ from collections.abc import Iterator, Sequence
 from functools import partial
 
 from trring._cores.contraction import Cores, merge, ranks_of, shape_of
-from trring._cores.distance import ring_tile
+from trring._cores.evaluation import ring_tile
 from trring._fitting.environments import as_rows
 from trring._kernels.arrays import adjoint, conj, fused, rotated, unfold
 from trring._kernels.integers import thinnest

@@ -7,9 +7,9 @@ from typing import NamedTuple
 
 import trring_backends as backends
 from trring._graph.tensor import Leg, Tensor, contract
-from trring._kernels.arrays import fused, precision, spans
+from trring._kernels.arrays import fused, namespace, precision, spans
 from trring._kernels.inputs import require_memory
-from trring._kernels.scaling import peak
+from trring._kernels.scaling import peak, safe_root
 from trring._kernels.tiles import Tile
 from trring_backends import Array, Backend
 
@@ -147,20 +147,17 @@ def entries(nodes: Sequence[Tensor], indices: Array) -> Array:
 
 
 def inner(bra: Sequence[Tensor], ket: Sequence[Tensor], ndim: int) -> tuple[Array, Array]:
-    """Return the real part of an inner product as ``value · 2**exponent``, in two 0-d arrays."""
+    """Return an inner product as ``value · 2**exponent``, in two 0-d arrays."""
     tensors = [*(node.mirrored(range(ndim)) for node in bra), *ket]
     what, hint = "The norm of this network", "Lower its ranks, or give it fewer cycles."
     path = _checked_path(tensors, (), what, hint)
     return _rescaled_scalar([tensor.array for tensor in tensors], shapes_of(tensors), path)
 
 
-def norm(nodes: Sequence[Tensor], ndim: int) -> Array:
-    """Return the norm from the inner product. This reads no value, so it can be traced."""
+def scaled_norm(nodes: Sequence[Tensor], ndim: int) -> tuple[Array, Array]:
+    """Return the norm in the form of `inner`. This reads no value, so it can be traced."""
     value, exponent = inner(nodes, nodes, ndim)
-    xp = backends.get(value).xp
-    # The root has no derivative at zero.
-    root = xp.sqrt(xp.where(value > 0, value, xp.ones_like(value)))
-    return xp.where(value > 0, root * 2.0 ** (exponent / 2), xp.zeros_like(value))
+    return safe_root(namespace(value).real(value)), exponent / 2
 
 
 @fused
@@ -175,4 +172,4 @@ def _rescaled_scalar(
 
     tensors = [rescaled(Tensor(x, dict(shape))) for x, shape in zip(arrays, shapes, strict=True)]
     value = _follow(path, tensors, lambda a, b: rescaled(contract(a, b))).arrange()
-    return xp.real(value), xp.sum(xp.stack(exponents))
+    return value, xp.sum(xp.stack(exponents))

@@ -96,13 +96,17 @@ def distance(net: ScaledNetwork, other: ScaledNetwork, resolution: float = 0.0) 
 
 def _inner(bra: ScaledNetwork, ket: ScaledNetwork) -> tuple[tuple[float, float], float]:
     """Return an inner product's real part with a bound on its rounding, and their exponent."""
-    value, exponent = map(float, contraction.inner(bra.nodes, ket.nodes, bra.ndim))
+    value, exponent = _real_parts(*contraction.inner(bra.nodes, ket.nodes, bra.ndim))
     factors = [_JITTER ** (-1) ** k for k in range(len(ket.nodes))]
     jittered = [Tensor(n.array * f, n.legs) for n, f in zip(ket.nodes, factors, strict=True)]
-    again, shift = map(float, contraction.inner(bra.nodes, jittered, bra.ndim))
+    again, shift = _real_parts(*contraction.inner(bra.nodes, jittered, bra.ndim))
     spread = abs(value - times_two_to(again / math.prod(factors), shift - exponent))
     noise = margins.INNER_PRODUCT_SPREAD * (spread + epsilon(bra.like) * abs(value))
     return (value, noise), exponent + bra.exponent + ket.exponent
+
+
+def _real_parts(*arrays: Array) -> list[float]:
+    return [float(namespace(array).real(array)) for array in arrays]
 
 
 def _by_inner_products(net: ScaledNetwork, other: ScaledNetwork, resolution: float) -> float | None:

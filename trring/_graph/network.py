@@ -5,17 +5,15 @@ from functools import partial
 from typing import Any
 
 import trring_backends as backends
-from trring._cores.indexing import as_indices
 from trring._graph import contraction, transform
 from trring._graph.balancing import rebalanced
 from trring._graph.checks import as_cores, as_edge, as_edges
-from trring._graph.distance import scaled_norm
-from trring._graph.exchange import enter, leave, within
+from trring._graph.exchange import leave, within
+from trring._graph.network_format import NetworkFormat
 from trring._graph.rounding import round_network
 from trring._graph.scaled import (
     Approximation,
     Edge,
-    Layout,
     ScaledNetwork,
     edge,
     edge_ranks,
@@ -24,16 +22,14 @@ from trring._graph.scaled import (
     ring_cores,
     ring_nodes,
 )
-from trring._graph.tensor import Tensor
 from trring._kernels.arguments import as_integer, as_positive
-from trring._kernels.arrays import eye, namespace
-from trring._kernels.container import Container, adopt, scoped
-from trring._kernels.scaling import times_power_of_two
-from trring._ring.ring import TensorRing, abridged, compression_ratio
-from trring_backends import Array, dtype_name
+from trring._kernels.container import adopt, scoped
+from trring._kernels.indices import as_indices
+from trring._ring.ring import TensorRing
+from trring_backends import Array
 
 
-class TensorNetwork(Container):
+class TensorNetwork(NetworkFormat):
     """An array stored as one core on each node of a graph.
 
     Node ``k`` carries axis ``k``, and nodes from ``ndim`` on carry none. An entry is the product
@@ -59,8 +55,6 @@ class TensorNetwork(Container):
     >>> net.shape, net.edges
     ((30, 40, 50), {(0, 3): 2, (1, 3): 3, (2, 3): 4})
     """
-
-    _layout: Layout
 
     def __init__(
         self, cores: Iterable[Array], edges: Iterable[Edge], *, ndim: int | None = None
@@ -93,38 +87,6 @@ class TensorNetwork(Container):
         with backends.get(ring.cores[0]).scope(ring.cores[0]):
             return cls._of(*laid_out(ring_nodes(ring.cores), ring.ndim))
 
-    def __repr__(self) -> str:
-        edges = self.edges if len(self.edges) <= 8 else f"<{len(self.edges)}>"
-        return (
-            f"TensorNetwork(shape={abridged(self.shape)}, edges={edges}, "
-            f"dtype={dtype_name(self.dtype)}, storage={self.storage}, "
-            f"compression={self.compression_ratio:.3g}x)"
-        )
-
-    @property
-    def _nodes(self) -> list[Tensor]:
-        return named(self._cores, self._layout[1])
-
-    @property
-    def ndim(self) -> int:
-        """The number of axes."""
-        return self._layout[0]
-
-    @property
-    def shape(self) -> tuple[int, ...]:
-        """The shape of the dense array."""
-        return tuple(int(core.shape[0]) for core in self._cores[: self.ndim])
-
-    @property
-    def edges(self) -> dict[Edge, int]:
-        """The rank of each edge ``(u, v)``, with ``u < v``."""
-        return edge_ranks(self._nodes)
-
-    @property
-    def compression_ratio(self) -> float:
-        """The entries of the dense array for each stored scalar."""
-        return compression_ratio(self.shape, self.storage)
-
     @scoped
     def full(self) -> Array:
         """Form the dense array.
@@ -152,19 +114,6 @@ class TensorNetwork(Container):
         return contraction.entries(
             rebalanced(self._nodes), as_indices(indices, self.shape, self._cores[0])
         )
-
-    @scoped
-    def norm(self) -> Array:
-        """Return the Frobenius norm, as a real 0-d array.
-
-        It stays accurate where terms cancel, unless the cores are traced or track a gradient.
-        """
-        like = self._cores[0]
-        if any(map(backends.get(like).is_tracked, self._cores)):
-            return contraction.norm(rebalanced(self._nodes), self.ndim)
-        one = namespace(like).real(eye(like, 1)[0, 0])
-        mantissa, exponent = scaled_norm(enter(self._nodes, self.ndim))
-        return namespace(like).asarray(times_power_of_two(one * mantissa, exponent))
 
     def round(self, rtol: float | None = None) -> "TensorNetwork":
         """Lower the ranks, so that ``‖result − self‖ ≤ rtol · ‖self‖``. No rank grows.

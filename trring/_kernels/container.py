@@ -2,10 +2,10 @@
 
 import functools
 from collections.abc import Callable, Hashable, Iterable
-from typing import Any, Concatenate, NoReturn, ParamSpec, Self, TypeVar
+from typing import Any, Concatenate, ParamSpec, Self, TypeVar
 
 import trring_backends as backends
-from trring._kernels.arrays import size
+from trring._kernels.arrays import item_bytes, size
 from trring._kernels.inputs import FLOAT_DTYPES, as_array, common_dtype, convert, require_together
 from trring._kernels.scaling import require_finite
 from trring_backends import Array, Device, DType, dtype_name
@@ -24,9 +24,6 @@ class Container:
     _cores: tuple[Array, ...]
     _layout: Any
     _extras: tuple[Array, ...]
-
-    # NumPy then leaves `scalar * container` to our own operators.
-    __array_ufunc__ = None
 
     def _assign(
         self, cores: Iterable[Array], layout: Hashable = None, extras: Iterable[Array] = ()
@@ -57,11 +54,6 @@ class Container:
     def __reduce__(self) -> tuple[Any, ...]:
         return self._of, (self._cores, self._layout, self._extras)
 
-    def __array__(self, dtype: Any = None, copy: Any = None) -> NoReturn:
-        raise TypeError(
-            f"A {type(self).__name__} does not become a dense array by itself. Call .full()."
-        )
-
     @property
     def cores(self) -> tuple[Array, ...]:
         """The cores. Treat them as read-only."""
@@ -82,6 +74,11 @@ class Container:
         """The number of stored scalars."""
         return sum(map(size, self._cores))
 
+    @property
+    def nbytes(self) -> int:
+        """The bytes that the cores take in memory."""
+        return sum(size(core) * item_bytes(core) for core in self._cores)
+
     def to(self, backend: Any = None, *, device: Device = None, dtype: DType = None) -> Self:
         """Return the same value in another library, on another device, or in another dtype.
 
@@ -96,6 +93,10 @@ class Container:
         """
         cores = (convert(core, backend, device, dtype) for core in self._cores)
         return self._of(cores, self._layout, (convert(x, backend, device) for x in self._extras))
+
+    def _moved(self, backend: Any, device: Device) -> Self:
+        """Apply a call's ``backend=`` and ``device=``. Trainable cores stay the same objects."""
+        return self if backend is None and device is None else self.to(backend, device=device)
 
 
 def _flatten(container: Container) -> tuple[Any, Hashable]:
@@ -113,11 +114,15 @@ def scoped(method: Callable[Concatenate[C, P], T]) -> Callable[Concatenate[C, P]
     return call
 
 
-def adopt(arrays: Iterable[Any], noun: str = "core") -> list[Array]:
+def adopt(
+    arrays: Iterable[Any], noun: str = "core", backend: Any = None, device: Device = None
+) -> list[Array]:
     """Check a user's arrays, and return finite copies that share a floating dtype."""
     if not isinstance(arrays, Iterable) or isinstance(arrays, str | Container):
         raise TypeError(f"Expected a list of {noun}s, not {type(arrays).__name__}.")
     given = [as_array(array, f"{noun} {k}") for k, array in enumerate(arrays)]
+    if backend is not None or device is not None:
+        given = [convert(array, backend, device) for array in given]
     if not given:
         raise ValueError(f"The list of {noun}s is empty. At least one is needed.")
     for k, array in enumerate(given):

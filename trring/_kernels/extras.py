@@ -11,5 +11,5 @@ def require(module: str, extra: str, purpose: str) -> Any:
     except ImportError as error:
         raise ImportError(
             f"{purpose} needs {module}, which cannot be imported ({error}). "
-            f"Install the extra trring[{extra}]."
+            f'In a clone of trring, run: pip install ".[{extra}]"'
         ) from error

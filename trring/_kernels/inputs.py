@@ -2,13 +2,14 @@
 
 import math
 import numbers
+import os
 from collections.abc import Sequence
 from typing import Any
 
 import numpy as np
 
 import trring_backends as backends
-from trring._kernels.arrays import is_complex, is_double, item_bytes, precision, size
+from trring._kernels.arrays import is_complex, is_double, item_bytes, namespace, precision, size
 from trring._kernels.scaling import largest_magnitude
 from trring_backends import Array, Backend, Device, DType, dtype_name
 
@@ -37,7 +38,19 @@ def without_mask(x: Any, name: str = "x") -> tuple[Array, Any]:
         values = _keeping_masks(x)
     except ValueError as error:
         raise ValueError(f"{name} is not a rectangular array of numbers: {error}") from error
+    if values.ndim == 0 and values.dtype.kind in "OSU" and (remedy := _remedy_for(x)):
+        raise TypeError(f"{name} must be an array, not a {type(x).__name__}. {remedy}")
     return np.asarray(values), np.ma.getmask(values)
+
+
+def _remedy_for(x: Any) -> str | None:
+    """Say how to get the array out of something that NumPy takes for a single object."""
+    if isinstance(x, str | os.PathLike):
+        return "Read the file first, as with numpy.load, or give it to `trring compress`."
+    for attribute, call in ("toarray", ".toarray()"), ("get_fdata", ".get_fdata()"):
+        if hasattr(x, attribute):
+            return f"Call {call}."
+    return None if isinstance(x, numbers.Number) else "Convert it to an array of numbers."
 
 
 def _keeping_masks(x: Any) -> Any:
@@ -147,6 +160,16 @@ def common_dtype(*arrays: Array) -> DType:
     bits = max(precision(array).bits for array in arrays)
     name = f"complex{2 * bits}" if any(map(is_complex, arrays)) else f"float{bits}"
     return getattr(backends.get(arrays[0]).xp, name)
+
+
+def promoted(first: Sequence[Array], second: Sequence[Array]) -> tuple[list[Array], list[Array]]:
+    """Give two lists of arrays, each of one dtype, the dtype that holds them both."""
+    xp, dtype = namespace(first[0]), common_dtype(first[0], second[0])
+
+    def cast(arrays: Sequence[Array]) -> list[Array]:
+        return [array if array.dtype == dtype else xp.astype(array, dtype) for array in arrays]
+
+    return cast(first), cast(second)
 
 
 def require_together(first: Array, second: Array, names: tuple[str, str]) -> None:

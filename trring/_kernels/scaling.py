@@ -153,6 +153,18 @@ def times_power_of_two(x: Array, exponent: int | Array) -> Array:
     return x
 
 
+@fused
+def safe_root(backend: Backend, squared: Array) -> Array:
+    """Take a square root whose gradient at zero is zero. Rounding below zero counts as zero."""
+    xp, is_zero = backend.xp, squared <= 0
+    return xp.where(is_zero, 0 * squared, xp.sqrt(xp.where(is_zero, 0 * squared + 1, squared)))
+
+
+def scaled_log(value: Array, exponent: Array) -> Array:
+    """Return the natural logarithm of ``value · 2**exponent``."""
+    return namespace(value).log(value) + math.log(2) * exponent
+
+
 def quotient(dividend: float, divisor: float, exponent: float) -> float:
     """Return a relative error, ``dividend / divisor · 2**exponent``, in which 0 / 0 is 0."""
     if dividend == 0 or divisor == 0:

@@ -29,7 +29,8 @@ _GROWTH_SHARE = 0.5
 class Amen:
     """The state between sweeps. Each sweep runs the other way from the last, on mirrored cores."""
 
-    def __init__(self, operator: Cores, target: Cores, max_rank: int | None) -> None:
+    def __init__(self, operator: Cores, target: Cores, max_rank: int | None, seed: int) -> None:
+        self._seed = seed
         self.max_rank, self.rows = max_rank, rows_of(operator)
         # The target gets a norm near 1 and the operator a typical gain near 1, however long.
         matrix_chain, target_chain = (orthogonalize(flattened(c)) for c in (operator, target))
@@ -77,7 +78,7 @@ class Amen:
     def _truncated(self, system: LocalSystem, core: Array, tolerance: float) -> tuple[Array, Array]:
         """Keep the fewest singular vectors that leave the local residual small."""
         xp, unfolding = namespace(core), _unfolded(core)
-        truncation = analyse(unfolding, Limit(0.0, energy(core)))
+        truncation = analyse(unfolding, Limit(0.0, energy(core), None, self._seed))
         basis, rest = truncation.split(min(truncation.width, self.max_rank or truncation.width))
         allowed = max(tolerance, 1.5 * system.misfit(core))
 
@@ -95,7 +96,7 @@ class Amen:
         if (growth := min(growth, rows - rank, (self.max_rank or rows) - rank)) <= 0:
             return basis
         outside = residual - basis @ project(basis, residual)
-        truncation = analyse(outside, Limit(0.0, energy(outside), growth))
+        truncation = analyse(outside, Limit(0.0, energy(outside), growth, self._seed))
         return backend.qr(backend.xp.concat([basis, truncation.basis(truncation.rank)], axis=1))[0]
 
     def _residual_factors(self) -> list[Array]:

@@ -2,34 +2,40 @@
 
 import math
 from collections.abc import Iterable, Sequence
-from typing import Any, TypeVar, overload
+from typing import Any, Literal, Self, TypeVar, Unpack, overload
 
 import trring_backends as backends
-from trring._cores.arithmetic import promoted
 from trring._cores.contraction import Cores
 from trring._cores.factored import Goal
-from trring._kernels.arguments import as_integer, as_max_rank, as_rtol, as_shape
+from trring._kernels.arguments import as_integer, as_max_rank, as_rtol, as_seed, as_shape
 from trring._kernels.arrays import conj, namespace, rotated
-from trring._kernels.container import Container, adopt, scoped
+from trring._kernels.compressed import Compressed, abridged
+from trring._kernels.container import adopt, scoped
 from trring._kernels.effort import Deadline
-from trring._kernels.inputs import as_dense, require_together, require_untraced
+from trring._kernels.indices import AxisChange, expanded_index, indexed
+from trring._kernels.info import Info, with_info
+from trring._kernels.inputs import as_dense, promoted, require_together, require_untraced
+from trring._kernels.options import RoundOptions, SearchOptions
 from trring._kernels.progress import progress_bar
+from trring._kernels.tiles import Tile
 from trring._operator import product
-from trring._ring.ring import TensorRing, abridged, require_closed_chain
+from trring._ring.ring import TensorRing, require_closed_chain
 from trring._svd.auto import searched
 from trring._svd.problem import scaled_problem
 from trring._svd.result import finished
-from trring_backends import Array, dtype_name
+from trring_backends import Array, Device
 
 Operand = TypeVar("Operand", TensorRing, "RingOperator")
 
 
-class RingOperator(Container):
+class RingOperator(Compressed):
     """A matrix that acts on rings, stored as a closed chain of cores.
 
     The entry in row ``(i, j, ...)`` and column ``(k, l, ...)`` is the trace of
     ``cores[0][:, i, k, :] @ cores[1][:, j, l, :] @ ...``. Operators are immutable. ``op @ ring``
     and ``op @ op`` are exact, and multiply the ranks; ``+``, ``-`` and ``*`` work as for rings.
+
+    An index or an ``axis`` is the matrix's. A whole row or column, or a sum of them, is a ring.
 
     Parameters
     ----------
@@ -44,6 +50,8 @@ class RingOperator(Container):
     >>> (op @ tr.random_ring((8, 8, 8), ranks=2)).ranks
     (2, 6, 6)
     """
+
+    _noun, _shows_ratio = "operator", False
 
     def __init__(self, cores: Iterable[Array]) -> None:
         cores = adopt(cores)
@@ -66,6 +74,39 @@ class RingOperator(Container):
                 raise ValueError(f"Factor {k} has shape {tuple(factor.shape)}. Pass matrices.")
         return cls._of(factor[None, :, :, None] for factor in factors)
 
+    @overload
+    @classmethod
+    def from_dense(
+        cls,
+        matrix: Array,
+        row_shape: Sequence[int],
+        column_shape: Sequence[int] | None = None,
+        *,
+        return_info: Literal[False] = False,
+        **options: Unpack[SearchOptions],
+    ) -> Self: ...
+    @overload
+    @classmethod
+    def from_dense(
+        cls,
+        matrix: Array,
+        row_shape: Sequence[int],
+        column_shape: Sequence[int] | None = None,
+        *,
+        return_info: Literal[True],
+        **options: Unpack[SearchOptions],
+    ) -> tuple[Self, Info]: ...
+    @overload
+    @classmethod
+    def from_dense(
+        cls,
+        matrix: Array,
+        row_shape: Sequence[int],
+        column_shape: Sequence[int] | None = None,
+        *,
+        return_info: bool,
+        **options: Unpack[SearchOptions],
+    ) -> Self | tuple[Self, Info]: ...
     @classmethod
     def from_dense(
         cls,
@@ -76,7 +117,12 @@ class RingOperator(Container):
         rtol: float | None = None,
         max_rank: int | None = None,
         max_time: float | None = None,
-    ) -> "RingOperator":
+        seed: int = 0,
+        progress: bool = False,
+        backend: Any = None,
+        device: Device = None,
+        return_info: bool = False,
+    ) -> Self | tuple[Self, Info]:
         """Compress a matrix, as `decompose` does an array.
 
         Parameters
@@ -84,7 +130,7 @@ class RingOperator(Container):
         matrix : array of shape (prod(row_shape), prod(column_shape))
         row_shape, column_shape : sequence of int
             The shapes of the rings that the operator gives and takes. By default they are equal.
-        rtol, max_rank, max_time : optional
+        rtol, max_rank, max_time, seed, progress, backend, device, return_info : optional
             As for `decompose`, in the Frobenius norm.
 
         Examples
@@ -92,8 +138,8 @@ class RingOperator(Container):
         >>> tr.RingOperator.from_dense(np.tri(64), (4, 4, 4)).ranks
         (1, 2, 2)
         """
-        rtol, max_rank, matrix = as_rtol(rtol), as_max_rank(max_rank), as_dense(matrix)
-        rows = as_shape(row_shape)
+        rtol, max_rank, deadline = as_rtol(rtol), as_max_rank(max_rank), Deadline(max_time)
+        matrix, rows = as_dense(matrix, backend, device), as_shape(row_shape)
         columns = rows if column_shape is None else as_shape(column_shape)
         if len(rows) != len(columns) or matrix.shape != (math.prod(rows), math.prod(columns)):
             raise ValueError(
@@ -101,18 +147,13 @@ class RingOperator(Container):
                 f"columns {columns}. They need equally many axes, and those two products."
             )
         require_untraced([matrix], "from_dense")
-        backend = backends.get(matrix)
-        with backend.scope(matrix), progress_bar(False, "") as report:
-            x = product.interleaved(backend.detach(matrix), rows, columns)
-            problem, exponent = scaled_problem(x, rtol, max_rank, 0, Deadline(max_time))
-            cores, _ = finished(problem, exponent, searched(problem, report), rtol, "auto", False)
-            return cls._of(product.unflattened(cores, rows))
-
-    def __repr__(self) -> str:
-        return (
-            f"RingOperator(rows={abridged(self.row_shape)}, columns={abridged(self.column_shape)}, "
-            f"ranks={abridged(self.ranks)}, dtype={dtype_name(self.dtype)}, storage={self.storage})"
-        )
+        library = backends.get(matrix)
+        with library.scope(matrix), progress_bar(progress, "from_dense") as report:
+            x = product.interleaved(library.detach(matrix), rows, columns)
+            problem, exponent = scaled_problem(x, rtol, max_rank, as_seed(seed), deadline)
+            ring = searched(problem, report)
+            cores, info = finished(problem, exponent, ring, rtol, "auto", return_info)
+            return with_info(cls._of(product.unflattened(cores, rows)), info, return_info)
 
     @property
     def row_shape(self) -> tuple[int, ...]:
@@ -139,13 +180,38 @@ class RingOperator(Container):
         """Form the dense matrix, which acts on arrays flattened in row-major order."""
         return product.as_matrix(self._flat().full(), self.row_shape, self.column_shape)
 
-    def norm(self) -> Array:
-        """Return the Frobenius norm, as a real 0-d array."""
-        return self._flat().norm()
-
-    def round(self, rtol: float | None = None, **options: Any) -> "RingOperator":
+    @overload
+    def round(
+        self,
+        rtol: float | None = None,
+        *,
+        return_info: Literal[False] = False,
+        **options: Unpack[RoundOptions],
+    ) -> Self: ...
+    @overload
+    def round(
+        self,
+        rtol: float | None = None,
+        *,
+        return_info: Literal[True],
+        **options: Unpack[RoundOptions],
+    ) -> tuple[Self, Info]: ...
+    @overload
+    def round(
+        self, rtol: float | None = None, *, return_info: bool, **options: Unpack[RoundOptions]
+    ) -> Self | tuple[Self, Info]: ...
+    def round(
+        self,
+        rtol: float | None = None,
+        *,
+        return_info: bool = False,
+        **options: Unpack[RoundOptions],
+    ) -> Self | tuple[Self, Info]:
         """Lower the ranks as `TensorRing.round` does, with ``rtol`` in the Frobenius norm."""
-        return self._like(self._flat().round(rtol, **options))
+        if not return_info:
+            return self._from_flat(self._flat().round(rtol, **options))
+        ring, info = self._flat().round(rtol, return_info=True, **options)
+        return self._from_flat(ring), info
 
     def roll(self, k: int) -> "RingOperator":
         """Rotate the axes, so that ``op.roll(k) @ x.roll(k)`` is ``(op @ x).roll(k)``."""
@@ -157,30 +223,34 @@ class RingOperator(Container):
         xp = namespace(self._cores[0])
         return self._of(xp.moveaxis(conj(core), 1, 2) for core in self._cores)
 
-    def __add__(self, other: "RingOperator") -> "RingOperator":
-        if isinstance(other, RingOperator):
-            return self._like(self._flat() + self._flat_beside(other))
+    def __add__(self, other: Any) -> Self:
         # The built-in sum starts from 0. Any other number could mean a multiple of the identity.
-        return self if isinstance(other, int) and other == 0 else NotImplemented
+        is_zero = isinstance(other, int) and other == 0
+        return (
+            super().__add__(other) if is_zero or isinstance(other, RingOperator) else NotImplemented
+        )
 
-    __radd__ = __add__
-
-    def __sub__(self, other: "RingOperator") -> "RingOperator":
-        return self + -other if isinstance(other, RingOperator) else NotImplemented
-
-    def __neg__(self) -> "RingOperator":
-        return self * -1
-
-    def __mul__(self, other: Any) -> "RingOperator":
+    def __mul__(self, other: Any) -> Self:
         if isinstance(other, TensorRing):
             raise TypeError("* multiplies entry by entry. To apply an operator, write op @ ring.")
-        factor = self._flat_beside(other) if isinstance(other, RingOperator) else other
-        return self._like(self._flat().__mul__(factor))
+        return super().__mul__(other)
 
-    __rmul__ = __mul__
-
-    def __truediv__(self, other: Any) -> "RingOperator":
-        return self._like(self._flat().__truediv__(other))
+    @scoped
+    def __getitem__(self, key: Any) -> Any:
+        """Return an entry of the matrix, or a whole row or column as a ring."""
+        items = expanded_index(key, 2)
+        is_whole = [isinstance(item, slice) and item == slice(None) for item in items]
+        if len(items) > 2 or not all(
+            w or hasattr(i, "__index__") for w, i in zip(is_whole, items, strict=True)
+        ):
+            raise IndexError(
+                f"An operator's row and column are each an integer or ':', unlike {key!r}. "
+                "For any other part of the matrix, call .full()."
+            )
+        sides = zip(items, is_whole, (self.row_shape, self.column_shape), strict=True)
+        return self._by_side(
+            *(indexed(() if w else product.digits(i, shape), shape) for i, w, shape in sides)
+        )
 
     @overload
     def __matmul__(self, other: TensorRing) -> TensorRing: ...
@@ -210,19 +280,56 @@ class RingOperator(Container):
     def _flat(self) -> TensorRing:
         return TensorRing._of(product.flattened(self._cores))
 
-    def _like(self, flat: TensorRing) -> "RingOperator":
-        if flat is NotImplemented:
-            return NotImplemented  # type: ignore[no-any-return]
+    def _from_flat(self, flat: TensorRing) -> Self:
         return self._of(product.unflattened(flat.cores, self.row_shape))
 
-    def _flat_beside(self, other: "RingOperator") -> TensorRing:
+    def _summary(self) -> dict[str, str]:
+        shapes = {"rows": self.row_shape, "columns": self.column_shape, "ranks": self.ranks}
+        return {name: abridged(values) for name, values in shapes.items()}
+
+    def _tile(self, tile: Tile) -> Array:
+        return product.matrix_tile(self._cores, tile)
+
+    def _rebalanced(self) -> Self:
+        return self._from_flat(self._flat()._rebalanced())
+
+    def _ones(self) -> Self:
+        return self._from_flat(self._flat()._ones())
+
+    def _plus(self, other: Self) -> Self:
+        return self._from_flat(self._flat()._plus(other._flat()))
+
+    def _times(self, other: Self) -> Self:
+        return self._from_flat(self._flat()._times(other._flat()))
+
+    def _scaled_norm(self) -> tuple[Array, Array]:
+        return self._flat()._scaled_norm()
+
+    def _vdot(self, other: Self) -> Array:
+        return self._flat()._vdot(other._flat())
+
+    def _relative_error(self, exact: Self) -> float:
+        return self._flat()._relative_error(exact._flat())
+
+    def _changed(self, changes: Sequence[AxisChange]) -> Any:
+        # A sum over the rows is one over every axis of the rows.
+        return self._by_side(*([change] * len(self._cores) for change in changes))
+
+    def _by_side(self, rows: Sequence[AxisChange], columns: Sequence[AxisChange]) -> Any:
+        """Change the axes of the rows and of the columns. Each side goes whole, or stays."""
+        if not (rows[0].is_dropped or columns[0].is_dropped):
+            return self
+        changes = zip(self._rebalanced()._cores, rows, columns, strict=True)
+        cores = [column.apply(row.apply(core, 1), 2) for core, row, column in changes]
+        ring = TensorRing._of(product.flattened(cores))
+        return ring.sum() if rows[0].is_dropped and columns[0].is_dropped else ring
+
+    def _require_same_shape(self, other: Self) -> None:
         if (self.row_shape, self.column_shape) != (other.row_shape, other.column_shape):
             raise ValueError(
                 f"The first operator maps shape {self.column_shape} to {self.row_shape} but the "
                 f"second maps {other.column_shape} to {other.row_shape}. The shapes must be equal."
             )
-        require_together(self._cores[0], other._cores[0], ("The first operator", "the second"))
-        return other._flat()
 
     def _factors(self, other: Any) -> tuple[Cores, Cores]:
         """Check what the operator is applied to, and return the two lists of four-axis cores."""

@@ -5,19 +5,21 @@ A ring takes part as an operator of one column.
 
 import math
 import operator
-from collections.abc import Sequence
+from collections.abc import Iterator, Sequence
 from dataclasses import replace
 from typing import Self
 
 import trring_backends as backends
 from trring._cores.balancing import rebalanced
 from trring._cores.contraction import Cores, storage_of
+from trring._cores.evaluation import full
 from trring._cores.factored import Goal, Rounded, Sequential, absorb_core, checked_ring
 from trring._cores.rounding import round_open
 from trring._cores.sweep import at_most
 from trring._kernels.arrays import Lazy, fused, namespace, rotated
 from trring._kernels.inputs import require_memory, require_untraced
 from trring._kernels.integers import thinnest
+from trring._kernels.tiles import Tile
 from trring_backends import Array, Backend
 
 
@@ -55,6 +57,41 @@ def as_matrix(dense: Array, rows: tuple[int, ...], columns: tuple[int, ...]) -> 
         shape = (-1, columns[k], math.prod(rows[k + 1 :]), math.prod(columns[k + 1 :]))
         dense = xp.moveaxis(xp.reshape(dense, shape), 1, 2)
     return xp.reshape(dense, (math.prod(rows), -1))
+
+
+def digits(index: int, shape: tuple[int, ...]) -> tuple[int, ...]:
+    """Split the number of a row or column, which may be beyond 64 bits, into one for each axis."""
+    index, count = operator.index(index), math.prod(shape)
+    if not -count <= index < count:
+        raise IndexError(f"Index {index} is out of range for {count} rows or columns.")
+    return tuple(index // math.prod(shape[k + 1 :]) % n for k, n in enumerate(shape))
+
+
+def matrix_tile(cores: Cores, tile: Tile) -> Array:
+    """Form some neighbouring rows and columns of the matrix."""
+    xp = namespace(cores[0])
+
+    def block(rows: Tile, columns: Tile) -> Array:
+        parts = [core[:, i, j, :] for core, i, j in zip(cores, rows, columns, strict=True)]
+        return as_matrix(full(flattened(parts)), rows_of(parts), tuple(p.shape[2] for p in parts))
+
+    rows, columns = (
+        list(_boxes(span.start, span.stop, [core.shape[side] for core in cores]))
+        for side, span in enumerate(tile, 1)
+    )
+    return xp.concat([xp.concat([block(i, j) for j in columns], axis=1) for i in rows])
+
+
+def _boxes(start: int, stop: int, shape: list[int]) -> Iterator[Tile]:
+    """Cover a range of flat indices, in order, with few products of one slice for each axis."""
+    steps = [math.prod(shape[k + 1 :]) for k in range(len(shape))]
+    while start < stop:
+        axis = next(k for k, step in enumerate(steps) if start % step == 0 and step <= stop - start)
+        *fixed, first = digits(start, tuple(shape))[: axis + 1]
+        count = min((stop - start) // steps[axis], shape[axis] - first)
+        whole = (slice(0, n) for n in shape[axis + 1 :])
+        yield (*(slice(i, i + 1) for i in fixed), slice(first, first + count), *whole)
+        start += count * steps[axis]
 
 
 def _is_tracked(left: Cores, right: Cores) -> bool:

@@ -1,24 +1,56 @@
 """`solve` and `inverse`."""
 
 from collections.abc import Callable
-from typing import Any
+from typing import Any, Literal, Unpack, overload
 
 import trring_backends as backends
 from trring._cores.contraction import Cores
-from trring._kernels.arguments import as_max_rank, as_positive, as_rtol
+from trring._kernels.arguments import as_max_rank, as_positive, as_rtol, as_seed
 from trring._kernels.arrays import eye, rotated
 from trring._kernels.effort import Deadline
-from trring._kernels.info import Info
+from trring._kernels.info import Info, with_info
 from trring._kernels.inputs import convert, require_untraced
 from trring._kernels.integers import thinnest
+from trring._kernels.options import TimedOptions
 from trring._kernels.progress import progress_bar
-from trring._operator.operator import RingOperator
+from trring._operator.operator import Operand, RingOperator
 from trring._operator.product import product_ranks, unflattened
 from trring._operator.system import Limits, System
 from trring._ring.ring import TensorRing, require_ring
-from trring_backends import Array
+from trring_backends import Array, Device
 
 
+class _Options(TimedOptions, total=False):
+    max_sweeps: int
+
+
+@overload
+def solve(
+    op: RingOperator,
+    rhs: TensorRing,
+    *,
+    rtol: float,
+    return_info: Literal[False] = False,
+    **options: Unpack[_Options],
+) -> TensorRing: ...
+@overload
+def solve(
+    op: RingOperator,
+    rhs: TensorRing,
+    *,
+    rtol: float,
+    return_info: Literal[True],
+    **options: Unpack[_Options],
+) -> tuple[TensorRing, Info]: ...
+@overload
+def solve(
+    op: RingOperator,
+    rhs: TensorRing,
+    *,
+    rtol: float,
+    return_info: bool,
+    **options: Unpack[_Options],
+) -> TensorRing | tuple[TensorRing, Info]: ...
 def solve(
     op: RingOperator,
     rhs: TensorRing,
@@ -27,9 +59,12 @@ def solve(
     max_rank: int | None = None,
     max_sweeps: int = 50,
     max_time: float | None = None,
+    seed: int = 0,
     progress: bool = False,
+    backend: Any = None,
+    device: Device = None,
     return_info: bool = False,
-) -> Any:
+) -> TensorRing | tuple[TensorRing, Info]:
     """Find a ring ``x`` with ``‖op @ x − rhs‖ ≤ rtol · ‖rhs‖``. The residual is measured.
 
     The operator need not be symmetric, definite or real. The solution has rank 1 on the bond where
@@ -50,8 +85,8 @@ def solve(
     max_time : float, optional
         A limit in seconds, checked before each core is solved for. If ``rtol`` is met by then, it
         only ends the search for lower ranks.
-    progress : bool, optional
-        Show a bar, with the storage and the residual.
+    seed, progress, backend, device : optional
+        As for `decompose`.
     return_info : bool, optional
         Return ``(x, info)``. ``info.rel_error`` is the relative residual, and ``info.stop_reason``
         is ``"rtol"``, or ``"max_time"`` if that ended the search for lower ranks.
@@ -75,11 +110,28 @@ def solve(
     ----------
     Dolgov and Savostyanov, SIAM J. Sci. Comput. 36, 2014.
     """
-    operator, target = _require_square(op)._factors(require_ring(rhs, "rhs"))
-    limits = _limits(rtol, max_rank, max_sweeps, max_time)
+    rhs = require_ring(rhs, "rhs")._moved(backend, device)
+    operator, target = _require_square(op)._moved(backend, device)._factors(rhs)
+    limits = _limits(rtol, max_rank, max_sweeps, max_time, seed)
     return _solve(operator, target, TensorRing._of, limits, progress, return_info)
 
 
+@overload
+def inverse(
+    op: RingOperator,
+    *,
+    rtol: float,
+    return_info: Literal[False] = False,
+    **options: Unpack[_Options],
+) -> RingOperator: ...
+@overload
+def inverse(
+    op: RingOperator, *, rtol: float, return_info: Literal[True], **options: Unpack[_Options]
+) -> tuple[RingOperator, Info]: ...
+@overload
+def inverse(
+    op: RingOperator, *, rtol: float, return_info: bool, **options: Unpack[_Options]
+) -> RingOperator | tuple[RingOperator, Info]: ...
 def inverse(
     op: RingOperator,
     *,
@@ -87,9 +139,12 @@ def inverse(
     max_rank: int | None = None,
     max_sweeps: int = 50,
     max_time: float | None = None,
+    seed: int = 0,
     progress: bool = False,
+    backend: Any = None,
+    device: Device = None,
     return_info: bool = False,
-) -> Any:
+) -> RingOperator | tuple[RingOperator, Info]:
     """Find an operator ``x`` with ``‖op @ x − I‖ ≤ rtol · ‖I‖``, in the Frobenius norm.
 
     This pays for a well-conditioned operator that is applied many times. That norm averages over
@@ -102,9 +157,9 @@ def inverse(
     >>> np.allclose(tr.inverse(op, rtol=1e-10).full(), np.linalg.inv(op.full()))
     True
     """
-    operator = _require_square(op).cores
+    operator = _require_square(op)._moved(backend, device).cores
     target = [eye(core, core.shape[1])[None, :, :, None] for core in operator]
-    limits = _limits(rtol, max_rank, max_sweeps, max_time)
+    limits = _limits(rtol, max_rank, max_sweeps, max_time, seed)
 
     def build(cores: Cores) -> RingOperator:
         return RingOperator._of(unflattened(cores, op.row_shape))
@@ -128,11 +183,11 @@ def _require_square(op: Any) -> RingOperator:
 def _solve(
     operator: Cores,
     target: Cores,
-    build: Callable[[list[Array]], TensorRing | RingOperator],
+    build: Callable[[list[Array]], Operand],
     limits: Limits,
     progress: bool,
     return_info: bool,
-) -> Any:
+) -> Operand | tuple[Operand, Info]:
     """Solve for cores of four axes. ``build`` makes the result from its flattened cores."""
     require_untraced([*operator, *target], "Solving")
     backend, ranks = backends.get(target[0]), product_ranks(operator, target)
@@ -148,7 +203,7 @@ def _solve(
     is_late = limits.deadline.stop_reason == "max_time"
     if residual <= limits.rtol:
         info = Info(residual, "amen", stop_reason="max_time" if is_late else "rtol")
-        return (x, info) if return_info else x
+        return with_info(x, info, return_info)
     cause = (
         "It ran out of time. Raise max_time, or loosen rtol."
         if is_late
@@ -163,8 +218,8 @@ def _solve(
     raise error
 
 
-def _limits(rtol: Any, max_rank: Any, max_sweeps: Any, max_time: Any) -> Limits:
+def _limits(rtol: Any, max_rank: Any, max_sweeps: Any, max_time: Any, seed: Any) -> Limits:
     if not (rtol := as_rtol(rtol)):
         raise ValueError(f"rtol={rtol} cannot be reached by iterating. Try 1e-8.")
     sweeps = as_positive(max_sweeps, "max_sweeps")
-    return Limits(rtol, as_max_rank(max_rank), sweeps, Deadline(max_time))
+    return Limits(rtol, as_max_rank(max_rank), sweeps, Deadline(max_time), as_seed(seed))

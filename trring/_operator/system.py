@@ -53,6 +53,7 @@ class Limits:
     max_rank: int | None
     max_sweeps: int
     deadline: Deadline
+    seed: int
 
 
 class System:
@@ -115,7 +116,9 @@ class System:
     def _iterate(self, operator: Cores, target: Cores) -> None:
         """Sweep with growing ranks, until the residual is small enough or stalls."""
         rtol, lowest, stalled = self.limits.rtol, math.inf, 0
-        for cores, residual in self._sweeps(Amen(operator, target, self.limits.max_rank)):
+        for cores, residual in self._sweeps(
+            Amen(operator, target, self.limits.max_rank, self.limits.seed)
+        ):
             stalled = 0 if residual < _STALL_SHARE * lowest else stalled + 1
             is_slow = residual > _GOOD_PROGRESS * lowest
             if is_slow and not self._is_solved and max(ranks_of(cores)) >= self._caps.stop:
@@ -134,7 +137,7 @@ class System:
         if self._has_tried_caps or is_costly or not self._is_worth_trying(caps.start):
             return
         self._has_tried_caps = True
-        amen = Amen(*self._normal_equations, cap := caps.start)
+        amen = Amen(*self._normal_equations, cap := caps.start, self.limits.seed)
         previous, has_succeeded = math.inf, False
         for _, residual in self._sweeps(amen):
             if residual <= self.limits.rtol:

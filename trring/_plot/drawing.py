@@ -1,6 +1,5 @@
 """Drawing a graph of cores with Matplotlib."""
 
-import importlib
 import math
 import os
 from collections.abc import Iterable, Sequence
@@ -8,6 +7,7 @@ from typing import Any
 
 import numpy as np
 
+from trring._kernels.extras import require
 from trring._plot.layout import free_direction, label_spot, positions
 
 _INK, _AXIS_NODE, _INNER_NODE = "#30363d", "#2f6db3", "#e8a33d"
@@ -17,10 +17,7 @@ _INCHES_PER_UNIT, _MOST_INCHES = 1.2, 10.0
 
 
 def _matplotlib(module: str) -> Any:
-    try:
-        return importlib.import_module(f"matplotlib.{module}")
-    except ImportError as error:
-        raise ImportError("Plotting needs Matplotlib. Install the extra trring[plot].") from error
+    return require(f"matplotlib.{module}", "plot", "Plotting")
 
 
 def draw(shape: Sequence[int], bonds: Iterable[tuple[int, int, int]], ax: Any = None) -> Any:

@@ -1,15 +1,15 @@
 """The `TensorRing` type."""
 
-import math
 from collections.abc import Iterable, Sequence
 from functools import partial
-from typing import Any
+from typing import Any, Literal, Self, Unpack, overload
 
-from trring._cores import arithmetic, contraction, edges, evaluation, indexing, norm, rounding
-from trring._cores.distance import ring_tile
+import trring_backends as backends
+from trring._cores import arithmetic, contraction, edges, evaluation, rounding
 from trring._cores.factored import Goal, RingCores, checked_ring
+from trring._cores.norm import relative_distance
+from trring._cores.ring_format import RingFormat
 from trring._fitting.optimize_rounding import refit
-from trring._kernels import dask_array
 from trring._kernels.arguments import (
     as_choice,
     as_integer,
@@ -18,15 +18,19 @@ from trring._kernels.arguments import (
     as_rtol,
     as_seed,
 )
-from trring._kernels.arrays import conj, rotated
-from trring._kernels.container import Container, adopt, scoped
+from trring._kernels.arrays import rotated, size
+from trring._kernels.compressed import abridged
+from trring._kernels.container import adopt, scoped
 from trring._kernels.effort import Deadline
+from trring._kernels.indices import as_axis, as_indices
+from trring._kernels.info import Info, with_info
 from trring._kernels.inputs import require_untraced
+from trring._kernels.options import RoundOptions
 from trring._kernels.progress import progress_bar
-from trring_backends import Array, dtype_name
+from trring_backends import Array, Device
 
 
-class TensorRing(Container):
+class TensorRing(RingFormat):
     """An array stored as a closed chain of cores.
 
     The entry at ``(i, j, ...)`` is the trace of ``cores[0][:, i, :] @ cores[1][:, j, :] @ ...``.
@@ -47,48 +51,17 @@ class TensorRing(Container):
     6.0
     """
 
+    _noun = "ring"
+
     def __init__(self, cores: Iterable[Array]) -> None:
         cores = adopt(cores)
         require_closed_chain(cores, ("left rank", "mode size", "right rank"))
         self._assign(cores)
 
-    def __repr__(self) -> str:
-        return (
-            f"TensorRing(shape={abridged(self.shape)}, ranks={abridged(self.ranks)}, "
-            f"dtype={dtype_name(self.dtype)}, storage={self.storage}, "
-            f"compression={self.compression_ratio:.3g}x)"
-        )
-
-    @property
-    def shape(self) -> tuple[int, ...]:
-        """The shape of the dense array."""
-        return contraction.shape_of(self._cores)
-
     @property
     def ranks(self) -> tuple[int, ...]:
         """The rank of each bond. Bond ``k`` enters core ``k``; a train has ``ranks[0] == 1``."""
         return contraction.ranks_of(self._cores)
-
-    @property
-    def ndim(self) -> int:
-        """The number of axes."""
-        return len(self._cores)
-
-    @property
-    def compression_ratio(self) -> float:
-        """The entries of the dense array for each stored scalar."""
-        return compression_ratio(self.shape, self.storage)
-
-    @scoped
-    def full(self) -> Array:
-        """Form the dense array.
-
-        Raises
-        ------
-        MemoryError
-            At once, if the result cannot fit.
-        """
-        return evaluation.full(self._cores)
 
     @scoped
     def entries(self, indices: Array) -> Array:
@@ -103,82 +76,12 @@ class TensorRing(Container):
         -------
         array of shape (m,)
         """
-        table = indexing.as_indices(indices, self.shape, self._cores[0])
+        table = as_indices(indices, self.shape, self._cores[0])
         return evaluation.entries(self._cores, table)
-
-    @scoped
-    def __getitem__(self, key: Any) -> Any:
-        """Index as in NumPy. The result is a ring, or a 0-d array if no axis remains.
-
-        One axis at a time may be indexed by a list, and it keeps its place.
-        """
-        return self._ring_or_entry(indexing.select(self._cores, key))
 
     def roll(self, k: int) -> "TensorRing":
         """Rotate the axes, so that axis ``k`` becomes axis 0. No core changes."""
         return self._of(rotated(self._cores, as_integer(k, "k")))
-
-    @scoped
-    def __add__(self, other: Any) -> "TensorRing":
-        if isinstance(other, TensorRing):
-            return self._of(arithmetic.add(*arithmetic.aligned(self._cores, other._cores)))
-        if (scalar := arithmetic.as_scalar(other, self._cores[0])) is None:
-            return NotImplemented
-        return self._of(arithmetic.add_scalar(self._cores, scalar))
-
-    __radd__ = __add__
-
-    def __sub__(self, other: Any) -> "TensorRing":
-        if isinstance(other, TensorRing):
-            return self + -other
-        opposite = (-self).__add__(other)
-        return NotImplemented if opposite is NotImplemented else -opposite
-
-    def __rsub__(self, other: Any) -> "TensorRing":
-        return (-self).__add__(other)
-
-    def __neg__(self) -> "TensorRing":
-        return self * -1
-
-    def __pos__(self) -> "TensorRing":
-        return self
-
-    @scoped
-    def __mul__(self, other: Any) -> "TensorRing":
-        if isinstance(other, TensorRing):
-            return self._of(arithmetic.multiply(*arithmetic.aligned(self._cores, other._cores)))
-        if (scalar := arithmetic.as_scalar(other, self._cores[0])) is None:
-            return NotImplemented
-        return self._of(arithmetic.scale(self._cores, scalar))
-
-    __rmul__ = __mul__
-
-    @scoped
-    def __truediv__(self, other: Any) -> "TensorRing":
-        if (scalar := arithmetic.as_scalar(other, self._cores[0])) is None:
-            return NotImplemented
-        return self._of(arithmetic.scale(self._cores, arithmetic.reciprocal(scalar)))
-
-    @scoped
-    def conj(self) -> "TensorRing":
-        """Conjugate every entry."""
-        return self._of(map(conj, self._cores))
-
-    @scoped
-    def sum(self, axis: int | Sequence[int] | None = None) -> Any:
-        """Sum over some axes, or all. The result is a ring, or a 0-d array if no axis remains.
-
-        Examples
-        --------
-        >>> tr.random_ring((4, 5, 6), ranks=2).sum((0, -1)).shape
-        (5,)
-        """
-        return self._ring_or_entry(arithmetic.total(self._cores, axis, mean=False))
-
-    @scoped
-    def mean(self, axis: int | Sequence[int] | None = None) -> Any:
-        """Average over some axes, or all, as `sum` adds."""
-        return self._ring_or_entry(arithmetic.total(self._cores, axis, mean=True))
 
     @scoped
     def mode_product(self, matrix: Array, axis: int) -> "TensorRing":
@@ -192,31 +95,26 @@ class TensorRing(Container):
         """
         return self._of(arithmetic.mode_product(self._cores, matrix, axis))
 
-    @scoped
-    def norm(self) -> Array:
-        """Return the Frobenius norm, as a real 0-d array.
-
-        It costs O(d n r₀² r³), where r₀ is the lowest rank. Where terms cancel, as in the
-        difference of two close rings, a path that is r₀ times dearer keeps the result accurate.
-
-        Examples
-        --------
-        >>> x = tr.random_ring((4, 5, 6), ranks=3)
-        >>> print(f"{(x - (1 + 1e-10) * x).norm() / x.norm():.2e}")
-        1.00e-10
-
-        References
-        ----------
-        Algorithm 5 of Mickelin and Karaman, arXiv:1807.02513.
-        """
-        return norm.norm(self._cores)
-
-    @scoped
-    def log_norm(self) -> Array:
-        """Return the natural logarithm of `norm`, also where the norm itself would overflow."""
-        return norm.log_norm(self._cores)
-
-    @scoped
+    @overload
+    def round(
+        self,
+        rtol: float | None = None,
+        *,
+        return_info: Literal[False] = False,
+        **options: Unpack[RoundOptions],
+    ) -> Self: ...
+    @overload
+    def round(
+        self,
+        rtol: float | None = None,
+        *,
+        return_info: Literal[True],
+        **options: Unpack[RoundOptions],
+    ) -> tuple[Self, Info]: ...
+    @overload
+    def round(
+        self, rtol: float | None = None, *, return_info: bool, **options: Unpack[RoundOptions]
+    ) -> Self | tuple[Self, Info]: ...
     def round(
         self,
         rtol: float | None = None,
@@ -227,7 +125,10 @@ class TensorRing(Container):
         max_time: float | None = None,
         seed: int = 0,
         progress: bool = False,
-    ) -> "TensorRing":
+        backend: Any = None,
+        device: Device = None,
+        return_info: bool = False,
+    ) -> Self | tuple[Self, Info]:
         """Lower the ranks, so that ``‖result − self‖ ≤ rtol · ‖self‖``.
 
         The sweep costs O(d n r³), plus a `norm` if there is an ``rtol`` and no bond has rank 1.
@@ -247,8 +148,10 @@ class TensorRing(Container):
             a smaller ring to this one and verifies its error. That also removes redundancy that
             runs round the loop, and takes some seconds. Its storage is never above the sweep's,
             though a single rank may grow, and no gradient flows through it.
-        max_time, seed, progress : optional
+        max_time : float, optional
             For ``"optimize"``, as in `decompose`.
+        seed, progress, backend, device, return_info : optional
+            As for `decompose`.
 
         Examples
         --------
@@ -260,18 +163,23 @@ class TensorRing(Container):
         ----------
         Algorithm 4 of Mickelin and Karaman, arXiv:1807.02513.
         """
-        goal = Goal(as_rtol(rtol), as_max_rank(max_rank))
-        deadline, seed = Deadline(max_time), as_seed(seed)
-        if as_choice(method, "method", ["sweep", "optimize"]) == "sweep":
-            if max_time is not None:
-                raise ValueError("max_time limits method='optimize'. The sweep is a single pass.")
-            return self._of(rounding.round_ring(self._cores, goal, ranks))
-        if ranks is not None:
+        goal = Goal(as_rtol(rtol), as_max_rank(max_rank), seed=as_seed(seed))
+        deadline, cores = Deadline(max_time), self._moved(backend, device)._cores
+        is_sweep = as_choice(method, "method", ["sweep", "optimize"]) == "sweep"
+        if is_sweep and max_time is not None:
+            raise ValueError("max_time limits method='optimize'. The sweep is a single pass.")
+        if not is_sweep and ranks is not None:
             raise ValueError("'optimize' chooses the ranks. To fit given ones, use trring.tr_als.")
-        require_untraced(self._cores, "method='optimize'")
-        with progress_bar(progress, "round") as report:
-            search = partial(refit, deadline=deadline, seed=seed, report=report)
-            return self._of(checked_ring(RingCores(self._cores), search, goal).cores)
+        with backends.get(cores[0]).scope(cores[0]), progress_bar(progress, "round") as report:
+            if is_sweep:
+                rounded = rounding.round_ring(cores, goal, ranks, return_info)
+                report(sum(map(size, rounded.cores)), rounded.relative_error)
+            else:
+                require_untraced(cores, "method='optimize'")
+                search = partial(refit, deadline=deadline, seed=goal.seed, report=report)
+                rounded = checked_ring(RingCores(cores), search, goal, measure=return_info)
+        info = Info(rounded.relative_error, method, stop_reason=deadline.stop_reason)
+        return with_info(self._of(rounded.cores), info, return_info)
 
     @scoped
     def delete_edge(self, bond: int, *, rtol: float | None = None) -> "TensorRing":
@@ -288,7 +196,7 @@ class TensorRing(Container):
         ----------
         Algorithm 7 and Remark 4.5 of Mickelin and Karaman, arXiv:1807.02513.
         """
-        bond = arithmetic.as_axis(bond, self.ndim, "bond")
+        bond = as_axis(bond, self.ndim, "bond")
         return self._of(edges.change(self._cores, bond, self.ranks[bond], as_rtol(rtol)))
 
     @scoped
@@ -314,17 +222,8 @@ class TensorRing(Container):
         """Return the same array, to within ``rtol``, as a train: `delete_edge` on bond 0."""
         return self.delete_edge(0, rtol=rtol)
 
-    def to_dask(self, chunks: Any = "auto") -> Any:
-        """Expand lazily to a Dask array, each chunk of which is formed from the cores on demand.
-
-        ``chunks`` is anything that ``dask.array`` takes. This needs the extra ``trring[dask]``.
-        """
-        return dask_array.to_dask(
-            partial(ring_tile, self._cores), self.shape, self._cores[0], chunks
-        )
-
     def plot(self, ax: Any = None) -> Any:
-        """Draw the ring, with the ranks on its bonds. This needs the extra ``trring[plot]``.
+        """Draw the ring, with the ranks on its bonds. This needs ``pip install ".[plot]"``.
 
         Parameters
         ----------
@@ -339,8 +238,11 @@ class TensorRing(Container):
 
         return draw(self.shape, [((k - 1) % self.ndim, k, r) for k, r in enumerate(self.ranks)], ax)
 
-    def _ring_or_entry(self, value: list[Array] | Array) -> Any:
-        return self._of(value) if isinstance(value, list) else value
+    def _summary(self) -> dict[str, str]:
+        return {"shape": abridged(self.shape), "ranks": abridged(self.ranks)}
+
+    def _relative_error(self, exact: Self) -> float:
+        return relative_distance(self._cores, exact._cores)
 
 
 def require_ring(value: Any, name: str) -> TensorRing:
@@ -365,18 +267,3 @@ def require_closed_chain(cores: list[Array], axes: tuple[str, ...]) -> None:
                 f"Core {k} ends with rank {core.shape[-1]} but core {(k + 1) % len(cores)} "
                 f"starts with rank {following.shape[0]}. {form}"
             )
-
-
-def compression_ratio(shape: Iterable[int], storage: int) -> float:
-    """Divide the number of entries by the storage; infinity if no float holds the quotient."""
-    try:
-        return math.prod(shape) / storage
-    except OverflowError:
-        return math.inf
-
-
-def abridged(values: tuple[int, ...]) -> str:
-    """Show a tuple, without the middle of a long one."""
-    if len(values) <= 12:
-        return str(values)
-    return f"({', '.join(map(str, [*values[:4], '...', *values[-2:]]))}; {len(values)} in all)"

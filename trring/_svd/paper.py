@@ -9,24 +9,26 @@ from dataclasses import replace
 from typing import Literal
 
 import trring_backends as backends
-from trring._kernels.arrays import namespace, rotated, unfold
+from trring._kernels.arrays import namespace, rotated, size, unfold
 from trring._kernels.effort import Exhausted
 from trring._kernels.integers import ceil_divide, divisors, thinnest
-from trring._kernels.progress import Report
+from trring._kernels.progress import Report, silent
 from trring._linalg.truncation import Truncation
 from trring._svd.problem import Candidate, Problem
 from trring._svd.sweep import sweep
 from trring_backends import Array
 
 
-def tr_svd(problem: Problem, shift: int, r0: int | Literal["balanced"]) -> Candidate:
+def tr_svd(
+    problem: Problem, shift: int, r0: int | Literal["balanced"], report: Report = silent
+) -> Candidate:
     """Algorithm 1."""
     if problem.x.ndim == 1:
         return single_core(problem.x)
     first = _first_truncation(problem, shift, None if r0 == "balanced" else r0)
     if r0 == "balanced":
         r0, _ = min(_splits(first.rank, problem.max_rank), key=lambda r: abs(r[0] - r[1]))
-    return _finish(problem, first, shift, r0)
+    return _finish(problem, first, shift, r0, report)
 
 
 def exhaustive(problem: Problem, report: Report) -> Candidate:
@@ -60,9 +62,7 @@ def heuristic(problem: Problem, report: Report) -> Candidate:
         _splits(first.rank, problem.max_rank),
         key=lambda r: abs(ranks[shift - 1] - r[1]) + abs(ranks[shift] - r[0]),
     )
-    candidate = _finish(problem, first, shift, r0)
-    report(candidate.storage, problem.relative(candidate.squared_error))
-    return candidate
+    return _finish(problem, first, shift, r0, report)
 
 
 def interaction_ranks(problem: Problem) -> tuple[int, ...]:
@@ -92,7 +92,9 @@ def _splits(rank: int, max_rank: int | None) -> list[tuple[int, int]]:
     return [(r0, min(ceil_divide(rank, r0), cap)) for r0 in choices]
 
 
-def _finish(problem: Problem, first: Truncation, shift: int, r0: int) -> Candidate:
+def _finish(
+    problem: Problem, first: Truncation, shift: int, r0: int, report: Report = silent
+) -> Candidate:
     """Run the sweep from its first truncation on."""
     # Where r0 does not divide the rank, the spare places are filled with further vectors.
     r1 = min(ceil_divide(first.rank, r0), problem.max_rank or first.rank)
@@ -106,5 +108,8 @@ def _finish(problem: Problem, first: Truncation, shift: int, r0: int) -> Candida
         errors.append(truncation.squared_errors[truncation.rank])
         return truncation.split(truncation.rank)
 
-    cores = list(sweep(*first.split(rank), rotated(problem.shape, shift), r0, cut))
+    cores = []
+    for core in sweep(*first.split(rank), rotated(problem.shape, shift), r0, cut):
+        cores.append(core)
+        report(sum(map(size, cores)), problem.relative(sum(errors)))
     return Candidate(rotated(cores, -shift), float(sum(errors)), shift)

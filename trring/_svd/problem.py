@@ -7,7 +7,8 @@ from functools import partial
 
 import trring_backends as backends
 from trring._cores.contraction import ranks_of, storage_of
-from trring._cores.distance import probed_error, ring_tile
+from trring._cores.distance import probed_error
+from trring._cores.evaluation import ring_tile
 from trring._kernels.arrays import detached, size
 from trring._kernels.effort import Deadline
 from trring._kernels.scaling import normalize

@@ -1,12 +1,13 @@
 """`save` and `load`."""
 
+import io
 import json
 import math
 import os
 from collections.abc import Iterator
-from contextlib import contextmanager
+from contextlib import AbstractContextManager, contextmanager, nullcontext
 from dataclasses import dataclass
-from typing import Any, BinaryIO
+from typing import Any, BinaryIO, cast
 from zipfile import BadZipFile, ZipFile
 
 import numpy as np
@@ -24,7 +25,8 @@ from trring._kernels.inputs import require_untraced
 from trring._kernels.scaling import require_finite
 from trring_backends import Device, dtype_name
 
-FilePath = str | os.PathLike[str]
+#: A file's name, or the file itself, open in binary mode.
+FilePath = str | os.PathLike[str] | BinaryIO
 
 #: The default limit on the cores that `load` will allocate.
 MAX_BYTES = 2**33
@@ -41,8 +43,9 @@ def save(path: FilePath, value: Container) -> None:
 
     Parameters
     ----------
-    path : str or path
-        Used as it is: no suffix is added.
+    path : str, path or binary file object
+        A name is used as it is: no suffix is added. A file object is written where it stands, not
+        atomically, and stays open.
     value : TensorRing, TensorNetwork, RingOperator or RingBatch
 
     Examples
@@ -64,7 +67,8 @@ def load(
 
     Parameters
     ----------
-    path : str or path
+    path : str, path or binary file object
+        A file object is read from where it stands to its end, and stays open.
     backend, device : optional
         Where the cores go. The default is NumPy. The dtype is always the one that was saved.
     max_bytes : float, optional
@@ -111,7 +115,7 @@ def write(
         fields["source"] = source
     arrays: dict[str, Any] = {"header": np.bytes_(json.dumps(fields, allow_nan=False))}
     arrays |= {f"core_{k}": core for k, core in enumerate(cores)} | KINDS[name].extras(value)
-    with replacing(path) as draft, draft.open("wb") as file:
+    with _for_writing(path) as file:
         (np.savez_compressed if KINDS[name].is_padded else np.savez)(file, **arrays)
     return Saved(value, fields, source or {})
 
@@ -135,7 +139,8 @@ def _on_host(value: Container) -> Iterator[HostArray]:
 def read(path: FilePath, max_bytes: float = MAX_BYTES) -> Saved:
     """Load to NumPy, with the header."""
     max_bytes = as_amount(max_bytes, "max_bytes", "2e10")
-    with open(os.fspath(path), "rb") as file, _as_archive(file, path) as archive:
+    path, opening = _for_reading(path)
+    with opening as file, _as_archive(file, path) as archive:
         header = _read_header(archive, path)
         with _blaming(path):
             kind = KINDS[header.choice("kind", KINDS)]
@@ -160,6 +165,32 @@ def read(path: FilePath, max_bytes: float = MAX_BYTES) -> Saved:
             ]
             value = kind.build(header, arrays, *(members.read(archive, name) for name in extras))
     return Saved(value, header.fields, source)
+
+
+@contextmanager
+def _for_writing(path: Any) -> Iterator[BinaryIO]:
+    if hasattr(path, "write"):
+        yield _require_binary(path)
+    else:
+        with replacing(path) as draft, draft.open("wb") as file:
+            yield file
+
+
+def _for_reading(path: Any) -> tuple[FilePath, AbstractContextManager[BinaryIO]]:
+    """Return what messages call a file, and a context in which it is open and can seek."""
+    if not hasattr(path, "read"):
+        return path, open(os.fspath(path), "rb")
+    file = _require_binary(path)
+    can_seek = getattr(file, "seekable", bool)()
+    return str(getattr(file, "name", "The file object")), nullcontext(
+        file if can_seek else io.BytesIO(file.read())
+    )
+
+
+def _require_binary(file: Any) -> BinaryIO:
+    if isinstance(file, io.TextIOBase):
+        raise TypeError("The file is open as text. Open it in binary mode, with 'rb' or 'wb'.")
+    return cast(BinaryIO, file)
 
 
 def _as_archive(file: BinaryIO, path: FilePath) -> ZipFile:

@@ -1,0 +1,123 @@
+"""The common options are taken, and mean the same, everywhere."""
+
+import inspect
+import typing
+
+import numpy as np
+import pytest
+
+import trring as tr
+from stress_inputs import expanded
+from support import decaying, error, gaussian
+from trring._linalg import truncation
+
+COMMON = {"max_rank", "seed", "progress", "backend", "device", "return_info"}
+X = decaying((5, 6, 5), ratio=0.5)
+RING = tr.tr_svd(X, r0=2)
+FACTORS = [gaussian((n, 6), seed=n) * 0.7 ** np.arange(6) for n in X.shape]
+MATRIX = X.reshape(5, 2, 3, 5).transpose(0, 2, 1, 3).reshape(15, 10)
+OP = tr.RingOperator.from_dense(MATRIX, (5, 3), (2, 5))
+BRIEFLY = {"max_time": 0.05}
+#: For each call, its arguments and the dense array that it should approximate.
+CALLS = {
+    "decompose": (tr.decompose, [X], {}, X),
+    "tr_svd": (tr.tr_svd, [X], {}, X),
+    "compress": (tr.compress, [X], BRIEFLY, X),
+    "select_graph": (tr.select_graph, [X], BRIEFLY, X),
+    "from_cp": (tr.from_cp, [FACTORS], {}, np.einsum("ir,jr,kr->ijk", *FACTORS)),
+    "from_tt": (tr.from_tt, [tr.tr_svd(X).cores], {}, X),
+    "from_tucker": (tr.from_tucker, [X, list(map(np.eye, X.shape))], {}, X),
+    "from_dense": (tr.RingOperator.from_dense, [MATRIX, (5, 3), (2, 5)], {}, MATRIX),
+    "ring": (RING.round, [], {}, X),
+    "network": (tr.TensorNetwork.from_ring(RING).round, [], {}, X),
+    "operator": (OP.round, [], {}, MATRIX),
+    "batch": (tr.decompose_batch(X[None]).round, [], {}, X[None]),
+}
+
+
+def call(name, **options):
+    function, arguments, extra, _ = CALLS[name]
+    return function(*arguments, **extra, **options)
+
+
+def largest_rank(value):
+    return max(value.edges.values(), default=1) if hasattr(value, "edges") else np.max(value.ranks)
+
+
+@pytest.mark.parametrize("name", CALLS)
+def test_place_progress_and_info(on, name, capsys):
+    place = {"backend": on.backend, "device": on.device}
+    result, info = call(name, rtol=0.2, progress=True, return_info=True, **place)
+    assert on.holds(result, "float64")
+    assert "steps" in capsys.readouterr().err
+    assert info.rel_error == pytest.approx(error(expanded(result), CALLS[name][-1]), rel=1e-2)
+    assert info.stop_reason in ("finished", "max_time")
+
+
+@pytest.mark.parametrize("name", CALLS)
+def test_max_rank_wins_and_warns_only_against_an_rtol(name):
+    assert largest_rank(call(name, rtol=None, max_rank=2)) <= 2
+    with pytest.warns(tr.ToleranceWarning, match="ranks are limited"):
+        assert largest_rank(call(name, rtol=1e-6, max_rank=2)) <= 2
+    assert error(expanded(call(name, rtol=1e-6, max_rank=99)), CALLS[name][-1]) <= 1e-6
+
+
+@pytest.mark.parametrize("name", sorted(CALLS.keys() - {"batch"}))
+def test_the_seed_reaches_the_truncations(name, monkeypatch):
+    seeds, spectra = set(), truncation._spectra
+    monkeypatch.setattr(
+        truncation,
+        "_spectra",
+        lambda matrix, limit: seeds.add(limit.seed) or spectra(matrix, limit),
+    )
+    call(name, rtol=0.2, seed=7)
+    assert seeds == {7}
+    with pytest.raises(ValueError, match="seed"):
+        call(name, rtol=0.2, seed=-1)
+
+
+def test_the_solvers_take_the_common_options(on):
+    op, rhs = tr.identity((3, 4)) - tr.laplacian((3, 4)), tr.random_ring((3, 4), 1)
+    options = {"rtol": 1e-6, "seed": 3, "backend": on.backend, "device": on.device}
+    x, info = tr.solve(op, rhs, return_info=True, **options)
+    assert on.holds(x, "float64")
+    assert on.holds(tr.inverse(op, **options), "float64")
+    assert error(op.full() @ expanded(x).ravel(), rhs.full().ravel()) <= 1e-6
+    assert info.stop_reason == "rtol"
+
+
+def test_info_says_why_a_fit_stopped():
+    def reason(**options):
+        return tr.tr_als(X, 2, return_info=True, **options)[1].stop_reason
+
+    assert (reason(rtol=0.9), reason(max_sweeps=1), reason(tol=0.1)) == (
+        "rtol",
+        "max_sweeps",
+        "stalled",
+    )
+
+
+def informing_calls():
+    owners = [tr, tr.TensorRing, tr.TensorNetwork, tr.RingOperator, tr.RingBatch]
+    members = (m for owner in owners for m in inspect.getmembers(owner, inspect.isroutine))
+    calls = {getattr(call, "__func__", call) for name, call in members if not name.startswith("_")}
+    informing = (call for call in calls if "return_info" in inspect.signature(call).parameters)
+    return sorted(informing, key=lambda call: call.__qualname__)
+
+
+def keywords(function):
+    names = set()
+    for parameter in inspect.signature(function).parameters.values():
+        if parameter.kind is parameter.VAR_KEYWORD:
+            names |= typing.get_args(parameter.annotation)[0].__annotations__.keys()
+        else:
+            names.add(parameter.name)
+    return names
+
+
+@pytest.mark.parametrize("function", informing_calls(), ids=lambda call: call.__qualname__)
+def test_type_checkers_see_every_keyword(function):
+    overloads = [getattr(each, "__func__", each) for each in typing.get_overloads(function)]
+    assert list(map(keywords, overloads)) == [keywords(function)] * 3
+    if function.__name__ not in ("tr_als", "decompose_batch"):
+        assert keywords(function) >= COMMON

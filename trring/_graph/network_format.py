@@ -1,0 +1,88 @@
+"""The operations that a network supplies to `Compressed`."""
+
+from collections.abc import Sequence
+from typing import Any, Self
+
+import trring_backends as backends
+from trring._graph import arithmetic, contraction
+from trring._graph.balancing import rebalanced
+from trring._graph.distance import distance, scaled_norm
+from trring._graph.exchange import enter
+from trring._graph.scaled import Edge, Layout, edge_ranks, laid_out, named, ring_nodes
+from trring._graph.tensor import Tensor
+from trring._kernels.arrays import eye, namespace, zeros
+from trring._kernels.compressed import Compressed, abridged
+from trring._kernels.indices import AxisChange
+from trring._kernels.scaling import times_power_of_two
+from trring._kernels.tiles import Tile
+from trring._ring.ring import TensorRing
+from trring_backends import Array
+
+
+class NetworkFormat(Compressed):
+    """One core on each node of a graph."""
+
+    _layout: Layout
+    _noun = "network"
+
+    @classmethod
+    def _from_nodes(cls, nodes: Sequence[Tensor], ndim: int) -> Self:
+        return cls._of(*laid_out(nodes, ndim))
+
+    @property
+    def _nodes(self) -> list[Tensor]:
+        return named(self._cores, self._layout[1])
+
+    @property
+    def shape(self) -> tuple[int, ...]:
+        """The shape of the dense array."""
+        return tuple(int(core.shape[0]) for core in self._cores[: self._layout[0]])
+
+    @property
+    def edges(self) -> dict[Edge, int]:
+        """The rank of each edge ``(u, v)``, with ``u < v``."""
+        return edge_ranks(self._nodes)
+
+    def _summary(self) -> dict[str, str]:
+        edges = self.edges if len(self.edges) <= 8 else f"<{len(self.edges)}>"
+        return {"shape": abridged(self.shape), "edges": str(edges)}
+
+    def _in_format(self, other: Any) -> Self | None:
+        if not isinstance(other, TensorRing):
+            return super()._in_format(other)
+        with backends.get(other.cores[0]).scope(other.cores[0]):
+            return self._from_nodes(ring_nodes(other.cores), other.ndim)
+
+    def _tile(self, tile: Tile) -> Array:
+        return contraction.tile(rebalanced(self._nodes), tile)
+
+    def _rebalanced(self) -> Self:
+        return self._from_nodes(rebalanced(self._nodes), self.ndim)
+
+    def _ones(self) -> Self:
+        return self._of([zeros(self._cores[0], [n]) + 1 for n in self.shape], (self.ndim, ()))
+
+    def _plus(self, other: Self) -> Self:
+        return self._from_nodes(arithmetic.add(self._nodes, other._nodes), self.ndim)
+
+    def _times(self, other: Self) -> Self:
+        return self._from_nodes(arithmetic.multiply(self._nodes, other._nodes), self.ndim)
+
+    def _changed(self, changes: Sequence[AxisChange]) -> Any:
+        result = arithmetic.changed(self._nodes, changes)
+        return self._from_nodes(*result) if isinstance(result, tuple) else result
+
+    def _scaled_norm(self) -> tuple[Array, Array]:
+        like = self._cores[0]
+        if any(map(backends.get(like).is_tracked, self._cores)):
+            return contraction.scaled_norm(rebalanced(self._nodes), self.ndim)
+        one = namespace(like).real(eye(like, 1)[0, 0])
+        mantissa, exponent = scaled_norm(enter(self._nodes, self.ndim))
+        return one * mantissa, one * exponent
+
+    def _vdot(self, other: Self) -> Array:
+        bra, ket = rebalanced(self._nodes), rebalanced(other._nodes)
+        return times_power_of_two(*contraction.inner(bra, ket, self.ndim))
+
+    def _relative_error(self, exact: Self) -> float:
+        return distance(enter(self._nodes, self.ndim), enter(exact._nodes, self.ndim))
