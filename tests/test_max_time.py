@@ -1,6 +1,7 @@
 """Every search keeps its deadline. The clock here counts truncations and sweeps, not seconds."""
 
 import time
+from dataclasses import replace
 
 import numpy as np
 import pytest
@@ -36,7 +37,7 @@ def cuts(monkeypatch):
     done, start = [], truncation.Certified.__init__
     monkeypatch.setattr(truncation.Certified, "__init__", lambda *a: done.append(start(*a)))
     monkeypatch.setattr(time, "monotonic", lambda: len(done))
-    monkeypatch.setattr(trials, "_UNTIMED_WORK", 0)
+    monkeypatch.setattr(trials, "SETTINGS", replace(trials.SETTINGS, untimed_work=0))
     return done
 
 

@@ -247,9 +247,9 @@ def test_the_cheap_bound_on_the_distance_of_two_rings_is_one(shape, dtype, gap, 
     ring = tr.TensorRing(target.cores)
     other = ring + gap * tr.random_ring(shape, 2, dtype=dtype, seed=seed + 1)
     actual = np.linalg.norm(dense(other) - dense(ring)) ** 2
-    assert actual <= target.rough_error(other.cores)
+    assert actual <= target.squared_error_bound(other.cores)
     if dtype == "float64":
-        assert target.rough_error(other.cores) == pytest.approx(actual, abs=1e-7)
+        assert target.squared_error_bound(other.cores) == pytest.approx(actual, abs=1e-7)
 
 
 @pytest.mark.parametrize("dtype", ["float32", "complex128"])

@@ -2,8 +2,7 @@
 
 import math
 from collections.abc import Callable, Iterator, Sequence
-from dataclasses import dataclass
-from typing import Protocol
+from typing import NamedTuple, Protocol
 
 from trring._cores.contraction import Cores, ranks_of, shape_of
 from trring._fitting.environments import as_core, as_rows, grams, overlap_work
@@ -14,7 +13,9 @@ from trring_backends import Array, Backend
 
 # A squared error that was found by subtraction is trusted above this many times its rounding.
 _TRUSTED_UNITS = 1e4
+# More damping than this would slow the sweeps down.
 _MAX_DAMPING = 1e-3
+# Over-relaxation before the rate of convergence is known, and at most, safely below 2.
 _FIRST_RELAXATION, _MAX_RELAXATION = 1.5, 1.85
 # The multiplications that take as long as the Python calls which update one core.
 _CALL_WORK = 4e6
@@ -38,11 +39,10 @@ class Target(Protocol):
         """Count the multiplications in a pass of `projections`."""
 
     def error_work(self, ranks: Sequence[int]) -> float:
-        """Count the multiplications in `error`."""
+        """Count the multiplications in `squared_error`."""
 
 
-@dataclass(frozen=True)
-class Fit:
+class Fit(NamedTuple):
     """A ring, and its squared distance from the target."""
 
     cores: tuple[Array, ...]
@@ -51,6 +51,9 @@ class Fit:
     @property
     def ranks(self) -> tuple[int, ...]:
         return ranks_of(self.cores)
+
+    def relative_error(self, target: Target) -> float:
+        return math.sqrt(self.squared_error / target.norm_squared)
 
 
 def sweeps(
@@ -64,10 +67,10 @@ def sweeps(
     current = list(rotated(cores, shift))
     eps, norm_squared = epsilon(cores[0]), target.norm_squared
     relaxation, damping = 1.0, 0.0
-    errors: list[float] = []
-    # The error follows from the normal equations: at first by expanding the square, and once that
-    # has lost its digits, by taking each step's gain off the last error that was measured.
-    error = measured = norm_squared
+    squared_errors: list[float] = []
+    # The squared error follows from the normal equations: at first by expanding the square, and
+    # once that has lost its digits, by taking each step's gain off the last one that was measured.
+    squared_error = measured = norm_squared
     while True:
         spend(work)
         gains = []
@@ -75,19 +78,21 @@ def sweeps(
         for k, (gram, projection) in enumerate(equations):
             current[k], gain, captured = _step(current[k], gram, projection, relaxation, damping)
             gains.append(gain)
-        cores = rotated(current, -shift)
-        error = error - float(sum(gains)) if measured < norm_squared else measured - float(captured)
-        if error < _TRUSTED_UNITS * eps * math.sqrt(norm_squared * measured):
+        cores, has_measured = rotated(current, -shift), measured < norm_squared
+        squared_error = (
+            squared_error - float(sum(gains)) if has_measured else measured - float(captured)
+        )
+        if squared_error < _TRUSTED_UNITS * eps * math.sqrt(norm_squared * measured):
             spend(target.error_work(ranks_of(cores)))
-            error = measured = target.squared_error(cores)
-        yield Fit(cores, error)
+            squared_error = measured = target.squared_error(cores)
+        yield Fit(cores, squared_error)
 
-        errors.append(error)
-        relaxation = next_relaxation(relaxation, errors)
+        squared_errors.append(squared_error)
+        relaxation = next_relaxation(relaxation, squared_errors)
         # A solve magnifies the rounding of a projection by up to 1 / √damping, which has to stay
         # below the error. Each solve is for a correction, so damping adds no bias.
         noise = (4 * eps) ** 2 * norm_squared
-        damping = _MAX_DAMPING if noise >= _MAX_DAMPING * error else noise / error
+        damping = _MAX_DAMPING if noise >= _MAX_DAMPING * squared_error else noise / squared_error
 
 
 def local_work(cores: Cores) -> float:
@@ -100,16 +105,17 @@ def local_work(cores: Cores) -> float:
     return overlap_work(shape, ranks, ranks) + solves + _CALL_WORK * len(ranks)
 
 
-def next_relaxation(relaxation: float, errors: Sequence[float]) -> float:
+def next_relaxation(relaxation: float, squared_errors: Sequence[float]) -> float:
     """Choose how far to overshoot each solve, from the rate at which the last sweeps converged.
 
     Any factor below 2 lowers the error. Young's formula for successive over-relaxation gives the
     best one; see Oseledets, Rakhuba and Uschmajew, arXiv:2111.14758, for its use with ALS.
     """
-    if len(errors) < 3:
-        # An error that halves in a sweep is heading for zero, and overshooting would hold it up.
-        return 1.0 if errors[-1] < errors[0] / 2 else _FIRST_RELAXATION
-    earlier, later = errors[-3] - errors[-2], errors[-2] - errors[-1]
+    if len(squared_errors) < 3:
+        # A squared error that halves in a sweep tends to zero, and overshooting would slow it.
+        return 1.0 if squared_errors[-1] < squared_errors[0] / 2 else _FIRST_RELAXATION
+    first, second, third = squared_errors[-3:]
+    earlier, later = first - second, second - third
     if not 0 < later < earlier:
         return relaxation
     rate = math.sqrt(later / earlier)

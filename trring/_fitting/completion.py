@@ -1,4 +1,7 @@
-"""Growing a ring on observed entries, with its ranks chosen by hold-out validation."""
+"""Growing a ring on observed entries, with its ranks chosen by hold-out validation.
+
+Errors here are mean squared errors (``mse``) unless they are called relative.
+"""
 
 import itertools
 import math
@@ -16,7 +19,7 @@ from trring._fitting import resizing
 from trring._fitting.als import Fit
 from trring._fitting.completion_settings import SETTINGS
 from trring._fitting.observations import Observations
-from trring._fitting.rank_search import Budget, search_ranks
+from trring._fitting.rank_search import Budget, RankSearch
 from trring._fitting.ring_target import RingTarget
 from trring._fitting.sparse_als import sparse_sweeps
 from trring._kernels.arrays import HostArray, namespace, zeros
@@ -36,11 +39,18 @@ class Completed:
 
 
 @dataclass(frozen=True)
-class _Validated(Fit):
-    """A fit whose ``error`` is the one that ranks are chosen by. All are mean squared errors."""
+class _Validated:
+    """A ring with its errors, and the one that ranks are chosen by: its ``score``."""
 
-    training_error: float
-    held_out_error: float
+    cores: Cores
+    ranks: tuple[int, ...]
+    score: float
+    training_mse: float
+    held_out_mse: float
+
+
+def _best(*fits: _Validated) -> _Validated:
+    return min(fits, key=lambda fit: fit.score)
 
 
 class Completion:
@@ -86,31 +96,30 @@ class Completion:
         if not ranks:
             with self._stage():
                 best = self._prune(best)
-        if best.squared_error > self._goal and self._seen.count <= SETTINGS.most_entries_to_restart:
+        if best.score > self._goal and self._seen.count <= SETTINGS.most_entries_to_restart:
             with self._stage():
                 best = self._restart() or best
         with self._stage():
-            final = self._fit(self._seen, best.cores, SETTINGS.fine)
-        if best.squared_error <= self._goal < final.squared_error:
-            final = best
-        estimate = best.held_out_error
-        if best.squared_error > self._goal and self._held is not self._seen:
+            cores, mse = self._fit(self._seen, best.cores, SETTINGS.fine)
+        if best.score <= self._goal < mse:
+            cores, mse = best.cores, best.score
+        held_out_mse = best.held_out_mse
+        if best.score > self._goal and self._held is not self._seen:
             # A fit that has since left a local minimum is no longer the one that was validated.
-            has_moved = final.squared_error < SETTINGS.large_decrease * best.training_error
+            has_moved = mse < SETTINGS.large_decrease * best.training_mse
             if has_moved or self._seen.count <= SETTINGS.most_entries_to_restart:
                 with self._stage(), suppress(Exhausted):
-                    estimate = self._cross_validate(final.cores, estimate)
+                    held_out_mse = self._cross_validate(cores, held_out_mse)
         reason = self._deadline.stop_reason
-        if (
-            reason == "finished"
-            and min(best.squared_error, max(estimate, final.squared_error)) > self._goal
-        ):
+        if reason == "finished" and min(best.score, max(held_out_mse, mse)) > self._goal:
             reason = "stalled"
         elif reason == "finished" and self._rtol is not None:
             reason = "rtol"
-        if self._held is self._seen:
-            return Completed(final.cores, None, reason)
-        return Completed(final.cores, math.sqrt(estimate / self._mean_square), reason)
+        estimate = None if self._held is self._seen else self._relative(held_out_mse)
+        return Completed(cores, estimate, reason)
+
+    def _relative(self, mse: float) -> float:
+        return math.sqrt(mse / self._mean_square)
 
     @contextmanager
     def _stage(self) -> Iterator[None]:
@@ -135,13 +144,13 @@ class Completion:
         """Draw the entries to hold out. If there are too few, all of them serve on both sides."""
         self._train, self._held = next(self._folds(), (self._seen, self._seen))
 
-    def _cross_validate(self, cores: Cores, first_estimate: float) -> float:
+    def _cross_validate(self, cores: Cores, held_out_mse: float) -> float:
         """Estimate the error from several folds, where one is too small to be reliable.
 
         Each fit starts from the ring with noise added, so that it forgets the held-out entries.
         """
         times, most = SETTINGS.perturbation
-        share = min(times * math.sqrt(first_estimate / self._mean_square), most)
+        share = min(times * self._relative(held_out_mse), most)
         total, count = 0.0, 0
         for train, held in self._folds():
             noise = resizing.random_cores(cores[0], self._shape, ranks_of(cores), 1.0, self._rng)
@@ -149,10 +158,10 @@ class Completion:
                 core + share * math.sqrt(energy(core) / energy(other)) * other
                 for core, other in zip(cores, noise, strict=True)
             ]
-            fit = self._fit(train, start)
+            fitted, _ = self._fit(train, start)
             if not self._has_time():
                 raise Exhausted
-            total, count = total + held.count * held.mean_error(fit.cores), count + held.count
+            total, count = total + held.count * held.mean_error(fitted), count + held.count
             if count >= SETTINGS.enough_held_out:
                 break
         return total / count
@@ -164,15 +173,15 @@ class Completion:
             fit = self._validate(wider)
         # Widening beyond the ranks and narrowing again leads out of most minima that remain.
         for _ in range(SETTINGS.patience):
-            error = fit.training_error
-            if error <= self._goal or self._work > SETTINGS.patience_work or not self._has_time():
+            mse = fit.training_mse
+            if mse <= self._goal or self._work > SETTINGS.patience_work or not self._has_time():
                 break
-            wide = self._fit(self._train, self._widened(fit, self._bonds, unlimited) or fit.cores)
-            trial = self._validate(resizing.narrowed(wide.cores, ranks))
-            change = abs(trial.training_error - error)
-            if change < (1 - SETTINGS.progress) * error < self._mean_square / 100:
+            wide = self._widened(fit, self._bonds, unlimited) or fit.cores
+            trial = self._validate(resizing.narrowed(self._fit(self._train, wide)[0], ranks))
+            change = abs(trial.training_mse - mse)
+            if change < (1 - SETTINGS.progress) * mse < self._mean_square / 100:
                 break
-            fit = min(fit, trial, key=lambda fit: fit.training_error)
+            fit = min(fit, trial, key=lambda fit: fit.training_mse)
         return self._validate(fit.cores, SETTINGS.fine)
 
     def _grow(self) -> _Validated:
@@ -182,27 +191,29 @@ class Completion:
         is_default, values = self._rtol is None and not self._deadline.is_set, self._seen.values
         variance = energy(values - namespace(values).mean(values)) / self._seen.count
         allowance = max(SETTINGS.accurate_work, SETTINGS.accurate_work_per_entry * self._seen.count)
-        while best.squared_error > self._goal and self._storage(fit) < self._train.count:
+        while best.score > self._goal and self._storage(fit) < self._train.count:
             if self._held is self._seen or not self._has_time():
                 break
             if self._work > stop_at:
                 self._deadline.record("effort")
                 break
-            bonds = self._bonds if failures else resizing.busiest_bonds(fit.cores, self._limits)
+            bonds: Container[int] = self._bonds
+            if not failures:
+                bonds = resizing.bonds_to_widen(fit.cores, self._limits, SETTINGS.min_gain_share)
             if not (wider := self._widened(fit, bonds, self._limits)):
                 break
             fit = self._validate(wider)
-            if fit.squared_error < SETTINGS.large_decrease * best.squared_error:
-                allowed = SETTINGS.allowed_increase * max(fit.held_out_error, self._exact)
+            if fit.score < SETTINGS.large_decrease * best.score:
+                allowed = SETTINGS.allowed_increase * max(fit.held_out_mse, self._exact)
                 fit = self._compress(fit, allowed)
-            if fit.squared_error < SETTINGS.progress * best.squared_error:
+            if fit.score < SETTINGS.progress * best.score:
                 failures, stall_at = 0, self._work + SETTINGS.patience_work
             else:
                 failures += 1
-            best = min(best, fit, key=lambda fit: fit.squared_error)
+            best = _best(best, fit)
             if failures == SETTINGS.patience or self._work > stall_at:
                 break
-            if is_default and best.squared_error < SETTINGS.accurate * variance:
+            if is_default and best.score < SETTINGS.accurate * variance:
                 stop_at = min(stop_at, self._work + allowance)
         return best
 
@@ -218,11 +229,10 @@ class Completion:
         allowed *= target.norm_squared / self._mean_square
         budget = Budget(self._shape, allowed, max(fit.ranks))
         effort = _CappedEffort(self._deadline, SETTINGS.rank_search_work)
-        found = search_ranks(target, budget, Fit(target.cores, 0.0), effort, seed, lambda _: None)
+        found = RankSearch(target, budget, Fit(target.cores, 0.0), effort, seed).run()
         if not found or not self._is_allowed(found[0].cores):
             return fit
-        trial = self._validate(spread(found[0].cores, target.exponent))
-        return min(trial, fit, key=lambda fit: fit.squared_error)
+        return _best(self._validate(spread(found[0].cores, target.exponent)), fit)
 
     def _prune(self, best: _Validated) -> _Validated:
         """Narrow the ring for as long as that does not harm its predictions.
@@ -235,26 +245,23 @@ class Completion:
             cap = SETTINGS.progress * self._storage(fit)
             ranks = resizing.cheapest_ranks(losses, self._shape, cap)
             fit = self._validate(resizing.narrowed(fit.cores, ranks))
-            if fit.squared_error <= best.squared_error:
+            if fit.score <= best.score:
                 best, stall_at = fit, self._work + SETTINGS.patience_work
-            elif (
-                fit.squared_error > SETTINGS.allowed_increase * best.squared_error
-                or self._work > stall_at
-            ):
+            elif fit.score > SETTINGS.allowed_increase * best.score or self._work > stall_at:
                 break
-        return self._minimize(best) if best.squared_error <= self._goal else best
+        return self._minimize(best) if best.score <= self._goal else best
 
     def _minimize(self, best: _Validated) -> _Validated:
         """Lower the ranks of a ring that is good enough, until no single bond can be narrowed."""
         if self._goal > self._exact:
-            best = self._compress(best, max(self._goal - best.held_out_error, self._goal / 4))
+            best = self._compress(best, max(self._goal - best.held_out_mse, self._goal / 4))
         best = self._as_train(best)
         stop_at = self._work + SETTINGS.patience_work
         for k in self._bonds:
             while best.ranks[k] > 1 and self._work < stop_at and self._has_time():
                 ranks = [rank - (j == k) for j, rank in enumerate(best.ranks)]
                 fit = self._validate(resizing.narrowed(best.cores, ranks))
-                if fit.squared_error > self._goal:
+                if fit.score > self._goal:
                     break
                 best, stop_at = fit, self._work + SETTINGS.patience_work
         return best
@@ -264,13 +271,13 @@ class Completion:
         cores = best.cores
         for share, (k, rank) in itertools.product(SETTINGS.train_shares, enumerate(best.ranks)):
             if rank > 1 and self._has_time():
-                rtol = share * math.sqrt(self._goal / self._mean_square)
+                rtol = share * self._relative(self._goal)
                 goal = edges.relative_to(cores, Goal(rtol))
                 with suppress(edges.TooLarge):
                     train = edges.reroute(cores, k, rank, goal, self._storage(best)).cores
                     is_smaller = storage_of(self._shape, ranks_of(train)) < self._storage(best)
                     if is_smaller and self._is_allowed(train):
-                        best = min(self._validate(train), best, key=lambda fit: fit.squared_error)
+                        best = _best(self._validate(train), best)
         return best
 
     def _restart(self) -> _Validated | None:
@@ -280,6 +287,7 @@ class Completion:
         """
         before = self._train, self._held, self._prior_weight
         stop_at = self._work + SETTINGS.restart_work
+        nearly_exact = SETTINGS.nearly_exact * self._mean_square
         for attempt, weight in enumerate(SETTINGS.restart_prior_weights):
             if self._work > stop_at or not self._has_time():
                 break
@@ -288,24 +296,19 @@ class Completion:
             # Trains need their bonds widened one at a time, and true rings all at once.
             steps = [self._bonds] if attempt % 2 else [[k] for k in self._bonds]
             fit = self._rank_one()
-            while fit.training_error > self._goal and self._work < stop_at and self._has_time():
+            while fit.training_mse > self._goal and self._work < stop_at and self._has_time():
                 rings = (self._widened(fit, bonds, self._limits) for bonds in steps)
                 fits = [
                     self._validate(ring) for ring in rings if ring and self._is_determined(ring)
                 ]
                 if not fits:
                     break
-                fit = min(fits, key=lambda fit: fit.training_error)
-                if fit.training_error < SETTINGS.nearly_exact * self._mean_square:
+                fit = min(fits, key=lambda fit: fit.training_mse)
+                if fit.training_mse < nearly_exact:
                     fit = self._validate(fit.cores, SETTINGS.fine)
-            if (
-                fit.squared_error < SETTINGS.nearly_exact * self._mean_square
-                or fit.training_error <= self._goal
-            ):
-                fit = self._prune(
-                    self._compress(fit, SETTINGS.allowed_increase * fit.squared_error)
-                )
-            if fit.squared_error <= self._goal and self._is_bounded(fit.cores):
+            if fit.score < nearly_exact or fit.training_mse <= self._goal:
+                fit = self._prune(self._compress(fit, SETTINGS.allowed_increase * fit.score))
+            if fit.score <= self._goal and self._is_bounded(fit.cores):
                 return fit
         self._train, self._held, self._prior_weight = before
         return None
@@ -323,7 +326,7 @@ class Completion:
         target = RingTarget(cores)
         return math.ldexp(most, -2 * target.exponent) > target.norm_squared
 
-    def _storage(self, fit: Fit) -> int:
+    def _storage(self, fit: _Validated) -> int:
         return storage_of(self._shape, fit.ranks)
 
     def _rank_one(self) -> _Validated:
@@ -335,42 +338,36 @@ class Completion:
             return fit
         first, *others = (zeros(values, (1, n, 1)) + 1 for n in self._shape)
         mean = self._validate([namespace(values).mean(values) * first, *others])
-        return min(mean, fit, key=lambda fit: fit.held_out_error)
+        return min(mean, fit, key=lambda fit: fit.held_out_mse)
 
-    def _widened(self, fit: Fit, bonds: Container[int], limits: Sequence[float]) -> Cores | None:
+    def _widened(
+        self, fit: _Validated, bonds: Container[int], limits: Sequence[float]
+    ) -> Cores | None:
         ranks = resizing.wider_ranks(fit.cores, bonds, SETTINGS.growth, limits)
         return None if ranks == fit.ranks else resizing.widened(fit.cores, ranks, self._rng)
 
     def _validate(self, cores: Cores, until: tuple[float, int] = SETTINGS.coarse) -> _Validated:
         """Fit the training entries, and measure the ring on the held-out ones."""
-        fit = self._fit(self._train, cores, until)
-        held_out = self._held.mean_error(fit.cores)
+        cores, training_mse = self._fit(self._train, cores, until)
+        held_out_mse = self._held.mean_error(cores)
         # The goal has to be met on both sides, and below it all fits are equally good.
-        error = (
-            max(held_out, self._goal)
-            if held_out > self._goal
-            else max(fit.squared_error, self._goal)
-        )
-        return _Validated(fit.cores, error, fit.squared_error, held_out)
+        score = held_out_mse if held_out_mse > self._goal else max(training_mse, self._goal)
+        return _Validated(cores, ranks_of(cores), score, training_mse, held_out_mse)
 
     def _fit(
         self, seen: Observations, cores: Cores, until: tuple[float, int] = SETTINGS.coarse
-    ) -> Fit:
+    ) -> tuple[Cores, float]:
         """Sweep until the error settles or time runs out. Without a sweep the error is infinite."""
-        (change, most), fit = until, Fit(tuple(cores), math.inf)
-        storage = self._storage(fit)
+        (change, most), mse, storage = until, math.inf, storage_of(self._shape, ranks_of(cores))
         with suppress(Exhausted):
             sweeps = sparse_sweeps(seen, cores, self._prior_weight, self._spend)
             for count, swept in enumerate(sweeps, 1):
-                previous, fit = fit, swept
-                self._report(storage, math.sqrt(fit.squared_error / self._mean_square))
-                is_steady = (
-                    abs(previous.squared_error - fit.squared_error) < change * fit.squared_error
-                )
-                has_settled = is_steady and count >= SETTINGS.fewest_sweeps
-                if has_settled or count == most or fit.squared_error <= self._rounding / 16:
+                previous, (cores, mse) = mse, swept
+                self._report(storage, self._relative(mse))
+                has_settled = abs(previous - mse) < change * mse and count >= SETTINGS.fewest_sweeps
+                if has_settled or count == most or mse <= self._rounding / 16:
                     break
-        return fit
+        return cores, mse
 
     def _spend(self, work: float) -> None:
         self._deadline.require(work)

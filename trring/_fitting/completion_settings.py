@@ -36,6 +36,8 @@ class Settings:
 
     #: Each step widens a bond by this share, so that high ranks take few steps.
     growth: float = 0.35
+    #: While steps make progress, only bonds that gain this share of the median bond are widened.
+    min_gain_share: float = 0.85
     #: A step counts as progress if it lowers the error, or the storage, by this factor.
     progress: float = 0.95
     #: A random ring predicts nothing until its ranks are about right, so steps without progress
@@ -51,7 +53,7 @@ class Settings:
     #: A ring is cut to trains at these shares of the tolerance. The whole gives the smallest, but
     #: leaves no room for the error of prediction.
     train_shares: tuple[float, ...] = (1, 0.25)
-    #: Smooth data gains digits at every rank, each dearer than the last. Unless `rtol` or
+    #: Smooth data gains digits at every rank, each at more work than the last. Unless `rtol` or
     #: `max_time` asks for more, growth below this share of the variance gets only a few seconds
     #: of work, or on many entries that of some dozens of sweeps.
     accurate: float = 1e-6

@@ -33,8 +33,9 @@ class DenseTarget:
         if shift != self._shift:
             self._shift, self._rolled = shift, unfold(self._x, self._shape, shift)
         _, cut = _cheapest_cut(shape_of(cores), ranks_of(cores))
-        yield from _halve(_without_tail(self._rolled, list(cores[cut:])), cores, 0, cut)
-        yield from _halve(_without_head(self._rolled, list(cores[:cut])), cores, cut, len(cores))
+        x, d = self._rolled, len(cores)
+        yield from _halve(_without_arc(x, list(cores[cut:]), False), cores, 0, cut)
+        yield from _halve(_without_arc(x, list(cores[:cut]), True), cores, cut, d)
 
     def squared_error(self, cores: Cores) -> float:
         return dense_error(partial(ring_tile, cores), self._x) ** 2 * self.norm_squared
@@ -73,21 +74,13 @@ def _halve(block: Array, cores: Cores, start: int, stop: int) -> Iterator[Array]
 
 
 @fused
-def _without_tail(backend: Backend, x: Array, tail: list[Array]) -> Array:
-    xp, arc = backend.xp, conj(merge(tail))
-    right, columns, left = arc.shape
-    rows = xp.reshape(xp.permute_dims(arc, (2, 0, 1)), (-1, columns))
-    block = rows @ xp.matrix_transpose(xp.reshape(x, (-1, columns)))
-    return xp.matrix_transpose(xp.reshape(block, (left, right, -1)))
-
-
-@fused
-def _without_head(backend: Backend, x: Array, head: list[Array]) -> Array:
-    xp, arc = backend.xp, conj(merge(head))
-    right, columns, left = arc.shape
-    rows = xp.reshape(xp.permute_dims(arc, (2, 0, 1)), (-1, columns))
-    block = rows @ xp.reshape(x, (columns, -1))
-    return xp.matrix_transpose(xp.reshape(block, (left, right, -1)))
+def _without_arc(backend: Backend, x: Array, cores: list[Array], is_head: bool) -> Array:
+    """Contract the array with the cores of its first axes, or else of its last."""
+    xp, arc = backend.xp, conj(merge(cores))
+    right, n, left = arc.shape
+    rows = xp.reshape(xp.permute_dims(arc, (2, 0, 1)), (-1, n))
+    matrix = xp.reshape(x, (n, -1)) if is_head else xp.matrix_transpose(xp.reshape(x, (-1, n)))
+    return xp.matrix_transpose(xp.reshape(rows @ matrix, (left, right, -1)))
 
 
 @fused

@@ -16,7 +16,7 @@ from trring._kernels.scaling import peak
 from trring_backends import Array, Backend
 
 # Cores over which a product of transfer matrices cannot fall from rounding size to underflow.
-_STRETCH = 6
+_RESCALE_INTERVAL = 6
 
 
 @fused
@@ -92,12 +92,12 @@ def _join(backend: Backend, first: Array, second: Array) -> Array:
 
 
 def _rescale_if_tiny(chain: Array, length: int) -> Array:
-    """Now and then, raise a product of transfer matrices that has sunk below rounding.
+    """Now and then, raise a product of transfer matrices that is smaller than epsilon.
 
     Two unrelated long rings overlap so little that the product would underflow. Its size means
-    nothing by then, but its direction still shows a fit where to go.
+    nothing by then, but it still gives a direction of descent.
     """
-    if length % _STRETCH:
+    if length % _RESCALE_INTERVAL:
         return chain
     scale = peak(chain) + float(precision(chain).tiny)
     return chain * (epsilon(chain) / namespace(chain).clip(scale, max=epsilon(chain)))

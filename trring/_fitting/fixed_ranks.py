@@ -4,7 +4,7 @@ import itertools
 import math
 import operator
 from collections.abc import Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import numpy as np
 
@@ -19,24 +19,32 @@ from trring._kernels.arrays import epsilon, rotated, size, zeros
 from trring._kernels.effort import Deadline, StopReason
 from trring._kernels.guarantee import measured
 from trring._kernels.info import Info
-from trring._kernels.inputs import (
-    require_memory,
-)
+from trring._kernels.inputs import require_memory
 from trring._kernels.progress import Report, silent
 from trring._kernels.scaling import normalize, spread
 from trring._kernels.tolerance import Tolerance, allowed_fraction
 from trring_backends import Array
 
-# The sweeps aim at this share of the allowed squared error, since they only estimate their own.
-_MARGIN = 0.98
-# The default start is widened by this share at each stage, and swept this many times.
-_GROWTH, _STAGE_SWEEPS = 0.25, 4
-# A stage whose squared error is below this share may have enough rank to be exact.
-_NEARLY_EXACT = 1e-2
-# It then gets up to so many sweeps at a time, while each lowers the error by this share.
-_BRISK = 30, 0.15
-# With spare ranks, rounding can raise a tiny error for some sweeps before it falls again.
-_SETBACKS = 6
+
+@dataclass(frozen=True)
+class Settings:
+    #: The sweeps aim at this share of the allowed squared error, since they only estimate theirs.
+    aim_share: float = 0.98
+    #: Each stage of the start widens by this share, and takes the few sweeps that orient it.
+    growth: float = 0.25
+    stage_sweeps: int = 4
+    #: A stage whose relative squared error is below this may have enough rank to be exact.
+    nearly_exact: float = 1e-2
+    #: It then gets up to so many sweeps at a time, while each lowers the error by this share.
+    exact_sweeps: int = 30
+    exact_tol: float = 0.15
+    #: With spare ranks, rounding can raise a tiny error for so many sweeps before it falls again.
+    max_increases: int = 6
+    #: A start on a long ring has a relative error above this for a while, and has not converged.
+    plateau: float = 0.999
+
+
+SETTINGS = Settings()
 
 
 @dataclass(frozen=True)
@@ -68,27 +76,27 @@ def fit_at_ranks(
         return [zeros(like, (1, n, 1)) for n in shape], Info(0.0, "tr_als")
     rng = np.random.default_rng(seed)
     exact = allowed_fraction(None, like, len(shape)) / 4
-    share = max(allowed_fraction(rtol or 0, like, len(shape)) * _MARGIN, exact)
-    enough = share * target.norm_squared
+    share = max(allowed_fraction(rtol or 0, like, len(shape)) * SETTINGS.aim_share, exact)
+    fitter = _Fitter(target, share * target.norm_squared, deadline)
     if start is None or start.norm_squared == 0:
-        fit = _grown(arrays, target, shape, ranks, enough, rng, deadline)
+        backend = backends.get(like)
+        planned = [backend.for_planning(array) for array in arrays]
+        planner = fitter if planned[0] is like else replace(fitter, target=_as_target(planned)[0])
+        fit, device = planner.grow(planned[0], shape, ranks, rng), backend.device(like)
+        fit = fit._replace(cores=tuple(backend.asarray(c, device=device) for c in fit.cores))
     else:
         fit = Fit(tuple(_resized(start, target, ranks, rng)), math.inf)
-    reason: StopReason = "rtol" if fit.squared_error <= enough else "max_time"
-    if fit.squared_error > enough and (deadline.allows() or fit.squared_error == math.inf):
-        fit, reason = _converge(
-            target, fit.cores, enough, limits.max_sweeps, limits.tol, deadline, report
-        )
-    error, noise = (
-        _measured(arrays, target, fit.cores, exponent)
-        if measure or rtol is not None
-        else (0.0, 0.0)
-    )
+    reason: StopReason = "rtol" if fit.squared_error <= fitter.allowed else "max_time"
+    if fit.squared_error > fitter.allowed and (deadline.allows() or fit.squared_error == math.inf):
+        fit, reason = fitter.converge(fit.cores, limits.max_sweeps, limits.tol, report)
+    relative_error, noise = 0.0, 0.0
+    if measure or rtol is not None:
+        relative_error, noise = _measured(arrays, target, fit.cores, exponent)
     cause = "max_time ran out. Allow more time" if reason == "max_time" else None
     Tolerance(rtol, like, len(shape)).warn_if_missed(
-        error, is_capped=True, noise=noise, cause=cause
+        relative_error, is_capped=True, noise=noise, cause=cause
     )
-    return spread(fit.cores, exponent), Info(error, "tr_als", stop_reason=reason)
+    return spread(fit.cores, exponent), Info(relative_error, "tr_als", stop_reason=reason)
 
 
 def useful_ranks(like: Array, shape: Sequence[int], ranks: tuple[int, ...]) -> tuple[int, ...]:
@@ -111,11 +119,10 @@ def _as_target(arrays: Cores) -> tuple[Target, int]:
 
 
 def _measured(arrays: Cores, target: Target, cores: Cores, exponent: int) -> tuple[float, float]:
-    """Return the error of a fit, and the noise that cancellation in a ring ``x`` causes."""
+    """Return the relative error of a fit, and the noise from cancellation in a ring ``x``."""
     if len(arrays) == 1:
         return math.sqrt(target.squared_error(cores) / target.norm_squared), 0.0
-    source = RingCores(arrays)
-    return measured(RingCores(cores, exponent), source, epsilon(arrays[0]))
+    return measured(RingCores(cores, exponent), RingCores(arrays), epsilon(arrays[0]))
 
 
 def _resized(
@@ -129,93 +136,71 @@ def _resized(
     return resizing.widened(cores, ranks, rng)
 
 
-def _grown(
-    arrays: Cores,
-    target: Target,
-    shape: Sequence[int],
-    ranks: tuple[int, ...],
-    enough: float,
-    rng: np.random.Generator,
-    deadline: Deadline,
-) -> Fit:
-    """Grow a start from rank 1, and stop short of the ranks if its error is small enough.
+@dataclass(frozen=True)
+class _Fitter:
+    """Fits rings to a target, until their squared error is ``allowed`` or time runs out."""
 
-    The strongest directions then settle first. A random start at full ranks ends in a poor local
-    minimum several times as often.
-    """
-    backend = backends.get(arrays[0])
-    planned = [backend.for_planning(array) for array in arrays]
-    if planned[0] is not arrays[0]:
-        target, _ = _as_target(planned)
-    norm = math.sqrt(target.norm_squared)
-    cores = resizing.random_cores(planned[0], shape, [1] * len(shape), norm, rng)
-    bonds = range(len(shape))
+    target: Target
+    allowed: float
+    deadline: Deadline
 
-    def stage(cores: Cores) -> Fit:
-        return _shed(
-            target,
-            _converge(target, cores, enough, _STAGE_SWEEPS, 0.0, deadline)[0],
-            enough,
-            deadline,
-        )
+    def grow(
+        self, like: Array, shape: Sequence[int], ranks: Sequence[int], rng: np.random.Generator
+    ) -> Fit:
+        """Grow a start from rank 1, and stop short of the ranks if its error is small enough.
 
-    fit = stage(cores)
-    while fit.squared_error > enough and deadline.allows():
-        if (wider := resizing.wider_ranks(fit.cores, bonds, _GROWTH, ranks)) == fit.ranks:
-            # A detour through higher ranks leads out of most minima that remain.
-            wider = resizing.wider_ranks(fit.cores, bonds, 0.0, [math.inf] * len(shape))
-            wide = stage(resizing.widened(fit.cores, wider, rng))
-            back = stage(resizing.widened(resizing.narrowed(wide.cores, fit.ranks), fit.ranks, rng))
-            if back.squared_error < fit.squared_error and (
-                back.ranks == fit.ranks or back.squared_error <= enough
-            ):
-                fit = back
-            break
-        fit = stage(resizing.widened(fit.cores, wider, rng))
-    device = backend.device(arrays[0])
-    return Fit(tuple(backend.asarray(core, device=device) for core in fit.cores), fit.squared_error)
+        The strongest directions then settle first. A random start at full ranks ends in a poor
+        local minimum several times as often.
+        """
+        norm, bonds = math.sqrt(self.target.norm_squared), range(len(shape))
+        fit = self._stage(resizing.random_cores(like, shape, [1] * len(shape), norm, rng))
+        while fit.squared_error > self.allowed and self.deadline.allows():
+            wider = resizing.wider_ranks(fit.cores, bonds, SETTINGS.growth, ranks)
+            if wider == fit.ranks:
+                return self._widen_and_narrow(fit, rng)
+            fit = self._stage(resizing.widened(fit.cores, wider, rng))
+        return fit
 
+    def _widen_and_narrow(self, fit: Fit, rng: np.random.Generator) -> Fit:
+        """Pass through ranks that are higher by 1, which leads out of most local minima."""
+        d = len(fit.cores)
+        wider = resizing.wider_ranks(fit.cores, range(d), 0.0, [math.inf] * d)
+        wide = self._stage(resizing.widened(fit.cores, wider, rng))
+        narrow = resizing.narrowed(wide.cores, fit.ranks)
+        trial = self._stage(resizing.widened(narrow, fit.ranks, rng))
+        is_usable = trial.ranks == fit.ranks or trial.squared_error <= self.allowed
+        return trial if is_usable and trial.squared_error < fit.squared_error else fit
 
-def _shed(target: Target, fit: Fit, enough: float, deadline: Deadline) -> Fit:
-    """If the error is falling towards zero, get there, shedding the spare ranks that slow it."""
-    while enough < fit.squared_error < _NEARLY_EXACT * target.norm_squared and deadline.allows():
-        trial, _ = _converge(
-            target,
-            resizing.without_spare_ranks(fit.cores, fit.squared_error),
-            enough,
-            *_BRISK,
-            deadline,
-        )
-        if trial.squared_error > fit.squared_error / 2:
-            break
-        fit = trial
-    return fit
+    def _stage(self, cores: Cores) -> Fit:
+        """Sweep a few times. If the error tends to zero, go on without the spare ranks."""
+        fit, _ = self.converge(cores, SETTINGS.stage_sweeps, 0.0)
+        nearly_exact = SETTINGS.nearly_exact * self.target.norm_squared
+        while self.allowed < fit.squared_error < nearly_exact and self.deadline.allows():
+            cores = resizing.without_spare_ranks(fit.cores, fit.squared_error)
+            trial, _ = self.converge(cores, SETTINGS.exact_sweeps, SETTINGS.exact_tol)
+            if trial.squared_error > fit.squared_error / 2:
+                break
+            fit = trial
+        return fit
 
-
-def _converge(
-    target: Target,
-    cores: Cores,
-    enough: float,
-    max_sweeps: int,
-    tol: float,
-    deadline: Deadline,
-    report: Report = silent,
-) -> tuple[Fit, StopReason]:
-    """Sweep until the squared error is ``enough``, or the error falls by less than ``tol``."""
-    best, previous, setbacks = Fit(tuple(cores), math.inf), math.inf, 0
-    for fit in itertools.islice(sweeps(target, cores), max_sweeps):
-        error = math.sqrt(fit.squared_error / target.norm_squared)
-        report(sum(map(size, fit.cores)), error)
-        best, setbacks = (
-            (best, setbacks + 1) if fit.squared_error > best.squared_error else (fit, 0)
-        )
-        # A start on a long ring explains next to nothing at first, and has not converged.
-        has_stalled = error < 0.999 and abs(previous - error) <= tol * min(error, 1 - error)
-        if fit.squared_error <= enough:
-            return best, "rtol"
-        if has_stalled or (error < 0.999 and setbacks > _SETBACKS):
-            return best, "stalled"
-        if not deadline.allows():
-            return best, "max_time"
-        previous = error
-    return best, "max_sweeps"
+    def converge(
+        self, cores: Cores, max_sweeps: int, tol: float, report: Report = silent
+    ) -> tuple[Fit, StopReason]:
+        """Sweep until the relative error falls by less than ``tol``, and return the best fit."""
+        best, previous, increases = Fit(tuple(cores), math.inf), math.inf, 0
+        for fit in itertools.islice(sweeps(self.target, cores), max_sweeps):
+            relative_error = fit.relative_error(self.target)
+            report(sum(map(size, fit.cores)), relative_error)
+            best = min(fit, best, key=lambda fit: fit.squared_error)
+            increases = 0 if best is fit else increases + 1
+            scale = min(relative_error, 1 - relative_error)
+            is_slow = abs(previous - relative_error) <= tol * scale
+            if fit.squared_error <= self.allowed:
+                return best, "rtol"
+            has_stalled = is_slow or increases > SETTINGS.max_increases
+            if has_stalled and relative_error < SETTINGS.plateau:
+                return best, "stalled"
+            if not self.deadline.allows():
+                return best, "max_time"
+            previous = relative_error
+        return best, "max_sweeps"

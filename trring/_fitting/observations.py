@@ -80,8 +80,8 @@ class Observations:
             sums = zip(*(_sums(tile, tables, rows[start:stop, :]) for tile in tiles), strict=True)
             parts.append([sum(terms[1:], terms[0]) for terms in sums])
             start = stop
-        grams, residuals, errors = (xp.concat(part) for part in zip(*parts, strict=True))
-        return take(grams, layout.places, 0), take(residuals, layout.places, 0), xp.sum(errors)
+        grams, residuals, squares = (xp.concat(part) for part in zip(*parts, strict=True))
+        return take(grams, layout.places, 0), take(residuals, layout.places, 0), xp.sum(squares)
 
     def _sort(self, axis: int) -> _Axis:
         arcs = list(_arcs(self.shape, axis, _TABLE_SHARE * self.count))

@@ -7,7 +7,7 @@ import trring_backends as backends
 from trring._cores.contraction import ranks_of
 from trring._fitting.als import Fit
 from trring._fitting.dense_target import DenseTarget
-from trring._fitting.rank_search import Budget, search_ranks
+from trring._fitting.rank_search import SETTINGS, Budget, RankSearch
 from trring._kernels.arrays import adjoint
 from trring._kernels.effort import DEFAULT_WORK, Effort
 from trring._kernels.progress import Report
@@ -16,10 +16,6 @@ from trring._kernels.tolerance import default_rtol
 from trring._svd.auto import auto
 from trring._svd.problem import Candidate, Problem
 from trring._svd.shrink import shrink
-
-# The share of the budget that may go to shrinking the array. Little of it is lost, since a ring
-# within the budget discards most of the same directions.
-_SHRINK_SHARE = 0.3
 
 
 def optimize(problem: Problem, report: Report, work: float = DEFAULT_WORK) -> Candidate:
@@ -35,7 +31,7 @@ def optimize(problem: Problem, report: Report, work: float = DEFAULT_WORK) -> Ca
     if (is_final and is_within) or not effort.allows(0):
         return first
 
-    shrunk = shrink(replace(problem, x=backend.for_planning(problem.x)), _SHRINK_SHARE)
+    shrunk = shrink(replace(problem, x=backend.for_planning(problem.x)), SETTINGS.shrink_share)
     inner = shrunk.problem
     # The margin covers the rounding of the errors that the search works with.
     margin = min(default_rtol(inner.x, inner.x.ndim) * inner.norm_squared, inner.allowed / 100)
@@ -50,7 +46,7 @@ def optimize(problem: Problem, report: Report, work: float = DEFAULT_WORK) -> Ca
         report(budget.storage(fit), problem.relative(fit.squared_error + shrunk.squared_error))
 
     target = DenseTarget(inner.x, energy(inner.x))
-    for fit in search_ranks(target, budget, start, effort, problem.seed, show):
+    for fit in RankSearch(target, budget, start, effort, problem.seed, show).run():
         lifted = shrunk.lift(Candidate(fit.cores, math.inf, None))
         moved = (backend.asarray(core, device=backend.device(problem.x)) for core in lifted.cores)
         found = replace(lifted, cores=tuple(moved))

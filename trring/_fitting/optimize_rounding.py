@@ -8,7 +8,7 @@ from trring._cores.factored import Goal, Rounded
 from trring._cores.norm import relative_distance
 from trring._cores.rounding import round_cores
 from trring._fitting.als import Fit
-from trring._fitting.rank_search import Budget, search_ranks
+from trring._fitting.rank_search import SETTINGS, Budget, RankSearch
 from trring._fitting.ring_target import RingTarget
 from trring._kernels import margins
 from trring._kernels.effort import Deadline, Effort
@@ -17,11 +17,6 @@ from trring._kernels.scaling import spread
 from trring._kernels.tolerance import allowed_fraction, default_rtol
 from trring_backends import Array
 
-# The share of the tolerance that goes to making the target smaller, and so each sweep cheaper.
-_TARGET_SHARE = 0.01
-# Sweeps of SVDs at a raised tolerance that are tried, and the most that one raises it by.
-_RETRIES, _MAX_RAISE = 4, 3.0
-
 
 def refit(cores: Cores, goal: Goal, deadline: Deadline, seed: int, report: Report) -> Rounded:
     """Return the smallest ring found whose error is verified, and at worst that of the sweep."""
@@ -29,40 +24,40 @@ def refit(cores: Cores, goal: Goal, deadline: Deadline, seed: int, report: Repor
     cores = [backend.detach(core) for core in cores]
     swept = round_cores(cores, goal)
     tolerance = goal.rtol or default_rtol(cores[0], len(cores))
-    missed = relative_distance(swept.cores, cores) if swept.is_capped else 0.0
+    capped_error = relative_distance(swept.cores, cores) if swept.is_capped else 0.0
     limit = math.sqrt(allowed_fraction(goal.rtol, cores[0], len(cores)))
     is_final = max(ranks_of(swept.cores)) == 1 or limit == 0
-    if len(cores) == 1 or goal.exact or (is_final and missed <= tolerance) or not effort.allows():
+    if (
+        len(cores) == 1
+        or goal.exact
+        or (is_final and capped_error <= tolerance)
+        or not effort.allows()
+    ):
         return swept
 
     planned = [backend.for_planning(core) for core in cores]
-    near = round_cores(planned, Goal(goal.rtol and _TARGET_SHARE * limit))
-    target = RingTarget(near.cores)
-    allowed = (
-        max(limit / (1 + near.relative_error) - near.relative_error, 0) ** 2 * target.norm_squared
-    )
+    near = round_cores(planned, Goal(goal.rtol and SETTINGS.target_share * limit))
+    target, offset = RingTarget(near.cores), near.relative_error
+    allowed = max(limit / (1 + offset) - offset, 0) ** 2 * target.norm_squared
     budget = Budget(shape_of(cores), allowed, goal.max_rank)
 
     def scaled(ring: Cores, exponent: int) -> tuple[Array, ...]:
         return tuple(spread([backend.for_planning(core) for core in ring], exponent))
 
     def show(fit: Fit) -> None:
-        report(budget.storage(fit), math.sqrt(fit.squared_error / target.norm_squared))
+        report(budget.storage(fit), fit.relative_error(target))
 
-    start_error = allowed if missed <= tolerance else missed**2 * target.norm_squared
-    start = Fit(scaled(swept.cores, -target.exponent), start_error)
+    squared_error = allowed if capped_error <= tolerance else capped_error**2 * target.norm_squared
+    start = Fit(scaled(swept.cores, -target.exponent), squared_error)
     found = _looser_sweeps(target, budget, start, effort)
-    found = search_ranks(target, budget, (found or [start])[0], effort, seed, show) + found
+    found = RankSearch(target, budget, (found or [start])[0], effort, seed, show).run() + found
     for fit in found:
         fit = _measured(target, budget, fit.cores)
         if budget.sort_key(fit) < budget.sort_key(start):
             device = backend.device(cores[0])
             result = [backend.asarray(c, device=device) for c in scaled(fit.cores, target.exponent)]
-            error = (
-                math.sqrt(fit.squared_error / target.norm_squared) * (1 + near.relative_error)
-                + near.relative_error
-            )
-            return Rounded(result, error, fit.squared_error > budget.allowed)
+            relative_error = fit.relative_error(target) * (1 + offset) + offset
+            return Rounded(result, relative_error, fit.squared_error > budget.allowed)
     return swept
 
 
@@ -71,7 +66,7 @@ def _is_loose(target: RingTarget, budget: Budget) -> bool:
 
 
 def _measured(target: RingTarget, budget: Budget, cores: Cores) -> Fit:
-    measure = target.rough_error if _is_loose(target, budget) else target.squared_error
+    measure = target.squared_error_bound if _is_loose(target, budget) else target.squared_error
     return Fit(tuple(cores), measure(cores))
 
 
@@ -81,16 +76,15 @@ def _looser_sweeps(target: RingTarget, budget: Budget, start: Fit, effort: Effor
     This is much cheaper than fitting, and all that a ring of high ranks can afford.
     """
     found = [start]
-    low = math.sqrt(budget.allowed / target.norm_squared)
-    high = math.inf
-    for _ in range(_RETRIES if start.squared_error <= budget.allowed else 0):
-        rtol = min(_MAX_RAISE * low, math.sqrt(low * high))
+    low, high = math.sqrt(budget.allowed / target.norm_squared), math.inf
+    for _ in range(SETTINGS.looser_sweeps if start.squared_error <= budget.allowed else 0):
+        rtol = min(SETTINGS.max_loosening * low, math.sqrt(low * high))
         cores = round_cores(target.cores, Goal(rtol, budget.max_rank)).cores
         if ranks_of(cores) == found[-1].ranks:
             low = rtol
             continue
         work = 0.0 if _is_loose(target, budget) else target.error_work(ranks_of(cores))
-        if not effort.allows(work, 0.5):
+        if not effort.allows(work, SETTINGS.looser_share):
             break
         effort.spend(work)
         fit = _measured(target, budget, cores)

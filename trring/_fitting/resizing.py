@@ -31,10 +31,8 @@ from trring._kernels.arrays import (
 from trring._kernels.integers import thinnest
 from trring._kernels.tolerance import default_rtol
 from trring._linalg.normal_equations import damped, divide, lower_root
+from trring._svd.allocation import storage_per_rank
 from trring_backends import Array
-
-# A bond counts as busy down to this share of the median bond's worth.
-_BUSY_SHARE = 0.85
 
 
 def fillable(shape: Sequence[int], ranks: Sequence[int]) -> tuple[int, ...]:
@@ -140,7 +138,7 @@ def cheapest_ranks(
         steps = []
         for k, (loss, rank) in enumerate(zip(losses, ranks, strict=True)):
             cost = loss[rank - 1] - loss[rank]
-            saved = _step_storage(shape, ranks, k)
+            saved = storage_per_rank(shape, ranks, k)
             if rank > 1 and (excess > 0 or cost <= spare):
                 steps.append((cost / (min(saved, excess) if excess > 0 else saved), cost, k))
         if not steps:
@@ -151,31 +149,27 @@ def cheapest_ranks(
     return tuple(ranks)
 
 
-def without_spare_ranks(cores: Cores, error: float) -> list[Array]:
-    """Drop the directions that do about as little as the squared ``error`` of a fit.
+def without_spare_ranks(cores: Cores, squared_error: float) -> list[Array]:
+    """Drop the directions that do about as little as the ``squared_error`` of a fit.
 
     In a fit that is turning exact they are spare, and slow its convergence down.
     """
     losses = narrowing_losses(cores)
     noise = default_rtol(cores[0], len(cores)) * losses[0][0]
-    return narrowed(cores, cheapest_ranks(losses, shape_of(cores), math.inf, 4 * error + noise))
+    spare = 4 * squared_error + noise
+    return narrowed(cores, cheapest_ranks(losses, shape_of(cores), math.inf, spare))
 
 
-def busiest_bonds(cores: Cores, limits: Sequence[float]) -> list[int]:
-    """List the bonds whose weakest direction does most for its storage, among those with room."""
+def bonds_to_widen(cores: Cores, limits: Sequence[float], share: float) -> list[int]:
+    """List the bonds with room whose last direction gains, per scalar, a share of the median."""
     shape, ranks = shape_of(cores), ranks_of(cores)
     room = wider_ranks(cores, range(len(cores)), 0.0, limits)
-    worth = {
-        k: loss[-2] / _step_storage(shape, ranks, k)
+    gains = {
+        k: loss[-2] / storage_per_rank(shape, ranks, k)
         for k, loss in enumerate(narrowing_losses(cores))
         if room[k] > ranks[k]
     }
-    return [k for k in worth if worth[k] >= _BUSY_SHARE * statistics.median_high(worth.values())]
-
-
-def _step_storage(shape: Sequence[int], ranks: Sequence[int], k: int) -> int:
-    """Count the scalars that one unit of rank on bond ``k`` takes."""
-    return ranks[k - 1] * shape[k - 1] + shape[k] * ranks[(k + 1) % len(ranks)]
+    return [k for k in gains if gains[k] >= share * statistics.median_high(gains.values())]
 
 
 def _by_importance(core: Array, gram: Array) -> tuple[Array, Array, Array]:

@@ -46,7 +46,7 @@ class RingTarget:
     def squared_error(self, cores: Cores) -> float:
         return relative_distance(cores, self.cores) ** 2 * self.norm_squared
 
-    def rough_error(self, cores: Cores) -> float:
+    def squared_error_bound(self, cores: Cores) -> float:
         """Bound the squared distance by expanding the square, which is cheap but loses digits."""
         other = RingTarget(cores)
         scale = 4.0**other.exponent

@@ -11,7 +11,7 @@ from collections.abc import Callable, Iterator
 
 import trring_backends as backends
 from trring._cores.contraction import Cores, ranks_of
-from trring._fitting.als import Fit, next_relaxation
+from trring._fitting.als import next_relaxation
 from trring._fitting.environments import as_core, as_rows, grams
 from trring._fitting.observations import Observations
 from trring._kernels.arrays import adjoint, epsilon, precision, rotated, size
@@ -26,7 +26,7 @@ _CALL_ENTRIES, _LOOKUP_COLUMNS = 10**4, 100
 
 def sparse_sweeps(
     seen: Observations, cores: Cores, prior_weight: float, spend: Callable[[float], None]
-) -> Iterator[Fit]:
+) -> Iterator[tuple[Cores, float]]:
     """Yield the ring after each sweep, with its mean squared error before the last solve.
 
     The prior assumes ``prior_weight`` times the noise that is seen. ``spend`` is told the work of
@@ -37,23 +37,23 @@ def sparse_sweeps(
     density = seen.count / math.prod(seen.shape)
     # Each parameter hides about one entry's worth of noise from the residual.
     freedom = max(seen.count - sum(map(size, cores)), seen.count / 10)
-    relaxation, errors = 1.0, []
+    relaxation, mean_squared_errors = 1.0, []
     while True:
         for k, gram in enumerate(grams(current)):
             rows = as_rows(current[k])
             width = rows.shape[1]
             spend((seen.count + _CALL_ENTRIES) * width * (width + _LOOKUP_COLUMNS))
-            slices, residuals, error = seen.equations(
+            slices, residuals, squared_error = seen.equations(
                 rotated(current, -shift), (k + shift) % d, rows
             )
             offsets = rows - backends.get(rows).xp.mean(rows, axis=0)
-            prior = _prior(offsets, density * gram, prior_weight * error / freedom)
-            pulls = (residuals - offsets @ prior)[:, None, :]
-            steps = divide(pulls, damped(slices + prior, 0.0))[:, 0, :]
+            prior = _prior(offsets, density * gram, prior_weight * squared_error / freedom)
+            right_sides = (residuals - offsets @ prior)[:, None, :]
+            steps = divide(right_sides, damped(slices + prior, 0.0))[:, 0, :]
             current[k] = as_core(rows + relaxation * steps, current[k].shape[0])
-        errors.append(float(error) / seen.count)
-        yield Fit(rotated(current, -shift), errors[-1])
-        relaxation = next_relaxation(relaxation, errors)
+        mean_squared_errors.append(float(squared_error) / seen.count)
+        yield rotated(current, -shift), mean_squared_errors[-1]
+        relaxation = next_relaxation(relaxation, mean_squared_errors)
 
 
 def _prior(offsets: Array, gram: Array, noise: Array) -> Array:

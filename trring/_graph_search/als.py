@@ -2,6 +2,7 @@
 
 import math
 from collections.abc import Iterable, Mapping, Sequence
+from dataclasses import dataclass
 
 import numpy as np
 
@@ -15,15 +16,30 @@ from trring._kernels.scaling import energy
 from trring._linalg.normal_equations import damped, divide
 from trring_backends import Array
 
-# A fit goes on while this many more sweeps, at the last one's rate, would reach its aim...
-_HORIZON = 10
-# ...or while the error falls by this factor in a sweep, since the fit may be turning exact.
-_FAST = 0.85
-_MOST_SWEEPS = 60
-# Solves after the first sweep overshoot by this factor, which shortens the slow tail.
-_RELAXATION = 1.3
 # Reading an entry of the array, and the Python calls of a solve, in multiplications.
 _ENTRY_WORK, _CALL_WORK = 50, 1e7
+
+
+@dataclass(frozen=True)
+class Settings:
+    """The tuning of fits, growth and refits. Factors on errors are on relative ones."""
+
+    #: A fit goes on while a sweep lowers the error by this factor, since it may be turning exact,
+    #: or while its rate would reach the aim within the horizon.
+    fast_rate: float = 0.85
+    horizon: int = 10
+    max_sweeps: int = 61
+    #: Solves after the first sweep overshoot by this factor, which speeds up slow convergence.
+    relaxation: float = 1.3
+    #: A move widens an edge by this factor, so that high ranks take few moves.
+    growth: float = 1.15
+    #: A move that lowers the error by this factor is worth trying again.
+    progress: float = 0.995
+    #: No move makes up for an error of this multiple of the tolerance.
+    far: float = 3
+
+
+SETTINGS = Settings()
 
 
 class Fitter:
@@ -74,12 +90,15 @@ class Fitter:
         """Sweep until the error is within the tolerance, or will not soon be below ``aim``."""
         order = range(len(net.nodes))
         fit = self.sweep(net, order)
-        for _ in range(_MOST_SWEEPS):
+        for _ in range(SETTINGS.max_sweeps - 1):
             if fit.relative_error <= self._tolerance:
                 break
-            previous, fit = fit.relative_error, self.sweep(fit.net, order, _RELAXATION)
+            previous, fit = fit.relative_error, self.sweep(fit.net, order, SETTINGS.relaxation)
             rate = min(fit.relative_error / previous, 1.0)
-            if rate > _FAST and not fit.relative_error * rate**_HORIZON < aim < fit.relative_error:
+            if (
+                rate > SETTINGS.fast_rate
+                and not fit.relative_error * rate**SETTINGS.horizon < aim < fit.relative_error
+            ):
                 break
         return fit
 

@@ -12,24 +12,18 @@ from trring._graph.inner_nodes import pruned, with_bases
 from trring._graph.rounding import narrowed, sweep_work
 from trring._graph.scaled import Approximation, Edge, ScaledNetwork
 from trring._graph.tensor import Tensor
-from trring._graph_search.als import Fitter, widened
+from trring._graph_search.als import SETTINGS, Fitter, widened
 from trring._graph_search.search import GraphSearch
 from trring._kernels.arrays import like
 from trring._kernels.effort import Effort, Exhausted
 from trring_backends import Array
 
-# The factor by which a move widens an edge.
-_GROWTH = 1.15
-# A move that lowers the error by this factor is worth trying again.
-_PROGRESS = 0.995
-# No move makes up for an error of this multiple of the tolerance.
-_OUT_OF_REACH = 3
 # Narrowing to a given storage bisects, with about this many sweeps.
 _NARROWING_SWEEPS = 12
 
 
 def _wider(net: ScaledNetwork, pair: Edge) -> dict[Edge, int]:
-    return {pair: math.ceil(_GROWTH * net.ranks.get(pair, 1))}
+    return {pair: math.ceil(SETTINGS.growth * net.ranks.get(pair, 1))}
 
 
 def grow(search: GraphSearch, x: Array, effort: Effort, seed: int) -> None:
@@ -40,10 +34,9 @@ def grow(search: GraphSearch, x: Array, effort: Effort, seed: int) -> None:
     fitter, rng = Fitter(x, search.tolerance, effort), np.random.default_rng(seed)
     vectors = [Tensor(like(x, rng.standard_normal(n)), {k: n}) for k, n in enumerate(x.shape)]
 
-    def price(trial: Approximation) -> float:
-        return (trial.relative_error**2 - current.relative_error**2) / (
-            trial.net.storage - current.net.storage
-        )
+    def change_per_scalar(trial: Approximation) -> float:
+        change = trial.relative_error**2 - current.relative_error**2
+        return change / (trial.net.storage - current.net.storage)
 
     with suppress(Exhausted, MemoryError):
         current = fitter.fit(ScaledNetwork.of(vectors, x.ndim))
@@ -53,7 +46,7 @@ def grow(search: GraphSearch, x: Array, effort: Effort, seed: int) -> None:
             trials = [fitter.sweep(w, 2 * p) for p, w in wider.items() if w.storage < search.least]
             if not trials:
                 return
-            current = fitter.fit(min(trials, key=price).net)
+            current = fitter.fit(min(trials, key=change_per_scalar).net)
         search.keep(current)
         search.offer(current.net)
 
@@ -75,7 +68,7 @@ def _moves(
 def refit(search: GraphSearch, x: Array, effort: Effort, seed: int) -> None:
     """Lower the error of a net that is smaller than the best, until it is the best, and repeat.
 
-    After each move and a fit, the net is cut back below the best storage and fitted again.
+    After each move and a fit, the net is narrowed to below the best storage and fitted again.
     """
     fitter, rng = Fitter(x, search.tolerance, effort), np.random.default_rng(seed)
 
@@ -93,10 +86,10 @@ def refit(search: GraphSearch, x: Array, effort: Effort, seed: int) -> None:
                 current = below_best(current.net, search.tolerance)
                 continue
             untried = [(name, move) for name, move in _moves(current.net, rng) if name not in tried]
-            if not untried or current.relative_error > _OUT_OF_REACH * search.tolerance:
+            if not untried or current.relative_error > SETTINGS.far * search.tolerance:
                 return
             name, move = untried[0]
             trial = below_best(fitter.fit(move(current.net)).net, search.tolerance)
-            if trial.relative_error > _PROGRESS * current.relative_error:
+            if trial.relative_error > SETTINGS.progress * current.relative_error:
                 tried.add(name)
             current = min(current, trial, key=lambda fit: fit.relative_error)

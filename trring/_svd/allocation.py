@@ -5,41 +5,30 @@ from collections.abc import Sequence
 
 import numpy as np
 
-from trring._kernels.arrays import HostArray, rotated
-
-# A bond's price depends on its neighbours' ranks, and settles in a few rounds.
-_ROUNDS = 3
-# The energy that truncations compete for, in units of the budget. Storage varies little
-# for values from 1.1 to 1.8.
-_POOL = 1.3
+from trring._kernels.arrays import HostArray
+from trring._svd.auto_settings import SETTINGS
 
 
-def budget_share(errors: HostArray, spent: float, budget: float) -> HostArray:
+def budget_share(squared_errors: HostArray, spent: float, budget: float) -> HostArray:
     """Express a bond's squared errors as shares of the budget that add up over bonds.
 
     The errors of a sweep add exactly, but they depend on each other: much of what one bond drops,
-    a later one would have dropped anyway. So each bond is taken to remove a fraction of a common
-    pool of energy. The fractions that stay multiply, and their logarithms add. This is only a
-    forecast; no bound rests on it.
+    a later one would have dropped anyway. So each bond is taken to remove a fraction of an
+    energy that they share. The fractions that stay multiply, and their logarithms add. This is
+    only a forecast; no bound rests on it.
     """
-    pool = _POOL * budget
-    staying = np.maximum(1 - errors / (pool - spent), 1e-9)
-    return np.asarray(np.log(staying) / math.log(1 - budget / pool))
+    shared = SETTINGS.shared_energy * budget
+    staying = np.maximum(1 - squared_errors / (shared - spent), 1e-9)
+    return np.asarray(np.log(staying) / math.log(1 - budget / shared))
 
 
 def allocate(
     curves: dict[int, HostArray], ranks: Sequence[int], lengths: Sequence[int], budget: float
 ) -> list[int]:
-    """Choose new ranks for some bonds of a ring, whose strains add up to ``budget``.
+    """Choose the ranks of some bonds greedily, so that their shares add up to ``budget``.
 
-    Parameters
-    ----------
-    curves : dict
-        For each bond that may change, its `budget_share` at each rank from 0 up.
-    ranks : sequence of int
-        The ranks of all bonds: a first guess for those that may change.
-    lengths : sequence of int
-        The length of each axis.
+    ``curves`` holds the `budget_share` of each bond that may change, at each rank from 0 up.
+    ``ranks`` has all bonds, with a first guess for those, and ``lengths`` all axes.
     """
     ranks, bonds = list(ranks), list(curves)
     # What dropping each vector would add, among those that a bond could do without.
@@ -48,24 +37,26 @@ def allocate(
     loss = np.concatenate(losses)
     spare = budget - sum(curves[bond][-1] for bond in bonds)
 
-    for _ in range(_ROUNDS):
-        following = rotated(ranks, 1)
-        prices = np.array(
-            [ranks[k - 1] * lengths[k - 1] + lengths[k] * following[k] for k in bonds]
-        )
+    for _ in range(SETTINGS.allocation_rounds):
+        prices = np.array([storage_per_rank(lengths, ranks, k) for k in bonds])
         order = np.argsort(loss / prices[owners], kind="stable")
         dropped = order[: np.searchsorted(np.cumsum(loss[order]), spare, side="right")]
         counts = np.bincount(owners[dropped], minlength=len(bonds))
         for bond, count in zip(bonds, counts.tolist(), strict=True):
             ranks[bond] = len(curves[bond]) - 1 - count
 
-    # The first vector that did not fit leaves room for smaller ones, the dearest first.
+    # The first vector that did not fit leaves room for smaller ones, on the costliest bond first.
     spare = budget - sum(curves[bond][ranks[bond]] for bond in bonds)
     for bond in (bonds[k] for k in np.argsort(-prices, kind="stable")):
         spare += curves[bond][ranks[bond]]
         ranks[bond] = min(ranks[bond], _least_rank(curves[bond], spare))
         spare -= curves[bond][ranks[bond]]
     return ranks
+
+
+def storage_per_rank(shape: Sequence[int], ranks: Sequence[int], k: int) -> int:
+    """Count the scalars that one unit of rank on bond ``k`` takes."""
+    return ranks[k - 1] * shape[k - 1] + shape[k] * ranks[(k + 1) % len(ranks)]
 
 
 def _least_rank(curve: HostArray, budget: float) -> int:

@@ -10,32 +10,24 @@ from trring._kernels.effort import Exhausted
 from trring._kernels.integers import ceil_divide, divisors
 from trring._kernels.progress import Report, silent
 from trring._linalg.truncation import work_of
+from trring._svd.auto_settings import SETTINGS
 from trring._svd.paper import single_core
 from trring._svd.problem import Candidate, Problem
 from trring._svd.shrink import shrink
-from trring._svd.trials import Forecast, Start, Trials
+from trring._svd.trials import Start, Trials
 
 #: A search for a ring of at least two axes.
 RingSearch = Callable[[Problem, Report], Candidate]
 
-# The share of the budget that may go to shrinking the array, and the size from which that pays.
-_SHRINK_SHARE = 1 / 100
+# The size from which shrinking the array pays.
 _SHRINK_ENTRIES = 2**15
-# The splits may take this multiple of the work that the trains took, and so may the refinement.
-_EFFORT = 1.0
-# Work that no user would notice (some tens of milliseconds). Small arrays get every split for it.
-_FREE_WORK = 5 * 10**8
-# Forecasts are off by several percent either way, so one that is only this much worse gets a try.
-_FORECAST_SLACK = 1.1
-# The part of its share that a bond may spend when others cannot do with theirs.
-_SPARING_FACTOR = 1e-3
 
 
 def auto(problem: Problem, report: Report) -> Candidate:
     """Try every rotated train, then splits while the effort lasts, then refine the best."""
     if size(problem.x) < _SHRINK_ENTRIES or problem.x.ndim < 3:
         return _search(problem, report)
-    shrunk = shrink(problem, _SHRINK_SHARE)
+    shrunk = shrink(problem, SETTINGS.shrink_share)
     return shrunk.lift(_search(shrunk.problem, report))
 
 
@@ -52,25 +44,23 @@ def _search(problem: Problem, report: Report) -> Candidate:
 
 
 def _try_starts(trials: Trials) -> None:
-    problem = trials.problem
-    tried: set[Start] = set()
-    plans: list[Forecast] = []
+    problem, tried = trials.problem, set[Start]()
 
     def attempt(start: Start) -> None:
         if start not in tried:
             tried.add(start)
-            plans.extend(filter(None, [trials.run(start)]))
+            trials.run(start)
 
     first_ranks = []
     even = problem.limit(problem.even_share, None)
     for shift in range(problem.x.ndim):
-        first_ranks.append(rank := even.rank(trials.opening(shift).squared_errors))
+        first_ranks.append(rank := even.rank(trials.first_step(shift).squared_errors))
         attempt(Start(shift, 1, min(rank, problem.max_rank or rank)))
 
-    effort = max(_EFFORT * trials.work, _FREE_WORK)
+    effort = max(trials.work, SETTINGS.min_work)
     allowance = trials.work + effort
     for work, start in _splits(problem, first_ranks):
-        # Under a cap that no train can live with, one split is worth any effort.
+        # If no train meets the budget under max_rank, some splits run whatever their work.
         is_needed = trials.storage_to_beat == math.inf and len(tried) <= 2 * problem.x.ndim
         if trials.work + work <= allowance or is_needed:
             attempt(start)
@@ -79,10 +69,9 @@ def _try_starts(trials: Trials) -> None:
         # The cap may bind at some bonds only. The others then leave them nearly all the budget.
         for shift in range(problem.x.ndim):
             r0 = ranks_of(trials.best.cores)[shift] if shift == trials.best.shift else 1
-            start = Start(shift, r0, problem.max_rank)
-            plans.extend(filter(None, [trials.run(start, share_factor=_SPARING_FACTOR)]))
+            trials.run(Start(shift, r0, problem.max_rank), None, SETTINGS.capped_share_factor)
 
-    _refine(trials, plans, trials.work + effort)
+    _refine(trials, trials.work + effort)
 
 
 def _splits(problem: Problem, first_ranks: list[int]) -> Iterator[tuple[int, Start]]:
@@ -105,25 +94,21 @@ def _splits(problem: Problem, first_ranks: list[int]) -> Iterator[tuple[int, Sta
     return (entry[1:] for entry in sorted(starts))
 
 
-def _refine(trials: Trials, plans: list[Forecast], allowance: float) -> None:
-    """Follow the most promising plans, and try the neighbours of each new best."""
+def _refine(trials: Trials, allowance: float) -> None:
+    """Run the forecasts of least storage, and try the neighbours of each new best."""
     followed: set[tuple[int, ...]] = set()
-    cap = trials.problem.max_rank or math.inf
-    while plans and trials.work < allowance and trials.storage_to_beat < math.inf:
-        plan = min(plans, key=lambda plan: plan.storage)
-        plans[:] = [other for other in plans if other is not plan]
-        if plan.storage > _FORECAST_SLACK * trials.storage_to_beat:
+    forecasts, cap = trials.forecasts, trials.problem.max_rank or math.inf
+    while forecasts and trials.work < allowance and trials.storage_to_beat < math.inf:
+        forecasts.sort(key=lambda forecast: forecast.storage)
+        forecast = forecasts.pop(0)
+        if forecast.storage > SETTINGS.forecast_slack * trials.storage_to_beat:
             break
-        shift, r0, r1 = plan.start
+        shift, r0, r1 = forecast.start
         for a, b in [(r0, r1), (r0 - 1, r1), (r0, r1 - 1), (r0 + 1, r1), (r0, r1 + 1)]:
-            key = (shift, a, b, *(plan.ranks[2:] if (a, b) == (r0, r1) else []))
-            if (
-                key not in followed
-                and min(a, b) > 0
-                and max(a, b) <= cap
-                and trials.work < allowance
-            ):
+            key = (shift, a, b, *(forecast.ranks[2:] if (a, b) == (r0, r1) else []))
+            is_valid = min(a, b) > 0 and max(a, b) <= cap
+            if is_valid and key not in followed and trials.work < allowance:
                 followed.add(key)
-                plans.extend(filter(None, [trials.run(Start(shift, a, b), plan)]))
-            if plan.storage > trials.storage_to_beat:
+                trials.run(Start(shift, a, b), forecast)
+            if forecast.storage > trials.storage_to_beat:
                 break

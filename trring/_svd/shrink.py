@@ -7,8 +7,8 @@ from trring._kernels.tolerance import allowed_fraction
 from trring._svd.problem import Candidate, Problem
 from trring_backends import Array, Backend
 
-# A projection pays for its pass over the data only if it removes a fair part of the axis.
-_WORTHWHILE = 0.8
+# A projection pays for its pass over the data only if it keeps at most this share of the axis.
+_MAX_KEPT = 0.8
 # An axis this short seldom has a direction to spare.
 _SHORT_AXIS = 4
 
@@ -49,27 +49,27 @@ def shrink(problem: Problem, share: float) -> Shrunk:
     noise = allowed_fraction(None, core, 1) * problem.norm_squared / 4
     allowed = max(share * problem.allowed, min(noise * len(shape), problem.allowed / 4))
     bases: list[Array | None] = [None] * len(shape)
-    error, leading = 0.0, 0
+    spent, leading = 0.0, 0
     for axis, length in enumerate(problem.shape):
         if length <= _SHORT_AXIS:
             continue
         order = rotated(shape, leading)
         unfolding = unfold(core, order, (axis - leading) % len(shape))
-        limit = problem.limit((allowed - error) / (len(shape) - axis), int(_WORTHWHILE * length))
+        limit = problem.limit((allowed - spent) / (len(shape) - axis), int(_MAX_KEPT * length))
         truncation = problem.analyse(unfolding, limit, gives_up_at_cap=True)
         if truncation.squared_errors[truncation.rank] <= limit.allowed:
             bases[axis], shape[axis] = truncation.basis(truncation.rank), truncation.rank
-            error += truncation.squared_errors[truncation.rank]
+            spent += truncation.squared_errors[truncation.rank]
             core, leading = _project_and_rotate(unfolding, bases[axis]), (axis + 1) % len(shape)
     if size(core) < size(problem.x):
         core = unfold(core, rotated(shape, leading), -leading % len(shape))
     inner = replace(
         problem,
         x=namespace(core).reshape(core, tuple(shape)),
-        allowed=problem.allowed - error,
+        allowed=problem.allowed - spent,
         lengths=problem.lengths or problem.shape,
     )
-    return Shrunk(inner, tuple(bases), float(error))
+    return Shrunk(inner, tuple(bases), float(spent))
 
 
 @fused

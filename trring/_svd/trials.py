@@ -1,8 +1,12 @@
-"""Trial sweeps that share their first step, learn from each other, and stop when they must lose."""
+"""Branch and bound over sweeps of TR-SVD.
+
+A branch is a shift with a split of its first rank, and the incumbent is the best ring so far. A
+sweep is pruned once a lower bound on its storage, or its error so far, shows that it cannot win.
+"""
 
 import functools
 import math
-from dataclasses import dataclass, replace
+from dataclasses import replace
 from typing import NamedTuple
 
 import numpy as np
@@ -15,17 +19,10 @@ from trring._kernels.integers import ceil_divide
 from trring._kernels.progress import Report
 from trring._linalg.truncation import work_of
 from trring._svd.allocation import allocate, budget_share
+from trring._svd.auto_settings import SETTINGS
 from trring._svd.problem import Candidate, Problem
 from trring._svd.sweep import sweep
 from trring_backends import Array
-
-# The first step keeps vectors down to this part of an even share of the budget, for plans that
-# would rather spend it elsewhere.
-_RESERVE = 1 / 8
-# Entries that the first steps of different shifts may hold on to together.
-_KEPT_ENTRIES = 2**25
-# Work of about a tenth of a second, which no deadline cuts short.
-_UNTIMED_WORK = 2 * 10**9
 
 
 class Start(NamedTuple):
@@ -36,7 +33,7 @@ class Start(NamedTuple):
     r1: int
 
 
-class Opening(NamedTuple):
+class FirstStep(NamedTuple):
     """The first step at one shift: its factors, and the squared error at each rank."""
 
     basis: Array
@@ -44,23 +41,12 @@ class Opening(NamedTuple):
     squared_errors: HostArray
 
 
-@dataclass(frozen=True)
-class Forecast:
-    """What a sweep has learnt about how to do better.
-
-    Attributes
-    ----------
-    start : Start
-    ranks : list of int
-        The ranks that would use the budget best, counted from the shift.
-    curves : dict
-        The `budget_share` at each rank, for bond 2 onwards.
-    storage : int
-        The forecast for these ranks.
-    """
+class Forecast(NamedTuple):
+    """The ranks that a sweep's spectra suggest, counted from its shift, and their storage."""
 
     start: Start
     ranks: list[int]
+    #: The `budget_share` at each rank, for bond 2 onwards.
     curves: dict[int, HostArray]
     storage: int
 
@@ -70,22 +56,19 @@ class _Pruned(Exception):
 
 
 class Trials:
-    """Runs sweeps on one problem, and keeps the best ring.
-
-    Attributes
-    ----------
-    work : int
-        The `work_of` all truncations so far. Unlike a clock, it makes the search repeatable.
-    """
+    """Runs sweeps on one problem, and keeps the best ring and the forecast of each full sweep."""
 
     def __init__(self, problem: Problem, report: Report) -> None:
-        self.problem, self.work = problem, 0
+        self.problem, self.forecasts = problem, list[Forecast]()
+        #: The `work_of` all truncations so far. Unlike a clock, it makes the search repeatable.
+        self.work = 0
         self._report = report
         self._best: Candidate | None = None
         self._lengths = problem.lengths or problem.shape
         # The least rank seen across a pair of bonds. The product of their ranks is no less.
         self._cut_ranks: dict[frozenset[int], int] = {}
-        self.opening = functools.lru_cache(max(_KEPT_ENTRIES // size(problem.x), 1))(self._open)
+        cached = max(SETTINGS.cached_entries // size(problem.x), 1)
+        self.first_step = functools.lru_cache(cached)(self._first_step)
 
     @property
     def best(self) -> Candidate:
@@ -103,90 +86,87 @@ class Trials:
             return math.inf
         return self.problem.sort_key(self._best)[1]
 
-    def _open(self, shift: int) -> Opening:
+    def _first_step(self, shift: int) -> FirstStep:
         problem, backend = self.problem, backends.get(self.problem.x)
         unfolding = unfold(problem.x, problem.shape, shift)
         cap = problem.max_rank and problem.max_rank**2
         self._spend(unfolding)
         truncation = problem.analyse(unfolding, problem.limit(problem.even_share, cap))
-        reserve = problem.limit(_RESERVE * problem.even_share, cap).rank(truncation.squared_errors)
+        reserve_limit = problem.limit(SETTINGS.reserve_share * problem.even_share, cap)
+        reserve = reserve_limit.rank(truncation.squared_errors)
         width = min(max(reserve, truncation.rank + 2), 2 * truncation.rank + 2, truncation.width)
-        self._learn(shift, 1, truncation.squared_errors)
+        self._record_cut_rank(shift, 1, truncation.squared_errors)
         basis, rest = map(backend.for_planning, truncation.split(width))
-        return Opening(basis, rest, truncation.squared_errors[: width + 1])
+        return FirstStep(basis, rest, truncation.squared_errors[: width + 1])
 
-    def run(
-        self, start: Start, guide: Forecast | None = None, share_factor: float = 1.0
-    ) -> Forecast | None:
-        """Sweep once, and return what a second sweep should do, or None if this one was lost.
+    def run(self, start: Start, guide: Forecast | None = None, share_factor: float = 1.0) -> None:
+        """Sweep once, and unless the sweep is pruned or over budget, add a forecast.
 
         Without a guide, each bond gets ``share_factor`` times an even share of what is left of the
         budget. With one, its curves stand in for the bonds that have not been reached.
         """
         problem, (shift, r0, r1) = self.problem, start
         lengths, ndim = rotated(self._lengths, shift), len(self._lengths)
-        basis, rest, first_errors = self.opening(shift)
-        kept = min(r0 * r1, len(first_errors) - 1)
-        r1, spent = ceil_divide(kept, r0), first_errors[kept]
-        ranks, least = [r0, r1], [r0, r1]
+        basis, rest, first_squared_errors = self.first_step(shift)
+        kept = min(r0 * r1, len(first_squared_errors) - 1)
+        r1, spent = ceil_divide(kept, r0), first_squared_errors[kept]
+        ranks, min_ranks = [r0, r1], [r0, r1]
         curves: dict[int, HostArray] = {}
         beyond_cap, analyse = problem.max_rank and problem.max_rank + 1, problem.later_cuts()
 
         def cut(unfolding: Array, bond: int) -> tuple[Array, Array]:
             nonlocal spent
-            self._prune_by_bound(shift, least, spent)
+            self._prune_by_bound(shift, min_ranks, spent)
             left = problem.allowed - spent
             share = share_factor * (left / (ndim - bond) if left > 0 else problem.even_share)
             self._spend(unfolding)
             truncation = analyse(unfolding, problem.limit(share, problem.max_rank, any_basis=True))
+            squared_errors = truncation.squared_errors
             if left > 0:
-                curves[bond] = budget_share(
-                    truncation.squared_errors[:beyond_cap], spent, problem.allowed
-                )
+                curves[bond] = budget_share(squared_errors[:beyond_cap], spent, problem.allowed)
             if r0 == 1:
-                self._learn(shift, bond, truncation.squared_errors)
+                self._record_cut_rank(shift, bond, squared_errors)
             rank = truncation.rank
             if guide and bond < ndim - 1 and left > 0:
                 ahead = {k: curves.get(k, guide.curves[k]) for k in range(bond, ndim)}
                 room = 1 - float(budget_share(spent, 0, problem.allowed))
                 rank = allocate(ahead, [*ranks, *guide.ranks[bond:]], lengths, room)[bond]
             ranks.append(rank)
-            least.append(
-                rank if guide else problem.limit(left, rank).rank(truncation.squared_errors)
-            )
-            spent += truncation.squared_errors[rank]
-            self._prune_by_bound(shift, least, spent)
+            min_ranks.append(rank if guide else problem.limit(left, rank).rank(squared_errors))
+            spent += squared_errors[rank]
+            self._prune_by_bound(shift, min_ranks, spent)
             return truncation.split(rank)
 
         try:
             cores = sweep(basis[:, :kept], rest[:kept, :], rotated(problem.shape, shift), r0, cut)
             candidate = Candidate(rotated(list(cores), -shift), float(spent), shift)
         except _Pruned:
-            return None
+            return
         self._best = min(self._best or candidate, candidate, key=problem.sort_key)
         self._report(problem.sort_key(self._best)[1], problem.relative(self._best.squared_error))
 
         if spent >= problem.allowed:
-            return None
+            return
         # The larger of the first two ranks may change too, in steps of the smaller.
         free = int(r1 >= r0)
-        steps = np.append(first_errors[: -1 : ranks[1 - free]], first_errors[-1])
+        steps = np.append(first_squared_errors[: -1 : ranks[1 - free]], first_squared_errors[-1])
         first = budget_share(steps[:beyond_cap], 0, problem.allowed)
         ranks = allocate({free: first, **curves}, ranks, lengths, 1.0)
-        return Forecast(Start(shift, *ranks[:2]), ranks, curves, storage_of(lengths, ranks))
+        storage = storage_of(lengths, ranks)
+        self.forecasts.append(Forecast(Start(shift, *ranks[:2]), ranks, curves, storage))
 
     def _spend(self, unfolding: Array) -> None:
         self.work += (work := work_of(*unfolding.shape))
-        if self._best and self.work > _UNTIMED_WORK:
+        if self._best and self.work > SETTINGS.untimed_work:
             self.problem.deadline.require(work)
 
-    def _learn(self, shift: int, bond: int, errors: HostArray) -> None:
+    def _record_cut_rank(self, shift: int, bond: int, squared_errors: HostArray) -> None:
         bonds = frozenset([shift, (shift + bond) % len(self._lengths)])
-        rank = self.problem.limit(self.problem.allowed, None).rank(errors)
+        rank = self.problem.limit(self.problem.allowed, None).rank(squared_errors)
         self._cut_ranks[bonds] = min(rank, self._cut_ranks.get(bonds, rank))
 
-    def _prune_by_bound(self, shift: int, least: list[int], spent: float) -> None:
-        """Give up a sweep whose error so far, or whose ``least`` ranks so far, cost too much."""
+    def _prune_by_bound(self, shift: int, min_ranks: list[int], spent: float) -> None:
+        """Prune a sweep by its squared error so far, or by the storage that its ranks imply."""
         if self._best is None:
             return
         ndim = len(self._lengths)
@@ -194,15 +174,14 @@ class Trials:
         def across(one: int, other: int) -> int:
             return self._cut_ranks.get(frozenset([(shift + one) % ndim, (shift + other) % ndim]), 1)
 
-        ranks = least + [
-            max(ceil_divide(across(k, bond), least[k]) for k in {0, 1, len(least) - 1})
-            for bond in range(len(least), ndim)
+        ranks = min_ranks + [
+            max(ceil_divide(across(k, bond), min_ranks[k]) for k in {0, 1, len(min_ranks) - 1})
+            for bond in range(len(min_ranks), ndim)
         ]
         storage = sum(
             length * max(ranks[k] * ranks[(k + 1) % ndim], across(k, k + 1))
             for k, length in enumerate(rotated(self._lengths, shift))
         )
-        if storage >= self.storage_to_beat or spent > max(
-            self._best.squared_error, self.problem.allowed
-        ):
+        allowed = max(self._best.squared_error, self.problem.allowed)
+        if storage >= self.storage_to_beat or spent > allowed:
             raise _Pruned

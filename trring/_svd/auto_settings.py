@@ -1,0 +1,29 @@
+"""The tuning of the default search. Work is in multiplications; the budget is a squared error."""
+
+from dataclasses import dataclass
+
+
+@dataclass(frozen=True)
+class Settings:
+    #: The share of the budget that may go to shrinking the array: too little to change a rank.
+    shrink_share: float = 1 / 100
+    #: The splits may take the work that the trains took, and so may the refinement. They get at
+    #: least this much (some tens of milliseconds), for which small arrays try every split.
+    min_work: int = 5 * 10**8
+    #: Work of about a tenth of a second, which no deadline cuts short.
+    untimed_work: int = 2 * 10**9
+    #: Forecasts are off by several percent either way, so one that is only this much worse is run.
+    forecast_slack: float = 1.1
+    #: The part of its share that a bond may spend when others, held to `max_rank`, need the rest.
+    capped_share_factor: float = 1e-3
+    #: The first step keeps vectors down to this part of its share, for plans that spend less on it.
+    reserve_share: float = 1 / 8
+    #: To bound memory, the cached first steps hold no more entries than this together.
+    cached_entries: int = 2**25
+    #: The storage of a bond depends on its neighbours' ranks, and settles in a few rounds.
+    allocation_rounds: int = 3
+    #: The energy that all bonds truncate from, in budgets. Storage varies little from 1.1 to 1.8.
+    shared_energy: float = 1.3
+
+
+SETTINGS = Settings()
