@@ -18,6 +18,7 @@ from trring._cores.factored import Goal
 from trring._fitting import resizing
 from trring._fitting.als import Fit
 from trring._fitting.completion_settings import SETTINGS
+from trring._fitting.convergence import StoppingRule, converge
 from trring._fitting.observations import Observations
 from trring._fitting.rank_search import Budget, RankSearch
 from trring._fitting.ring_target import RingTarget
@@ -346,28 +347,26 @@ class Completion:
         ranks = resizing.wider_ranks(fit.cores, bonds, SETTINGS.growth, limits)
         return None if ranks == fit.ranks else resizing.widened(fit.cores, ranks, self._rng)
 
-    def _validate(self, cores: Cores, until: tuple[float, int] = SETTINGS.coarse) -> _Validated:
+    def _validate(self, cores: Cores, rule: StoppingRule = SETTINGS.coarse) -> _Validated:
         """Fit the training entries, and measure the ring on the held-out ones."""
-        cores, training_mse = self._fit(self._train, cores, until)
+        cores, training_mse = self._fit(self._train, cores, rule)
         held_out_mse = self._held.mean_error(cores)
         # The goal has to be met on both sides, and below it all fits are equally good.
         score = held_out_mse if held_out_mse > self._goal else max(training_mse, self._goal)
         return _Validated(cores, ranks_of(cores), score, training_mse, held_out_mse)
 
     def _fit(
-        self, seen: Observations, cores: Cores, until: tuple[float, int] = SETTINGS.coarse
+        self, seen: Observations, cores: Cores, rule: StoppingRule = SETTINGS.coarse
     ) -> tuple[Cores, float]:
         """Sweep until the error settles or time runs out. Without a sweep the error is infinite."""
-        (change, most), mse, storage = until, math.inf, storage_of(self._shape, ranks_of(cores))
-        with suppress(Exhausted):
-            sweeps = sparse_sweeps(seen, cores, self._prior_weight, self._spend)
-            for count, swept in enumerate(sweeps, 1):
-                previous, (cores, mse) = mse, swept
-                self._report(storage, self._relative(mse))
-                has_settled = abs(previous - mse) < change * mse and count >= SETTINGS.fewest_sweeps
-                if has_settled or count == most or mse <= self._rounding / 16:
-                    break
-        return cores, mse
+
+        def sweeps() -> Iterator[tuple[Cores, float]]:
+            with suppress(Exhausted):
+                for swept, mse in sparse_sweeps(seen, cores, self._prior_weight, self._spend):
+                    self._report(storage_of(self._shape, ranks_of(cores)), self._relative(mse))
+                    yield swept, mse
+
+        return converge(cores, sweeps(), rule, self._rounding / 16)[:2]
 
     def _spend(self, work: float) -> None:
         self._deadline.require(work)

@@ -2,6 +2,8 @@
 
 from dataclasses import dataclass
 
+from trring._fitting.convergence import StoppingRule
+
 
 @dataclass(frozen=True)
 class Settings:
@@ -25,12 +27,10 @@ class Settings:
     #: On few entries that prior explains exact data as noise. Restarts take these weights, which
     #: let the error vanish. The weaker ones are the likelier to diverge, and come last.
     restart_prior_weights: tuple[float, ...] = (0.1, 0.1, 0.1, 0.1, 0.01, 0.01, 0.001, 0.001)
-    #: Sweeps stop at this relative change of the error, or at this count. The first pair is enough
-    #: to compare ranks, and the second is for a ring that may be returned.
-    coarse: tuple[float, int] = (0.03, 40)
-    fine: tuple[float, int] = (0.01, 300)
-    #: New directions start at zero, and need this many sweeps to lower the error.
-    fewest_sweeps: int = 4
+    #: The first rule is enough to compare ranks, and the second is for a ring that may be returned.
+    #: New directions start at zero, and need four sweeps to lower the error.
+    coarse = StoppingRule(0.03, min_sweeps=4, max_sweeps=40)
+    fine = StoppingRule(0.01, min_sweeps=4, max_sweeps=300)
     #: Errors count as zero below this many times that of rounding, which prediction magnifies.
     exact_margin: float = 100
 

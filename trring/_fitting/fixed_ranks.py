@@ -1,9 +1,8 @@
 """Fitting a ring of given ranks, from a start that is grown to them."""
 
-import itertools
 import math
 import operator
-from collections.abc import Sequence
+from collections.abc import Iterator, Sequence
 from dataclasses import dataclass, replace
 
 import numpy as np
@@ -13,6 +12,7 @@ from trring._cores.contraction import Cores, ranks_of, shape_of, storage_of
 from trring._cores.factored import RingCores
 from trring._fitting import resizing
 from trring._fitting.als import Fit, Target, sweeps
+from trring._fitting.convergence import StoppingRule, converge
 from trring._fitting.dense_target import DenseTarget
 from trring._fitting.ring_target import RingTarget
 from trring._kernels.arrays import epsilon, rotated, size, zeros
@@ -30,18 +30,14 @@ from trring_backends import Array
 class Settings:
     #: The sweeps aim at this share of the allowed squared error, since they only estimate theirs.
     aim_share: float = 0.98
-    #: Each stage of the start widens by this share, and takes the few sweeps that orient it.
+    #: Each stage of the start widens by this share, and takes the few sweeps that orient it. With
+    #: spare ranks, rounding can raise a tiny error for some sweeps before it falls again.
     growth: float = 0.25
-    stage_sweeps: int = 4
-    #: A stage whose relative squared error is below this may have enough rank to be exact.
+    stage = StoppingRule(0.0, max_sweeps=4, max_increases=6, ceiling=1.0)
+    #: A stage whose relative squared error is below this may have enough rank to be exact. It
+    #: gets more sweeps, as long as they are fast.
     nearly_exact: float = 1e-2
-    #: It then gets up to so many sweeps at a time, while each lowers the error by this share.
-    exact_sweeps: int = 30
-    exact_tol: float = 0.15
-    #: With spare ranks, rounding can raise a tiny error for so many sweeps before it falls again.
-    max_increases: int = 6
-    #: A start on a long ring has a relative error above this for a while, and has not converged.
-    plateau: float = 0.999
+    exact_stage = replace(stage, tol=0.15, max_sweeps=30)
 
 
 SETTINGS = Settings()
@@ -88,7 +84,8 @@ def fit_at_ranks(
         fit = Fit(tuple(_resized(start, target, ranks, rng)), math.inf)
     reason: StopReason = "rtol" if fit.squared_error <= fitter.allowed else "max_time"
     if fit.squared_error > fitter.allowed and (deadline.allows() or fit.squared_error == math.inf):
-        fit, reason = fitter.converge(fit.cores, limits.max_sweeps, limits.tol, report)
+        rule = replace(SETTINGS.stage, tol=limits.tol, max_sweeps=limits.max_sweeps)
+        fit, reason = fitter.converge(fit.cores, rule, report)
     relative_error, noise = 0.0, 0.0
     if measure or rtol is not None:
         relative_error, noise = _measured(arrays, target, fit.cores, exponent)
@@ -173,34 +170,30 @@ class _Fitter:
 
     def _stage(self, cores: Cores) -> Fit:
         """Sweep a few times. If the error tends to zero, go on without the spare ranks."""
-        fit, _ = self.converge(cores, SETTINGS.stage_sweeps, 0.0)
+        fit, _ = self.converge(cores, SETTINGS.stage)
         nearly_exact = SETTINGS.nearly_exact * self.target.norm_squared
         while self.allowed < fit.squared_error < nearly_exact and self.deadline.allows():
             cores = resizing.without_spare_ranks(fit.cores, fit.squared_error)
-            trial, _ = self.converge(cores, SETTINGS.exact_sweeps, SETTINGS.exact_tol)
+            trial, _ = self.converge(cores, SETTINGS.exact_stage)
             if trial.squared_error > fit.squared_error / 2:
                 break
             fit = trial
         return fit
 
     def converge(
-        self, cores: Cores, max_sweeps: int, tol: float, report: Report = silent
+        self, cores: Cores, rule: StoppingRule, report: Report = silent
     ) -> tuple[Fit, StopReason]:
-        """Sweep until the relative error falls by less than ``tol``, and return the best fit."""
-        best, previous, increases = Fit(tuple(cores), math.inf), math.inf, 0
-        for fit in itertools.islice(sweeps(self.target, cores), max_sweeps):
-            relative_error = fit.relative_error(self.target)
-            report(sum(map(size, fit.cores)), relative_error)
-            best = min(fit, best, key=lambda fit: fit.squared_error)
-            increases = 0 if best is fit else increases + 1
-            scale = min(relative_error, 1 - relative_error)
-            is_slow = abs(previous - relative_error) <= tol * scale
-            if fit.squared_error <= self.allowed:
-                return best, "rtol"
-            has_stalled = is_slow or increases > SETTINGS.max_increases
-            if has_stalled and relative_error < SETTINGS.plateau:
-                return best, "stalled"
-            if not self.deadline.allows():
-                return best, "max_time"
-            previous = relative_error
-        return best, "max_sweeps"
+        """Sweep under a rule for the relative error, and return the best fit."""
+
+        def best_so_far(best: Fit) -> Iterator[tuple[Fit, float]]:
+            for fit in sweeps(self.target, cores):
+                report(sum(map(size, fit.cores)), relative_error := fit.relative_error(self.target))
+                best = min(fit, best, key=lambda fit: fit.squared_error)
+                yield best, relative_error
+                if not self.deadline.allows():
+                    return
+
+        start = Fit(tuple(cores), math.inf)
+        rtol = math.sqrt(self.allowed / self.target.norm_squared)
+        best, _, reason = converge(start, best_so_far(start), rule, rtol)
+        return best, reason

@@ -17,6 +17,7 @@ import numpy as np
 from trring._cores.contraction import Cores, shape_of, storage_of
 from trring._fitting import resizing
 from trring._fitting.als import Fit, Target, local_work, sweeps
+from trring._fitting.convergence import StoppingRule, converge
 from trring._kernels.arrays import HostArray, is_complex
 from trring._kernels.effort import Effort, Exhausted
 
@@ -39,15 +40,10 @@ class Settings:
     #: Growth widens the bonds by this share, and the storage by at least this factor, to be quick.
     growth: float = 0.25
     min_storage_growth: float = 1.1
-    #: New directions need this many sweeps to lower the error.
-    min_sweeps: int = 3
-    #: Sweeps go on while each lowers the error by this factor, since the fit may be turning exact.
-    fast_rate: float = 0.85
-    #: Slower ones go on while their rate would reach the aim within the horizon, up to a rate at
-    #: which they have stagnated, and up to a count.
-    horizon: int = 20
-    max_rate: float = 0.9999
-    max_slow_sweeps: int = 60
+    #: New directions need three sweeps. One that takes 15% off the error may be turning exact.
+    stopping = StoppingRule(
+        1 / 0.85 - 1, min_sweeps=3, max_increases=0, horizon=20, max_rate=0.9999, max_slow_sweeps=60
+    )
     #: A move is progress if it lowers the error by this factor, which mere sweeps seldom do.
     progress: float = 0.995
     #: An error is far from the budget beyond this factor, where moves seldom bridge the gap.
@@ -168,7 +164,7 @@ class RankSearch:
                 # If narrowing raised the error far above the budget, it cut a rank that is needed.
                 fit = wide if fit.squared_error > SETTINGS.far * self._budget.allowed else fit
                 break
-        return self._converge(fit.cores, extra=SETTINGS.min_sweeps + 1)
+        return self._converge(fit.cores, extra=SETTINGS.stopping.min_sweeps + 1)
 
     def _local_search(self, fit: Fit) -> None:
         """Move rank from bond to bond at random, keeping each move that lowers the error."""
@@ -219,19 +215,10 @@ class RankSearch:
 
     def _converge(self, cores: Cores, aim: float = 0.0, extra: int = 0) -> Fit:
         """After ``extra`` sweeps, go on until within the budget, or not soon below ``aim``."""
-        previous = math.inf
         fits = itertools.islice(sweeps(self._target, cores, self._spend), extra, None)
-        for count, fit in enumerate(fits, 1):
-            if self._is_within(fit) or fit.squared_error == 0:
-                break
-            rate, previous = min(fit.squared_error / previous, 1.0), fit.squared_error
-            nears_aim = (
-                count < SETTINGS.max_slow_sweeps
-                and rate < SETTINGS.max_rate
-                and fit.squared_error * rate**SETTINGS.horizon < aim
-            )
-            if count >= SETTINGS.min_sweeps and rate > SETTINGS.fast_rate and not nears_aim:
-                break
+        goal = max(self._budget.allowed, 0.0)
+        cores, squared_error, _ = converge(cores, fits, SETTINGS.stopping, goal, aim)
+        fit = Fit(tuple(cores), squared_error)
         if self._budget.sort_key(fit) < self._budget.sort_key(self._found[-1]):
             self._found.append(fit)
             if self._is_within(fit):
@@ -242,5 +229,7 @@ class RankSearch:
     def _spend(self, work: float) -> None:
         work *= 3 if is_complex(self._like) else 1
         if work > SETTINGS.max_step_work:
+            if self._share == 1:
+                self._effort.deadline.record("effort")
             raise Exhausted
         self._effort.claim(work, self._share)

@@ -1,12 +1,13 @@
 """Alternating least squares for a network on any graph, against a dense array."""
 
 import math
-from collections.abc import Iterable, Mapping, Sequence
+from collections.abc import Iterable, Iterator, Mapping, Sequence
 from dataclasses import dataclass
 
 import numpy as np
 
 import trring_backends as backends
+from trring._fitting.convergence import StoppingRule, converge
 from trring._graph import contraction
 from trring._graph.scaled import Approximation, Edge, ScaledNetwork, edge
 from trring._graph.tensor import Leg, Tensor, mirror
@@ -24,11 +25,8 @@ _ENTRY_WORK, _CALL_WORK = 50, 1e7
 class Settings:
     """The tuning of fits, growth and refits. Factors on errors are on relative ones."""
 
-    #: A fit goes on while a sweep lowers the error by this factor, since it may be turning exact,
-    #: or while its rate would reach the aim within the horizon.
-    fast_rate: float = 0.85
-    horizon: int = 10
-    max_sweeps: int = 61
+    #: A fit goes on while a sweep takes 15% off the error, since it may be turning exact.
+    stopping = StoppingRule(1 / 0.85 - 1, max_sweeps=61, max_increases=0, horizon=10)
     #: Solves after the first sweep overshoot by this factor, which speeds up slow convergence.
     relaxation: float = 1.3
     #: A move widens an edge by this factor, so that high ranks take few moves.
@@ -88,19 +86,14 @@ class Fitter:
 
     def fit(self, net: ScaledNetwork, aim: float = 0.0) -> Approximation:
         """Sweep until the error is within the tolerance, or will not soon be below ``aim``."""
-        order = range(len(net.nodes))
-        fit = self.sweep(net, order)
-        for _ in range(SETTINGS.max_sweeps - 1):
-            if fit.relative_error <= self._tolerance:
-                break
-            previous, fit = fit.relative_error, self.sweep(fit.net, order, SETTINGS.relaxation)
-            rate = min(fit.relative_error / previous, 1.0)
-            if (
-                rate > SETTINGS.fast_rate
-                and not fit.relative_error * rate**SETTINGS.horizon < aim < fit.relative_error
-            ):
-                break
-        return fit
+        outcome = converge(net, self._sweeps(net), SETTINGS.stopping, self._tolerance, aim)
+        return Approximation(*outcome[:2])
+
+    def _sweeps(self, net: ScaledNetwork) -> Iterator[Approximation]:
+        fit = self.sweep(net, order := range(len(net.nodes)))
+        while True:
+            yield fit
+            fit = self.sweep(fit.net, order, SETTINGS.relaxation)
 
 
 def _orthonormalize_leaves(nodes: list[Tensor], k: int) -> list[int]:
