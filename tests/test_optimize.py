@@ -3,6 +3,7 @@
 import itertools
 import time
 import warnings
+from dataclasses import replace
 
 import numpy as np
 import pytest
@@ -122,6 +123,13 @@ def test_the_default_effort_does_not_depend_on_the_clock(monkeypatch):
     first = optimized(x, rtol=0.1)
     monkeypatch.setattr(time, "monotonic", itertools.count(step=1000).__next__)
     assert all(map(np.array_equal, optimized(x, rtol=0.1).cores, first.cores))
+
+
+def test_a_step_that_is_too_large_is_reported_as_a_lack_of_effort(monkeypatch):
+    x = dense(tr.random_ring((6, 6, 6, 6), 2, seed=1))
+    assert optimized(x, rtol=1e-8, return_info=True)[1].stop_reason == "finished"
+    monkeypatch.setattr(rank_search, "SETTINGS", replace(rank_search.SETTINGS, max_step_work=0))
+    assert optimized(x, rtol=1e-8, return_info=True)[1].stop_reason == "effort"
 
 
 def test_max_time_returns_the_best_so_far(monkeypatch):

@@ -12,6 +12,7 @@ import trring as tr
 from support import decaying, dense, dtypes, eager, error, gaussian, host, rounding, seeds, shapes
 from trring._fitting import resizing
 from trring._fitting.als import sweeps
+from trring._fitting.convergence import StoppingRule, converge
 from trring._fitting.dense_target import DenseTarget
 from trring._fitting.environments import grams
 from trring._fitting.ring_target import RingTarget
@@ -274,3 +275,24 @@ def test_a_tensor_that_requires_a_gradient_is_read_as_a_constant(on):
 def test_bad_arguments(options, kind, message):
     with pytest.raises(kind, match=message):
         tr.tr_als(**{"x": np.ones((3, 3, 3)), "ranks": 2, **options})
+
+
+@pytest.mark.parametrize(
+    ("errors", "options", "count", "reason"),
+    [
+        ([8, 4, 1, 0.5], {}, 3, "rtol"),
+        ([8, 4, 3.9, 1], {}, 3, "stalled"),
+        ([8, 4, 3.9, 1], {"min_sweeps": 4}, 4, "rtol"),
+        ([8, 4, 3.9, 1], {"horizon": 20}, 4, "rtol"),
+        ([8, 4, 3.9, 1], {"horizon": 20, "max_rate": 0.9}, 3, "stalled"),
+        ([8, 4, 3.9, 1], {"horizon": 20, "max_slow_sweeps": 3}, 3, "stalled"),
+        ([4, 8, 6, 1], {"max_increases": 1}, 3, "stalled"),
+        ([8, 8, 7.9, 1], {"ceiling": 8}, 4, "rtol"),
+        ([8, 4, 2, 1], {"max_sweeps": 2}, 2, "max_sweeps"),
+        ([8, 4], {}, 2, "max_time"),
+        ([], {}, 0, "max_time"),
+    ],
+)
+def test_sweeps_stop_by_their_rule(errors, options, count, reason):
+    outcome = converge(0, enumerate(errors, 1), StoppingRule(0.1, **options), goal=1, aim=3)
+    assert outcome == (count, [np.inf, *errors][count], reason)

@@ -192,7 +192,7 @@ class Completion:
         is_default, values = self._rtol is None and not self._deadline.is_set, self._seen.values
         variance = energy(values - namespace(values).mean(values)) / self._seen.count
         allowance = max(SETTINGS.accurate_work, SETTINGS.accurate_work_per_entry * self._seen.count)
-        while best.score > self._goal and self._storage(fit) < self._train.count:
+        while best.score > self._goal and self._storage(fit.cores) < self._train.count:
             if self._held is self._seen or not self._has_time():
                 break
             if self._work > stop_at:
@@ -243,7 +243,7 @@ class Completion:
         fit, stall_at = best, self._work + SETTINGS.patience_work
         while max(fit.ranks) > 1 and self._has_time():
             losses = resizing.narrowing_losses(fit.cores)
-            cap = SETTINGS.progress * self._storage(fit)
+            cap = SETTINGS.progress * self._storage(fit.cores)
             ranks = resizing.cheapest_ranks(losses, self._shape, cap)
             fit = self._validate(resizing.narrowed(fit.cores, ranks))
             if fit.score <= best.score:
@@ -274,10 +274,10 @@ class Completion:
             if rank > 1 and self._has_time():
                 rtol = share * self._relative(self._goal)
                 goal = edges.relative_to(cores, Goal(rtol))
+                storage = self._storage(best.cores)
                 with suppress(edges.TooLarge):
-                    train = edges.reroute(cores, k, rank, goal, self._storage(best)).cores
-                    is_smaller = storage_of(self._shape, ranks_of(train)) < self._storage(best)
-                    if is_smaller and self._is_allowed(train):
+                    train = edges.reroute(cores, k, rank, goal, storage).cores
+                    if self._storage(train) < storage and self._is_allowed(train):
                         best = _best(self._validate(train), best)
         return best
 
@@ -319,16 +319,15 @@ class Completion:
 
     def _is_determined(self, cores: Cores) -> bool:
         """Tell whether the entries outnumber a ring's parameters, less those of its gauge."""
-        ranks = ranks_of(cores)
-        return storage_of(self._shape, ranks) - sum(r * r for r in ranks) + 1 < self._train.count
+        return self._storage(cores) - sum(r * r for r in ranks_of(cores)) + 1 < self._train.count
 
     def _is_bounded(self, cores: Cores) -> bool:
         most = SETTINGS.largest_mean_square * self._mean_square * math.prod(self._shape)
         target = RingTarget(cores)
         return math.ldexp(most, -2 * target.exponent) > target.norm_squared
 
-    def _storage(self, fit: _Validated) -> int:
-        return storage_of(self._shape, fit.ranks)
+    def _storage(self, cores: Cores) -> int:
+        return storage_of(self._shape, ranks_of(cores))
 
     def _rank_one(self) -> _Validated:
         """Fit a ring of rank 1. If time runs out, the mean of the entries may predict better."""
@@ -363,7 +362,7 @@ class Completion:
         def sweeps() -> Iterator[tuple[Cores, float]]:
             with suppress(Exhausted):
                 for swept, mse in sparse_sweeps(seen, cores, self._prior_weight, self._spend):
-                    self._report(storage_of(self._shape, ranks_of(cores)), self._relative(mse))
+                    self._report(self._storage(cores), self._relative(mse))
                     yield swept, mse
 
         return converge(cores, sweeps(), rule, self._rounding / 16)[:2]

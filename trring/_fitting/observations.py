@@ -32,20 +32,13 @@ class _Tile:
 
 @dataclass(frozen=True)
 class _Axis:
-    """The entries, sorted by their slice along one axis.
+    """The entries, sorted by their slice along one axis."""
 
-    Attributes
-    ----------
-    arcs : list of tuples of int
-        The other axes in cyclic order, in runs whose cores are merged into one table each.
-    groups : list of lists of tiles
-        Each group holds all the entries of a few slices that have about as many.
-    places : host array
-        Where each slice comes in the groups.
-    """
-
+    #: The other axes in cyclic order, in runs whose cores are merged into one table each.
     arcs: list[tuple[int, ...]]
+    #: Each group holds all the entries of a few slices that have about as many.
     groups: list[list[_Tile]]
+    #: Where each slice comes in the groups.
     places: HostArray
 
 

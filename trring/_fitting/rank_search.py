@@ -83,29 +83,26 @@ class Budget:
         return max(fit.squared_error, self.allowed), self.storage(fit)
 
 
+@dataclass
 class RankSearch:
     """Looks for rings that beat ``start``, and reports the best after each fit."""
 
-    def __init__(
-        self,
-        target: Target,
-        budget: Budget,
-        start: Fit,
-        effort: Effort,
-        seed: int,
-        report: Callable[[Fit], None] = lambda fit: None,
-    ) -> None:
-        self._found = [start]
-        self._target, self._budget, self._effort = target, budget, effort
-        self._rng, self._report = np.random.default_rng(seed), report
-        self._share = SETTINGS.start_share
-        self._shape, self._like = shape_of(start.cores), start.cores[0]
-        self._limits = [budget.max_rank or math.inf] * len(self._shape)
+    target: Target
+    budget: Budget
+    start: Fit
+    effort: Effort
+    seed: int
+    report: Callable[[Fit], None] = lambda fit: None
+
+    def __post_init__(self) -> None:
+        self._found, self._share = [self.start], SETTINGS.start_share
+        self._shape, self._like = shape_of(self.start.cores), self.start.cores[0]
+        self._rng = np.random.default_rng(self.seed)
 
     def run(self) -> list[Fit]:
         """Return the rings found, the best first. Their errors are estimates."""
         with suppress(Exhausted):
-            self._prune(self._converge(self._found[0].cores, self._budget.allowed))
+            self._prune(self._converge(self.start.cores, self.budget.allowed))
         self._share, given = 1.0, self._found[-1]
         while True:
             best = self._found[-1]
@@ -122,10 +119,10 @@ class RankSearch:
     def _cap(self) -> float:
         """The most storage that would be an improvement."""
         best = self._found[-1]
-        return self._budget.storage(best) - 1 if self._is_within(best) else math.inf
+        return self.budget.storage(best) - 1 if self._is_within(best) else math.inf
 
     def _is_within(self, fit: Fit) -> bool:
-        return fit.squared_error <= self._budget.allowed
+        return fit.squared_error <= self.budget.allowed
 
     def _is_progress(self, fit: Fit, before: Fit) -> bool:
         """Tell whether a fit is a new ring within the budget, or clearly nearer to it."""
@@ -135,13 +132,13 @@ class RankSearch:
 
     def _best_restart(self) -> Fit:
         """Grow a few rings to the same storage, since moves seldom lead far from one's ranks."""
-        d, storage = len(self._shape), self._budget.storage
+        d, storage = len(self._shape), self.budget.storage
         fits = [self._grow(self._cap, np.ones(d))]
         max_storage = storage(fits[0])
         for _ in range(SETTINGS.restarts - 1):
             # A ring that is far better than needed is exact, and no other restart will beat it.
-            is_exact = SETTINGS.far * fits[-1].squared_error < self._budget.allowed
-            if is_exact or not self._effort.allows(0, SETTINGS.restart_share):
+            is_exact = SETTINGS.far * fits[-1].squared_error < self.budget.allowed
+            if is_exact or not self.effort.allows(0, SETTINGS.restart_share):
                 break
             weights = self._rng.lognormal(0, SETTINGS.weight_deviation, d)
             fits.append(self._grow(max_storage, weights))
@@ -149,8 +146,8 @@ class RankSearch:
 
     def _grow(self, max_storage: float, weights: HostArray) -> Fit:
         """Grow a random ring to the budget or the storage. Narrowing undoes half of each step."""
-        bonds, storage = range(len(self._shape)), self._budget.storage
-        norm = math.sqrt(self._target.norm_squared)
+        bonds, storage = range(len(self._shape)), self.budget.storage
+        norm = math.sqrt(self.target.norm_squared)
         cores = resizing.random_cores(self._like, self._shape, [1] * len(bonds), norm, self._rng)
         fit, cap = self._widen(self._converge(cores), bonds, 0.0), 0.0
         while not self._is_within(fit) and cap < max_storage:
@@ -162,7 +159,7 @@ class RankSearch:
             fit = self._converge(self._narrow(wide, cap, weights))
             if self._is_within(wide):
                 # If narrowing raised the error far above the budget, it cut a rank that is needed.
-                fit = wide if fit.squared_error > SETTINGS.far * self._budget.allowed else fit
+                fit = wide if fit.squared_error > SETTINGS.far * self.budget.allowed else fit
                 break
         return self._converge(fit.cores, extra=SETTINGS.stopping.min_sweeps + 1)
 
@@ -170,7 +167,7 @@ class RankSearch:
         """Move rank from bond to bond at random, keeping each move that lowers the error."""
         fit, d, failures = self._prune(fit), len(self._shape), 0
         while max(fit.ranks) > 1:
-            is_near = fit.squared_error < SETTINGS.far * self._budget.allowed
+            is_near = fit.squared_error < SETTINGS.far * self.budget.allowed
             if failures >= (SETTINGS.patience if is_near else SETTINGS.far_patience):
                 break
             count = self._rng.choice([1, 1, 2, d])
@@ -186,12 +183,10 @@ class RankSearch:
     def _prune(self, fit: Fit) -> Fit:
         """Narrow, in doubling steps, to the first ring under the cap that misses the budget."""
         step, factor = 1, 2
-        while max(fit.ranks) > 1 and (
-            self._is_within(fit) or self._budget.storage(fit) > self._cap
-        ):
-            storage = self._budget.storage(fit)
+        while max(fit.ranks) > 1 and (self._is_within(fit) or self.budget.storage(fit) > self._cap):
+            storage = self.budget.storage(fit)
             cap = min(storage - 1 - (step - 1) * storage / sum(fit.ranks), self._cap)
-            aim = self._budget.allowed if step == 1 else 0.0
+            aim = self.budget.allowed if step == 1 else 0.0
             trial = self._converge(self._narrow(fit, cap), aim)
             if self._is_within(trial) or step == 1:
                 fit, step = trial, factor * step
@@ -200,7 +195,8 @@ class RankSearch:
         return fit
 
     def _widen(self, fit: Fit, bonds: Container[int], share: float) -> Fit:
-        ranks = resizing.wider_ranks(fit.cores, bonds, share, self._limits)
+        limits = [self.budget.max_rank or math.inf] * len(self._shape)
+        ranks = resizing.wider_ranks(fit.cores, bonds, share, limits)
         return self._converge(resizing.widened(fit.cores, ranks, self._rng))
 
     def _narrow(self, fit: Fit, cap: float, weights: HostArray | None = None) -> Cores:
@@ -209,27 +205,27 @@ class RankSearch:
         losses = resizing.narrowing_losses(fit.cores)
         if weights is not None:
             losses = [weight * loss for weight, loss in zip(weights, losses, strict=True)]
-        room = self._budget.allowed - fit.squared_error
-        ranks = resizing.cheapest_ranks(losses, self._budget.lengths, cap, room)
+        room = self.budget.allowed - fit.squared_error
+        ranks = resizing.cheapest_ranks(losses, self.budget.lengths, cap, room)
         return resizing.narrowed(fit.cores, ranks)
 
     def _converge(self, cores: Cores, aim: float = 0.0, extra: int = 0) -> Fit:
         """After ``extra`` sweeps, go on until within the budget, or not soon below ``aim``."""
-        fits = itertools.islice(sweeps(self._target, cores, self._spend), extra, None)
-        goal = max(self._budget.allowed, 0.0)
+        fits = itertools.islice(sweeps(self.target, cores, self._spend), extra, None)
+        goal = max(self.budget.allowed, 0.0)
         cores, squared_error, _ = converge(cores, fits, SETTINGS.stopping, goal, aim)
         fit = Fit(tuple(cores), squared_error)
-        if self._budget.sort_key(fit) < self._budget.sort_key(self._found[-1]):
+        if self.budget.sort_key(fit) < self.budget.sort_key(self._found[-1]):
             self._found.append(fit)
             if self._is_within(fit):
-                self._effort.reward(len(self._shape))
-        self._report(self._found[-1])
+                self.effort.reward(len(self._shape))
+        self.report(self._found[-1])
         return fit
 
     def _spend(self, work: float) -> None:
         work *= 3 if is_complex(self._like) else 1
         if work > SETTINGS.max_step_work:
-            if self._share == 1:
-                self._effort.deadline.record("effort")
+            if self._share == 1:  # Otherwise only the first stage ends.
+                self.effort.deadline.record("effort")
             raise Exhausted
-        self._effort.claim(work, self._share)
+        self.effort.claim(work, self._share)

@@ -18,24 +18,18 @@ _QR_WORK = 8
 
 
 class RingTarget:
-    """Projects a ring on another's cores, through their mixed transfer matrices.
-
-    Attributes
-    ----------
-    cores : tuple of arrays
-        The ring divided by ``2**exponent``, which has a moderate norm.
-    rounding_bound : float
-        A bound on the rounding of the squared norm, and of inner products of its size.
-    """
+    """Projects a ring on another's cores, through their mixed transfer matrices."""
 
     def __init__(self, cores: Cores) -> None:
         bond = thinnest(ranks_of(cores))
         chain = balanced(rotated(cores, bond))
+        #: The ring divided by ``2**exponent``, which has a moderate norm.
         self.cores = rotated(list(chain.cores), -bond)
         self.exponent = int(chain.exponent)
         self.norm_squared = float(norm_squared(chain))
         # Inner products are rounded relative to the open ring, before its terms cancel.
         magnitude = chain.open_rank * energy(chain.factors[0])
+        #: A bound on the rounding of the squared norm, and of inner products of its size.
         self.rounding_bound = default_rtol(cores[0], 1) * len(cores) * magnitude
 
     def projections(self, cores: Cores, shift: int) -> Iterator[Array]:

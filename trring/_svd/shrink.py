@@ -15,20 +15,13 @@ _SHORT_AXIS = 4
 
 @dataclass(frozen=True)
 class Shrunk:
-    """A problem on a Tucker core, with the way back.
+    """A problem on a Tucker core, with the way back."""
 
-    Attributes
-    ----------
-    problem : Problem
-        Its budget is what the projections left, and it counts storage at the full lengths.
-    bases : tuple
-        For each axis, orthonormal columns, or None if the axis was left alone.
-    squared_error : float
-        A bound on the squared error of the projections. It adds to that of any ring for the core.
-    """
-
+    #: Its budget is what the projections left, and it counts storage at the full lengths.
     problem: Problem
+    #: For each axis, orthonormal columns, or None if the axis was left alone.
     bases: tuple[Array | None, ...]
+    #: A bound on the squared error of the projections. It adds to that of any ring for the core.
     squared_error: float
 
     def lift(self, candidate: Candidate) -> Candidate:
