@@ -2,6 +2,8 @@
 
 from dataclasses import dataclass
 
+from trring._fitting.convergence import StoppingRule
+
 
 @dataclass(frozen=True)
 class Settings:
@@ -25,17 +27,17 @@ class Settings:
     #: On few entries that prior explains exact data as noise. Restarts take these weights, which
     #: let the error vanish. The weaker ones are the likelier to diverge, and come last.
     restart_prior_weights: tuple[float, ...] = (0.1, 0.1, 0.1, 0.1, 0.01, 0.01, 0.001, 0.001)
-    #: Sweeps stop at this relative change of the error, or at this count. The first pair is enough
-    #: to compare ranks, and the second is for a ring that may be returned.
-    coarse: tuple[float, int] = (0.03, 40)
-    fine: tuple[float, int] = (0.01, 300)
-    #: New directions start at zero, and need this many sweeps to lower the error.
-    fewest_sweeps: int = 4
+    #: The first rule is enough to compare ranks, and the second is for a ring that may be returned.
+    #: New directions start at zero, and need four sweeps to lower the error.
+    coarse = StoppingRule(0.03, min_sweeps=4, max_sweeps=40)
+    fine = StoppingRule(0.01, min_sweeps=4, max_sweeps=300)
     #: Errors count as zero below this many times that of rounding, which prediction magnifies.
     exact_margin: float = 100
 
     #: Each step widens a bond by this share, so that high ranks take few steps.
     growth: float = 0.35
+    #: While steps make progress, only bonds that gain this share of the median bond are widened.
+    min_gain_share: float = 0.85
     #: A step counts as progress if it lowers the error, or the storage, by this factor.
     progress: float = 0.95
     #: A random ring predicts nothing until its ranks are about right, so steps without progress
@@ -51,7 +53,7 @@ class Settings:
     #: A ring is cut to trains at these shares of the tolerance. The whole gives the smallest, but
     #: leaves no room for the error of prediction.
     train_shares: tuple[float, ...] = (1, 0.25)
-    #: Smooth data gains digits at every rank, each dearer than the last. Unless `rtol` or
+    #: Smooth data gains digits at every rank, each at more work than the last. Unless `rtol` or
     #: `max_time` asks for more, growth below this share of the variance gets only a few seconds
     #: of work, or on many entries that of some dozens of sweeps.
     accurate: float = 1e-6

@@ -32,20 +32,13 @@ class _Tile:
 
 @dataclass(frozen=True)
 class _Axis:
-    """The entries, sorted by their slice along one axis.
+    """The entries, sorted by their slice along one axis."""
 
-    Attributes
-    ----------
-    arcs : list of tuples of int
-        The other axes in cyclic order, in runs whose cores are merged into one table each.
-    groups : list of lists of tiles
-        Each group holds all the entries of a few slices that have about as many.
-    places : host array
-        Where each slice comes in the groups.
-    """
-
+    #: The other axes in cyclic order, in runs whose cores are merged into one table each.
     arcs: list[tuple[int, ...]]
+    #: Each group holds all the entries of a few slices that have about as many.
     groups: list[list[_Tile]]
+    #: Where each slice comes in the groups.
     places: HostArray
 
 
@@ -80,8 +73,8 @@ class Observations:
             sums = zip(*(_sums(tile, tables, rows[start:stop, :]) for tile in tiles), strict=True)
             parts.append([sum(terms[1:], terms[0]) for terms in sums])
             start = stop
-        grams, residuals, errors = (xp.concat(part) for part in zip(*parts, strict=True))
-        return take(grams, layout.places, 0), take(residuals, layout.places, 0), xp.sum(errors)
+        grams, residuals, squares = (xp.concat(part) for part in zip(*parts, strict=True))
+        return take(grams, layout.places, 0), take(residuals, layout.places, 0), xp.sum(squares)
 
     def _sort(self, axis: int) -> _Axis:
         arcs = list(_arcs(self.shape, axis, _TABLE_SHARE * self.count))

@@ -1,11 +1,13 @@
 """Alternating least squares for a network on any graph, against a dense array."""
 
 import math
-from collections.abc import Iterable, Mapping, Sequence
+from collections.abc import Iterable, Iterator, Mapping, Sequence
+from dataclasses import dataclass
 
 import numpy as np
 
 import trring_backends as backends
+from trring._fitting.convergence import StoppingRule, converge
 from trring._graph import contraction
 from trring._graph.scaled import Approximation, Edge, ScaledNetwork, edge
 from trring._graph.tensor import Leg, Tensor, mirror
@@ -15,15 +17,27 @@ from trring._kernels.scaling import energy
 from trring._linalg.normal_equations import damped, divide
 from trring_backends import Array
 
-# A fit goes on while this many more sweeps, at the last one's rate, would reach its aim...
-_HORIZON = 10
-# ...or while the error falls by this factor in a sweep, since the fit may be turning exact.
-_FAST = 0.85
-_MOST_SWEEPS = 60
-# Solves after the first sweep overshoot by this factor, which shortens the slow tail.
-_RELAXATION = 1.3
 # Reading an entry of the array, and the Python calls of a solve, in multiplications.
 _ENTRY_WORK, _CALL_WORK = 50, 1e7
+
+
+@dataclass(frozen=True)
+class Settings:
+    """The tuning of fits, growth and refits. Factors on errors are on relative ones."""
+
+    #: A fit goes on while a sweep takes 15% off the error, since it may be turning exact.
+    stopping = StoppingRule(1 / 0.85 - 1, max_sweeps=61, max_increases=0, horizon=10)
+    #: Solves after the first sweep overshoot by this factor, which speeds up slow convergence.
+    relaxation: float = 1.3
+    #: A move widens an edge by this factor, so that high ranks take few moves.
+    growth: float = 1.15
+    #: A move that lowers the error by this factor is worth trying again.
+    progress: float = 0.995
+    #: No move makes up for an error of this multiple of the tolerance.
+    far: float = 3
+
+
+SETTINGS = Settings()
 
 
 class Fitter:
@@ -72,16 +86,14 @@ class Fitter:
 
     def fit(self, net: ScaledNetwork, aim: float = 0.0) -> Approximation:
         """Sweep until the error is within the tolerance, or will not soon be below ``aim``."""
-        order = range(len(net.nodes))
-        fit = self.sweep(net, order)
-        for _ in range(_MOST_SWEEPS):
-            if fit.relative_error <= self._tolerance:
-                break
-            previous, fit = fit.relative_error, self.sweep(fit.net, order, _RELAXATION)
-            rate = min(fit.relative_error / previous, 1.0)
-            if rate > _FAST and not fit.relative_error * rate**_HORIZON < aim < fit.relative_error:
-                break
-        return fit
+        outcome = converge(net, self._sweeps(net), SETTINGS.stopping, self._tolerance, aim)
+        return Approximation(*outcome[:2])
+
+    def _sweeps(self, net: ScaledNetwork) -> Iterator[Approximation]:
+        fit = self.sweep(net, order := range(len(net.nodes)))
+        while True:
+            yield fit
+            fit = self.sweep(fit.net, order, SETTINGS.relaxation)
 
 
 def _orthonormalize_leaves(nodes: list[Tensor], k: int) -> list[int]:
