@@ -10,13 +10,14 @@ import workloads
 from graph_workloads import POINTS, RTOL, f_factors, f_family, g_factors, g_family
 from networks import build, cycle, dense, error, random_network
 from support import decaying, gaussian, seeds, shapes
+from trring._graph_search import stages
 
 
 @pytest.fixture
 def short_fits(monkeypatch):
     """Give the fits of `compress` little effort. Unlike max_time, this ignores the load."""
-    for name in "DEFAULT_WORK", "_SECOND_RING_WORK", "_REFIT_WORK":
-        monkeypatch.setattr(f"trring._graph_search.stages.{name}", 5e8)
+    settings = stages.Settings(ring_work=5e8, second_ring_work=5e8, refit_work=5e8)
+    monkeypatch.setattr(stages, "SETTINGS", settings)
 
 
 def train(factors):

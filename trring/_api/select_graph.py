@@ -8,7 +8,7 @@ from trring._graph.compare import as_network
 from trring._graph.network import TensorNetwork
 from trring._graph.scaled import Edge
 from trring._graph_search.dense_source import DenseSource
-from trring._graph_search.selection import Family, pricing
+from trring._graph_search.selection import Selection
 from trring._kernels.arguments import as_rtol
 from trring._kernels.effort import Deadline
 from trring._kernels.inputs import as_dense
@@ -76,8 +76,8 @@ def select_graph(
     is_compressed = isinstance(source, TensorRing | TensorNetwork)
     like = source.cores[0] if is_compressed else as_dense(source, name="source")
     with backends.get(like).scope(like), progress_bar(progress, "select_graph") as report:
-        family = Family(allowed or (lambda edges: True), pricing(allowed, cost), report, deadline)
+        selection = Selection(allowed or (lambda edges: True), cost, report, deadline)
         if not is_compressed:
             dense = DenseSource(like, as_rtol(rtol), "select_graph", 0, deadline)
-            return dense.checked(partial(family.from_dense, dense))[0]
-        return as_network(source)._transformed(family.from_network, rtol, "select_graph")
+            return dense.checked(partial(selection.from_dense, dense))[0]
+        return as_network(source)._transformed(selection.from_network, rtol, "select_graph")

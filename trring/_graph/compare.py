@@ -5,7 +5,7 @@ from collections.abc import Sequence
 from trring._graph import contraction
 from trring._graph.balancing import rebalanced
 from trring._graph.distance import distance
-from trring._graph.exchange import enter
+from trring._graph.exchange import to_scaled
 from trring._graph.network import TensorNetwork
 from trring._graph.scaled import named
 from trring._kernels.inputs import common_dtype
@@ -28,4 +28,4 @@ def network_distance(approx: TensorRing | TensorNetwork, x: TensorRing | TensorN
     """Return ``‖approx − x‖ / ‖x‖`` for two values of one shape, library and device."""
     dtype = common_dtype(approx.cores[0], x.cores[0])
     first, second = (as_network(value).to(dtype=dtype) for value in (approx, x))
-    return distance(enter(first._nodes, x.ndim), enter(second._nodes, x.ndim))
+    return distance(to_scaled(first._nodes, x.ndim), to_scaled(second._nodes, x.ndim))

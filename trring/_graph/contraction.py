@@ -16,6 +16,7 @@ from trring_backends import Array, Backend
 #: The legs of each tensor, with their lengths.
 Shapes = tuple[tuple[tuple[Leg, int], ...], ...]
 Path = tuple[tuple[int, ...], ...]
+Join = Callable[[Tensor, Tensor], Tensor]
 
 # A better order than the greedy one is sought if that takes more multiplications than this...
 _WORTH_PLANNING = 10**8
@@ -23,7 +24,9 @@ _WORTH_PLANNING = 10**8
 _MOST_PLANNED = 18
 # A step holds its operands, their transposed copies and its result.
 _COPIES = 3
-_ROW = "row"
+#: The leg that runs over the entries asked for, or over the rows of a partial contraction.
+ROW = "row"
+MEMORY_HINT = "Lower its ranks, or give it fewer cycles."
 
 
 class Plan(NamedTuple):
@@ -50,7 +53,7 @@ def plan(shapes: Shapes, output: tuple[Leg, ...]) -> Plan:
     inputs = [frozenset(symbol[leg] for leg, _ in shape) for shape in shapes]
     kept = frozenset(symbol[leg] for leg in output if leg in symbol)
 
-    def rate(planner: Callable[..., Sequence[Sequence[int]]]) -> Plan:
+    def evaluated(planner: Callable[..., Sequence[Sequence[int]]]) -> Plan:
         path = tuple(map(tuple, planner(inputs, kept, sizes)))
         pending, work, largest = list(inputs), 0, 1
         for step in path:
@@ -62,9 +65,9 @@ def plan(shapes: Shapes, output: tuple[Leg, ...]) -> Plan:
             pending.append(legs)
         return Plan(work, largest, path)
 
-    greedy = rate(paths.greedy)
+    greedy = evaluated(paths.greedy)
     if greedy.work > _WORTH_PLANNING and len(shapes) <= _MOST_PLANNED:
-        return min(greedy, rate(paths.dynamic_programming))
+        return min(greedy, evaluated(paths.dynamic_programming))
     return greedy
 
 
@@ -74,7 +77,7 @@ def _checked_path(tensors: Sequence[Tensor], output: tuple[Leg, ...], what: str,
     return chosen.path
 
 
-def _follow(path: Path, pending: list[Tensor], join: Callable[[Tensor, Tensor], Tensor]) -> Tensor:
+def _follow(path: Path, pending: list[Tensor], join: Join) -> Tensor:
     for step in path:
         operands = [pending.pop(k) for k in sorted(step, reverse=True)]
         pending.append(functools.reduce(join, reversed(operands)))
@@ -85,7 +88,7 @@ def contract_all(
     tensors: Sequence[Tensor],
     *groups: Sequence[Leg],
     what: str = "Contracting this network",
-    hint: str = "Lower its ranks, or give it fewer cycles.",
+    hint: str = MEMORY_HINT,
 ) -> Array:
     """Contract to an array with one axis for each group of legs, or refuse if it cannot fit."""
     path = _checked_path(tensors, tuple(leg for group in groups for leg in group), what, hint)
@@ -108,10 +111,8 @@ def _contract_along(
 
 def full(nodes: Sequence[Tensor], ndim: int) -> Array:
     """Form the dense array of a network whose node ``k`` has the leg ``k`` for axis ``k``."""
-    what = f"The dense form of this network of {ndim} axes"
-    return contract_all(
-        nodes, *([k] for k in range(ndim)), what=what, hint="Use .entries(indices)."
-    )
+    what, hint = f"The dense form of this network of {ndim} axes", "Use .entries(indices)."
+    return contract_all(nodes, *([k] for k in range(ndim)), what=what, hint=hint)
 
 
 def tile(nodes: Sequence[Tensor], block: Tile) -> Array:
@@ -135,10 +136,10 @@ def entries(nodes: Sequence[Tensor], indices: Array) -> Array:
 
     def evaluate(rows: Array) -> Array:
         picked = [
-            Tensor(xp.take(slices[k], rows[:, k], axis=0), {_ROW: rows.shape[0], **bonds[k]})
+            Tensor(xp.take(slices[k], rows[:, k], axis=0), {ROW: rows.shape[0], **bonds[k]})
             for k in range(ndim)
         ]
-        return contract_all([*picked, *nodes[ndim:]], [_ROW])
+        return contract_all([*picked, *nodes[ndim:]], [ROW])
 
     one_entry = plan(tuple(tuple(legs.items()) for legs in bonds), ())
     widest = max(one_entry.largest, *(matrix.shape[1] for matrix in slices))
@@ -149,8 +150,7 @@ def entries(nodes: Sequence[Tensor], indices: Array) -> Array:
 def inner(bra: Sequence[Tensor], ket: Sequence[Tensor], ndim: int) -> tuple[Array, Array]:
     """Return the real part of an inner product as ``value · 2**exponent``, in two 0-d arrays."""
     tensors = [*(node.mirrored(range(ndim)) for node in bra), *ket]
-    what, hint = "The norm of this network", "Lower its ranks, or give it fewer cycles."
-    path = _checked_path(tensors, (), what, hint)
+    path = _checked_path(tensors, (), "The norm of this network", MEMORY_HINT)
     return _rescaled_scalar([tensor.array for tensor in tensors], shapes_of(tensors), path)
 
 

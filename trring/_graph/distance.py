@@ -6,13 +6,15 @@ when the inner products show that they are not accurate enough.
 """
 
 import math
-from collections.abc import Callable, Iterable, Sequence
+from collections.abc import Iterable, Sequence
 from itertools import accumulate, pairwise
+from typing import Any
 
 import trring_backends as backends
 from trring._graph import contraction
+from trring._graph.contraction import MEMORY_HINT, ROW, Join
 from trring._graph.scaled import ScaledNetwork, moderate
-from trring._graph.tensor import Leg, Tensor, contract
+from trring._graph.tensor import Tensor, contract
 from trring._kernels import margins
 from trring._kernels.arrays import epsilon, eye, namespace
 from trring._kernels.guarantee import Reduce
@@ -35,17 +37,18 @@ _JITTER = 1.1
 _CANCELLED_UNITS = 4
 # Greedy orders of the nodes are tried from this many starts.
 _STARTS = 4
-_ROW = "row"
 
-#: A node of one net, or the nodes of all nets that carry one axis, as (net, node) pairs.
-_Stop = tuple[tuple[int, int], ...]
+#: The edges that leave the absorbed part of a network, with their ranks.
+_Cut = dict[Any, int]
+#: What is absorbed in one step, as (network, node) pairs: all nodes of one axis, or one inner node.
+_Site = tuple[tuple[int, int], ...]
 
 
 def scaled_norm(net: ScaledNetwork) -> tuple[float, int]:
     """Return the norm as ``mantissa · 2**exponent``."""
     sweep = Reduction([net])
     if not sweep.is_cheap:
-        (value, noise), doubled = _inner(net, net)
+        (value, noise), doubled = _inner_product(net, net)
         if noise <= _NORM_UNITS * len(net.nodes) * epsilon(net.like) * value:
             exponent, odd = divmod(int(doubled), 2)
             return math.sqrt(value * 2**odd), exponent
@@ -85,16 +88,16 @@ def distance(net: ScaledNetwork, other: ScaledNetwork, resolution: float = 0.0) 
                 block_error(*(contraction.tile(nodes, block) for nodes in pair))
                 for block in tiles(net.shape, TILE_ENTRIES)
             )
-    (first, exponent), (second, unit) = sweep.run()
+    (first, exponent), (second, base) = sweep.run()
     if not energy(second):
         return math.inf if energy(first) else 0.0
     # The difference is taken at the larger scale, where neither side overflows.
-    top = max(exponent, unit) if energy(first) else unit
-    gap = times_power_of_two(first, exponent - top) - times_power_of_two(second, unit - top)
-    return times_two_to(math.sqrt(energy(gap) / energy(second)), top - unit)
+    top = max(exponent, base) if energy(first) else base
+    gap = times_power_of_two(first, exponent - top) - times_power_of_two(second, base - top)
+    return times_two_to(math.sqrt(energy(gap) / energy(second)), top - base)
 
 
-def _inner(bra: ScaledNetwork, ket: ScaledNetwork) -> tuple[tuple[float, float], float]:
+def _inner_product(bra: ScaledNetwork, ket: ScaledNetwork) -> tuple[tuple[float, float], float]:
     """Return an inner product's real part with a bound on its rounding, and their exponent."""
     value, exponent = map(float, contraction.inner(bra.nodes, ket.nodes, bra.ndim))
     factors = [_JITTER ** (-1) ** k for k in range(len(ket.nodes))]
@@ -106,10 +109,13 @@ def _inner(bra: ScaledNetwork, ket: ScaledNetwork) -> tuple[tuple[float, float],
 
 
 def _by_inner_products(net: ScaledNetwork, other: ScaledNetwork, resolution: float) -> float | None:
-    (squared, noise), unit = _inner(other, other)
+    (squared, noise), base = _inner_product(other, other)
     total = squared
-    for weight, (parts, exponent) in (1, _inner(net, net)), (-2, _inner(net, other)):
-        value, rounding = (times_two_to(part, exponent - unit) for part in parts)
+    for weight, (parts, exponent) in (
+        (1, _inner_product(net, net)),
+        (-2, _inner_product(net, other)),
+    ):
+        value, rounding = (times_two_to(part, exponent - base) for part in parts)
         total, noise = total + weight * value, noise + abs(weight) * rounding
     if noise < margins.INNER_PRODUCT_SHARE * min(max(total, resolution**2 * squared), squared):
         return math.sqrt(max(total + noise, 0) / (squared - noise))
@@ -117,7 +123,7 @@ def _by_inner_products(net: ScaledNetwork, other: ScaledNetwork, resolution: flo
 
 
 class Reduction:
-    """Webs of one shape, reduced together to short vectors with the same inner products.
+    """Networks of one shape, reduced together to short vectors with the same inner products.
 
     The nodes are absorbed one by one. What has been absorbed is a matrix, from its axes to the
     edges that leave it. A QR factorisation replaces all those axes by a few orthonormal rows,
@@ -126,48 +132,42 @@ class Reduction:
 
     def __init__(self, nets: Sequence[ScaledNetwork]) -> None:
         self._nets, ndim = nets, nets[0].ndim
-        stops = [tuple((w, k) for w in range(len(nets))) for k in range(ndim)]
-        stops += [((w, k),) for w, net in enumerate(nets) for k in range(ndim, len(net.nodes))]
-        self._stop_of = {member: stop for stop in stops for member in stop}
-        stops.sort(key=lambda stop: _width(self._cuts_after([{}] * len(nets), stop)))
-        plans = (self._plan(start, stops) for start in stops[:_STARTS])
+        sites = [tuple((w, k) for w in range(len(nets))) for k in range(ndim)]
+        sites += [((w, k),) for w, net in enumerate(nets) for k in range(ndim, len(net.nodes))]
+        self._site_of = {member: site for site in sites for member in site}
+        sites.sort(key=lambda site: _width(self._cuts_after([{}] * len(nets), site)))
+        plans = (self._plan(start, sites) for start in sites[:_STARTS])
         self.work, self._largest, self._order = min(plans)
-        self.is_cheap = self.work <= _CHEAP_SWEEP * len(stops)
+        self.is_cheap = self.work <= _CHEAP_SWEEP * len(sites)
 
-    def _cuts_after(self, cuts: list[dict[Leg, int]], stop: _Stop) -> list[dict[Leg, int]]:
-        """Return the edges that leave each net's absorbed part, after one more stop."""
+    def _cuts_after(self, cuts: list[_Cut], site: _Site) -> list[_Cut]:
+        """Return the edges that leave each net's absorbed part, after one more site."""
         cuts = list(cuts)
-        for w, k in stop:
+        for w, k in site:
             cuts[w] = dict(cuts[w].items() ^ self._nets[w].nodes[k].others(k).items())
         return cuts
 
-    def _plan(self, stop: _Stop, stops: list[_Stop]) -> tuple[int, int, list[_Stop]]:
-        """From ``stop`` on, always absorb the neighbour that leaves the fewest columns."""
-        cuts: list[dict[Leg, int]] = [{}] * len(self._nets)
-        remaining, order, rows, work, largest = dict.fromkeys(stops), [], 1, 0, 0
+    def _plan(self, site: _Site, sites: list[_Site]) -> tuple[int, int, list[_Site]]:
+        """From ``site`` on, always absorb the neighbour that leaves the fewest columns."""
+        cuts: list[_Cut] = [{}] * len(self._nets)
+        remaining, order, rows, work, largest = dict.fromkeys(sites), [], 1, 0, 0
         while True:
-            order.append(stop)
-            del remaining[stop]
-            cuts, (w, k) = self._cuts_after(cuts, stop), stop[0]
+            order.append(site)
+            del remaining[site]
+            cuts, (w, k) = self._cuts_after(cuts, site), site[0]
             rows, columns = rows * self._nets[w].nodes[k].length(k), _width(cuts)
             work += rows * columns * min(rows, columns)
             rows, largest = min(rows, columns), max(largest, rows * columns)
             if not remaining:
                 return work, largest, order
-            ends = {
-                self._stop_of[w, k]
-                for w, cut in enumerate(cuts)
-                for leg in cut
-                for k in leg  # type: ignore[attr-defined]
-            }
+            ends = {self._site_of[w, k] for w, cut in enumerate(cuts) for e in cut for k in e}
             near = sorted(end for end in ends if end in remaining) or [next(iter(remaining))]
-            stop = min(near, key=lambda end: _width(self._cuts_after(cuts, end)))
+            site = min(near, key=lambda end: _width(self._cuts_after(cuts, end)))
 
-    def run(self, join: Callable[[Tensor, Tensor], Tensor] = contract) -> list[tuple[Array, int]]:
+    def run(self, join: Join = contract) -> list[tuple[Array, int]]:
         """Return each net's vector, and the power of two by which it is to be multiplied."""
         like, exponents = self._nets[0].like, [net.exponent for net in self._nets]
-        what, hint = "Measuring this network", "Lower its ranks, or give it fewer cycles."
-        require_memory(like, 4 * self._largest, what, hint)
+        require_memory(like, 4 * self._largest, "Measuring this network", MEMORY_HINT)
 
         def reduce(blocks: list[Array]) -> list[Array]:
             for w, block in enumerate(blocks):
@@ -177,23 +177,21 @@ class Reduction:
             if matrix.shape[0] > matrix.shape[1]:
                 matrix = backends.get(like).triangle(matrix)
             bounds = [0, *accumulate(block.shape[1] for block in blocks)]
-            return [matrix[:, start:stop] for start, stop in pairwise(bounds)]
+            return [matrix[:, start:end] for start, end in pairwise(bounds)]
 
         columns = self.sweep(reduce, join)
         return [(column[:, 0], e) for column, e in zip(columns, exponents, strict=True)]
 
-    def sweep(
-        self, reduce: Reduce, join: Callable[[Tensor, Tensor], Tensor] = contract
-    ) -> list[Array]:
+    def sweep(self, reduce: Reduce, join: Join = contract) -> list[Array]:
         """Absorb every node, reducing the rows after each, and return a column for each net."""
         parts = [Tensor(eye(self._nets[0].like, 1), {})] * len(self._nets)
-        for stop in self._order:
-            for w, k in stop:
+        for site in self._order:
+            for w, k in site:
                 parts[w] = join(parts[w], self._nets[w].nodes[k])
-            cuts = [part.others(_ROW, k) for part in parts]
-            blocks = reduce([p.arrange([_ROW, k], cut) for p, cut in zip(parts, cuts, strict=True)])
+            cuts = [part.others(ROW, k) for part in parts]
+            blocks = reduce([p.arrange([ROW, k], cut) for p, cut in zip(parts, cuts, strict=True)])
             parts = [
-                Tensor(block, {_ROW: block.shape[0], **cut})
+                Tensor(block, {ROW: block.shape[0], **cut})
                 for block, cut in zip(blocks, cuts, strict=True)
             ]
         return blocks
@@ -210,5 +208,5 @@ def _contract_or_cancel(part: Tensor, node: Tensor) -> Tensor:
     return Tensor(kept, result.others(*cut) | {leg: result.length(leg) for leg in cut})
 
 
-def _width(cuts: Iterable[dict[Leg, int]]) -> int:
+def _width(cuts: Iterable[_Cut]) -> int:
     return sum(math.prod(cut.values()) for cut in cuts)

@@ -1,14 +1,14 @@
-"""The way between the cores that users hold and the nets that the algorithms work on."""
+"""Converting a user's cores to a `ScaledNetwork` and back, and checking a result on the way."""
 
 import math
-from collections.abc import Callable, Mapping, Sequence
+from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, replace
 from typing import Self
 
 import trring_backends as backends
 from trring._graph.balancing import balanced
 from trring._graph.distance import Reduction, distance
-from trring._graph.scaled import Approximation, Layout, ScaledNetwork, laid_out
+from trring._graph.scaled import Layout, ScaledNetwork, Transform, laid_out
 from trring._graph.tensor import Leg, Tensor
 from trring._kernels.arguments import as_rtol
 from trring._kernels.guarantee import Factored, Outcome, Reduce, guaranteed
@@ -17,15 +17,15 @@ from trring._kernels.tolerance import Tolerance, allowed_fraction
 from trring_backends import Array
 
 
-def enter(nodes: Sequence[Tensor], ndim: int) -> ScaledNetwork:
-    """Take constant copies of nodes to where work on ever-changing shapes is cheap."""
+def to_scaled(nodes: Sequence[Tensor], ndim: int) -> ScaledNetwork:
+    """Detach and balance nodes, in a library that does not compile for each new shape."""
     backend = backends.get(nodes[0].array)
     placed = (Tensor(backend.for_planning(backend.detach(n.array)), n.legs) for n in nodes)
     nodes, exponent = balanced(list(placed))
     return ScaledNetwork(tuple(nodes), ndim, exponent)
 
 
-def leave(net: ScaledNetwork, like: Array) -> tuple[list[Array], Layout]:
+def from_scaled(net: ScaledNetwork, like: Array) -> tuple[list[Array], Layout]:
     """Return a net's cores, in the library and on the device of ``like``, and their layout."""
     backend = backends.get(like)
     cores, layout = laid_out(net.scaled_nodes(), net.ndim)
@@ -52,23 +52,19 @@ class NetworkCores(Factored):
         return Reduction([value.net for value in (self, *others)]).sweep(reduce)
 
     def balanced(self) -> Self:
-        return self.of(enter(self.net.nodes, self.ndim), self.exponent)
+        return self.of(to_scaled(self.net.nodes, self.ndim), self.exponent)
 
     def distance(self, other: Self) -> float:
         return distance(other.net, self.net)
 
 
-def within(
-    rtol: float | None,
-    step: Callable[[ScaledNetwork, float], Approximation],
-    nodes: Sequence[Tensor],
-    ndim: int,
-    name: str,
+def checked_network(
+    rtol: float | None, step: Transform, nodes: Sequence[Tensor], ndim: int, name: str
 ) -> ScaledNetwork:
     """Apply a step at a user's tolerance, with the check and any warning."""
     rtol = as_rtol(rtol)
     require_untraced([node.array for node in nodes], name)
-    net = enter(nodes, ndim)
+    net = to_scaled(nodes, ndim)
     steps = max(len(net.ranks), len(net.nodes) - 1)
 
     def attempt(source: NetworkCores, rtol: float | None, exact: bool) -> Outcome[NetworkCores]:

@@ -1,4 +1,4 @@
-"""What the rest of a network looks like from one edge, and how to cut the edge in that light.
+"""The environment of an edge, as a message from each side, and the truncation of the edge.
 
 The message from ``u`` to ``v`` is the triangle of a QR factorisation of everything on ``u``'s side
 of their edge. It stands in for orthogonalising that side, and leaves the cores as they are. On a
@@ -48,13 +48,13 @@ def walk(tree: Any, root: int, chords: Iterable[Edge] = ()) -> list[Step]:
     """Walk round a tree, depth first, and out and back along each of the other edges given."""
     import networkx as nx
 
-    detours: dict[int, list[Step]] = {}
+    excursions: dict[int, list[Step]] = {}
     for u, v in chords:
-        detours.setdefault(u, []).extend([Step(u, v, False), Step(v, u, True)])
-    steps = detours.get(root, [])
+        excursions.setdefault(u, []).extend([Step(u, v, False), Step(v, u, True)])
+    steps = excursions.get(root, [])
     for u, v, kind in nx.dfs_labeled_edges(tree, root):
         if u != v and kind == "forward":
-            steps += [Step(u, v, False), *detours.get(v, [])]
+            steps += [Step(u, v, False), *excursions.get(v, [])]
         elif u != v and kind == "reverse":
             steps.append(Step(v, u, True))
     return steps
@@ -77,30 +77,26 @@ class EdgeCut(NamedTuple):
     squared_error: float
 
 
-def _truncation(
-    first: Array, second: Array, allowed: float, exact: bool
-) -> tuple[Truncation, float, float]:
+def _truncation(first: Array, second: Array, limit: Limit) -> tuple[Truncation, float, float]:
     """Analyse the product of two messages, at norm 1. Return what it was divided by, too."""
     xp = namespace(first)
     product = first @ xp.matrix_transpose(second)
     largest = float(peak(product)) or 1.0
     norm = float(xp.linalg.vector_norm(product / largest))
     scale = largest * (norm or 1.0)
-    return analyse(product / scale, Limit(allowed, 1.0, exact=exact)), scale, norm
+    return analyse(product / scale, limit), scale, norm
 
 
-def cut_between(
-    first: Array, second: Array, allowed: float, exact: bool, *, always: bool = False
-) -> EdgeCut | None:
+def cut_between(first: Array, second: Array, limit: Limit, always: bool = False) -> EdgeCut | None:
     """Cut the edge between two messages, within a squared relative error.
 
     Return None if the rank stays as it is, unless ``always`` asks for the singular basis anyway.
     """
     # The factors divide by the values kept, which therefore must not be pure noise.
-    if allowed < epsilon(first) ** 2:
+    if limit.allowed < epsilon(first) ** 2:
         return None
     backend, xp = backends.get(first), namespace(first)
-    truncation, scale, norm = _truncation(first, second, allowed, exact)
+    truncation, scale, norm = _truncation(first, second, limit)
     if not norm or (truncation.rank == first.shape[1] and not always):
         return None
     basis, rest = truncation.split(truncation.rank)
@@ -125,23 +121,23 @@ class Messages:
         self.triangles: dict[tuple[int, int], Array] = {}
         returns = [step for step in walk(tree, root) if step.is_return]
         scales = [self.send(step.source, step.target) for step in returns]
-        scales.append(self._factor(root, ())[1])
+        scales.append(self.triangle(root, ())[1])
         #: The base-2 logarithm of the open tree's norm.
         self.log2_norm = net.exponent + sum(map(math.log2, scales)) if all(scales) else -math.inf
         # A trace over an edge of rank r has norm √r, and here each edge is seen from both ends.
         closed = {edge(*pair) for pair in tree.edges}
         lengths = (n for k, node in enumerate(self.nodes) for n in node.others(k, *closed).values())
-        self._log_trace = sum(map(math.log2, lengths)) / 4
+        self._log2_trace_norm = sum(map(math.log2, lengths)) / 4
 
     def copy(self) -> "Messages":
-        twin = copy.copy(self)
-        twin.nodes, twin.triangles = list(self.nodes), dict(self.triangles)
-        return twin
+        other = copy.copy(self)
+        other.nodes, other.triangles = list(self.nodes), dict(self.triangles)
+        return other
 
     def allowance(self, tolerance: float, log2_norm: float) -> float:
         """Return the error here that is sure to keep an array of that norm within a tolerance."""
         noise = noise_floor(self.net) if tolerance else 0.0
-        sure = times_two_to(tolerance, log2_norm - self.log2_norm - self._log_trace)
+        sure = times_two_to(tolerance, log2_norm - self.log2_norm - self._log2_trace_norm)
         return max(sure, times_two_to(noise, min(log2_norm - self.log2_norm, 0)))
 
     def bound(self, error: float, log2_norm: float) -> float:
@@ -149,9 +145,10 @@ class Messages:
         plain = times_two_to(error, max(self.log2_norm - log2_norm, 0))
         if plain <= noise_floor(self.net):
             return plain
-        return times_two_to(error, self.log2_norm + self._log_trace - log2_norm)
+        return times_two_to(error, self.log2_norm + self._log2_trace_norm - log2_norm)
 
-    def _factor(self, u: int, legs: Sequence[Leg]) -> tuple[Array, float]:
+    def triangle(self, u: int, legs: Sequence[Leg]) -> tuple[Array, float]:
+        """Return a node's triangle on some legs, given the messages on the rest, and its scale."""
         node = self.nodes[u]
         backend, xp = backends.get(node.array), namespace(node.array)
         for leg in node.others(u, *legs):
@@ -162,28 +159,24 @@ class Messages:
         scale = float(peak(triangle))
         return triangle / (scale or 1.0), scale
 
-    def factor(self, u: int, legs: Sequence[Leg]) -> Array:
-        """Return the triangle of a node on some legs, with the messages on its other legs."""
-        return self._factor(u, legs)[0]
+    def pair(self, u: int, v: int) -> tuple[Array, Array]:
+        """Return the two messages of an edge, that from ``u`` first."""
+        return self.triangles[u, v], self.triangles[v, u]
 
     def send(self, u: int, v: int) -> float:
         """Renew the message from ``u`` to ``v``, and return the scale taken out of it."""
-        self.triangles[u, v], scale = self._factor(u, [edge(u, v)])
+        self.triangles[u, v], scale = self.triangle(u, [edge(u, v)])
         return scale
 
     def squared_errors(self, u: int, v: int, allowed: float) -> HostArray:
         """Return an edge's squared error at each rank, resolved as far as ``allowed`` needs."""
-        return _truncation(self.triangles[u, v], self.triangles[v, u], allowed, self.net.exact)[
-            0
-        ].squared_errors
+        return _truncation(*self.pair(u, v), self.net.limit(allowed))[0].squared_errors
 
     def cut(self, u: int, v: int, allowed: float) -> float:
         """Lower an edge's rank within a squared error, and return what that spent."""
-        name = edge(u, v)
-        if self.nodes[u].length(name) == 1:
+        if self.nodes[u].length(edge(u, v)) == 1:
             return 0.0
-        cut = cut_between(self.triangles[u, v], self.triangles[v, u], allowed, self.net.exact)
-        if cut is None:
+        if (cut := cut_between(*self.pair(u, v), self.net.limit(allowed))) is None:
             self._drop_excess(u, v)
             self._drop_excess(v, u)
             return 0.0

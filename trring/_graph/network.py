@@ -1,6 +1,6 @@
 """The `TensorNetwork` type."""
 
-from collections.abc import Callable, Iterable
+from collections.abc import Iterable
 from functools import partial
 from typing import Any
 
@@ -10,13 +10,12 @@ from trring._graph import contraction, transform
 from trring._graph.balancing import rebalanced
 from trring._graph.checks import as_cores, as_edge, as_edges
 from trring._graph.distance import scaled_norm
-from trring._graph.exchange import enter, leave, within
+from trring._graph.exchange import checked_network, from_scaled, to_scaled
 from trring._graph.rounding import round_network
 from trring._graph.scaled import (
-    Approximation,
     Edge,
     Layout,
-    ScaledNetwork,
+    Transform,
     edge,
     edge_ranks,
     laid_out,
@@ -149,9 +148,8 @@ class TensorNetwork(Container):
         -------
         array of shape (m,)
         """
-        return contraction.entries(
-            rebalanced(self._nodes), as_indices(indices, self.shape, self._cores[0])
-        )
+        indices = as_indices(indices, self.shape, self._cores[0])
+        return contraction.entries(rebalanced(self._nodes), indices)
 
     @scoped
     def norm(self) -> Array:
@@ -163,7 +161,7 @@ class TensorNetwork(Container):
         if any(map(backends.get(like).is_tracked, self._cores)):
             return contraction.norm(rebalanced(self._nodes), self.ndim)
         one = namespace(like).real(eye(like, 1)[0, 0])
-        mantissa, exponent = scaled_norm(enter(self._nodes, self.ndim))
+        mantissa, exponent = scaled_norm(to_scaled(self._nodes, self.ndim))
         return namespace(like).asarray(times_power_of_two(one * mantissa, exponent))
 
     def round(self, rtol: float | None = None) -> "TensorNetwork":
@@ -282,10 +280,7 @@ class TensorNetwork(Container):
     def to_ring(self, rtol: float | None = None) -> TensorRing:
         """Return the same array as a ring, by `to_graph` with the cycle through the axes in order.
 
-        Parameters
-        ----------
-        rtol : float, optional
-            The relative error allowed in all, as in `round`.
+        ``rtol`` is the relative error allowed in all, as in `round`.
         """
         cycle = {edge(k, (k + 1) % self.ndim) for k in range(self.ndim) if self.ndim > 1}
         return TensorRing._of(ring_cores(self.to_graph(cycle, rtol=rtol)._nodes))
@@ -307,8 +302,6 @@ class TensorNetwork(Container):
         return draw(self.shape, [(*pair, rank) for pair, rank in self.edges.items()], ax)
 
     @scoped
-    def _transformed(
-        self, step: Callable[[ScaledNetwork, float], Approximation], rtol: float | None, name: str
-    ) -> "TensorNetwork":
-        net = within(rtol, step, self._nodes, self.ndim, name)
-        return self._of(*leave(net, self._cores[0]))
+    def _transformed(self, step: Transform, rtol: float | None, name: str) -> "TensorNetwork":
+        net = checked_network(rtol, step, self._nodes, self.ndim, name)
+        return self._of(*from_scaled(net, self._cores[0]))

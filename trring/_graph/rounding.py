@@ -1,13 +1,16 @@
-"""Rounding a network (Algorithm 6), with one tolerance for all its paths and cycles.
+"""Rounding a network by passing messages, with one tolerance for all its edges.
 
 On a tree the errors are known exactly. With cycles, a first stage drops what a rigorous bound
 allows. That bound is pessimistic, so a second stage cuts harder and measures the result,
 wherever that can be afforded.
+
+Differences from Algorithm 6: edges are cut one by one, each weighted by its environment.
 """
 
 import heapq
 import math
 from collections.abc import Callable, Iterator
+from dataclasses import dataclass
 from functools import partial
 from operator import attrgetter
 from typing import Any
@@ -21,17 +24,25 @@ from trring._kernels.effort import Deadline
 Cost = Callable[[ScaledNetwork], float]
 storage: Cost = attrgetter("storage")
 
-# The share of the tolerance that the first stage may spend, by its pessimistic bound.
-_BOUNDED_SHARE = 1 / 32
-# Walks round the graph before messages that follow its cycles are used.
-_SETTLING_WALKS = 2
-# The search for the hardest cut that passes: its trials, the range of the factor between two of
-# them, and the ratio between a pass and a failure at which it is done.
-_TRIALS = 7
-_LEAST_STRIDE, _GREATEST_STRIDE = 1.15, 16.0
-_CLOSE_ENOUGH = 1.02
 # The factorisations for one end of an edge take as long as this many matmuls of their operands.
 _QR_WORK = 30.0
+
+
+@dataclass(frozen=True)
+class Settings:
+    """The search for the hardest cut that passes, by bisection on a nominal tolerance."""
+
+    bounded_share: float = (
+        1 / 32
+    )  # For the first stage: small, as its bound wastes max_storage of it.
+    settling_walks: int = 2  # Messages round a cycle depend on themselves, and need iterating.
+    trials: int = 7  # Each costs a sweep and a measurement.
+    min_factor: float = 1.15  # Between two trials. A smaller one seldom changes a rank.
+    max_factor: float = 16.0  # An error near zero says nothing of where the next rank drops.
+    resolution: float = 1.02  # A pass and a failure this close leave little between them.
+
+
+SETTINGS = Settings()
 
 
 class _Sweep:
@@ -41,22 +52,20 @@ class _Sweep:
     go round the cycles as in belief propagation. That judges long cycles well, but bounds nothing.
     """
 
-    def __init__(
-        self, net: ScaledNetwork, tree: Any, tolerance: float, *, cyclic: bool = False
-    ) -> None:
+    def __init__(self, net: ScaledNetwork, tree: Any, nominal: float, cyclic: bool = False) -> None:
         chords = [pair for pair in net.ranks if cyclic and not tree.has_edge(*pair)]
         self.messages, self._steps = Messages(net, tree, 0), walk(tree, 0, chords)
-        for u, v, is_return in self._steps * (_SETTLING_WALKS if chords else 1):
+        for u, v, is_return in self._steps * (SETTINGS.settling_walks if chords else 1):
             if chords or not is_return:
                 self.messages.send(u, v)
-        share = tolerance**2 / max(len(net.ranks), 1)
+        share = nominal**2 / max(len(net.ranks), 1)
         pairs = (edge(u, v) for u, v, is_return in self._steps if is_return)
         self._errors = {p: self.messages.squared_errors(*p, share) for p in pairs if p in net.ranks}
 
     def __call__(self, tolerance: float) -> Approximation:
         """Cut, leaves first, so that on a tree the errors are orthogonal."""
         messages, left, spent = self.messages.copy(), tolerance**2, 0.0
-        planned = _allot(messages.net, self._errors, left)
+        planned = _allocate(messages.net, self._errors, left)
         for u, v, is_return in self._steps:
             messages.send(u, v)
             if is_return and edge(u, v) in planned:
@@ -65,34 +74,34 @@ class _Sweep:
         return Approximation(messages.net.with_nodes(messages.nodes), math.sqrt(spent))
 
 
-def _allot(net: ScaledNetwork, errors: dict[Edge, HostArray], allowed: float) -> dict[Edge, float]:
+def _allocate(
+    net: ScaledNetwork, errors: dict[Edge, HostArray], allowed: float
+) -> dict[Edge, float]:
     """Divide a squared error among edges, always lowering the rank that saves most per error."""
     sizes = [float(node.size) for node in net.nodes]
     ranks = {pair: len(values) - 1 for pair, values in errors.items()}
 
-    def offer(pair: Edge) -> tuple[float, float, Edge]:
-        price = errors[pair][ranks[pair] - 1] - errors[pair][ranks[pair]]
-        return price * ranks[pair] / (sizes[pair[0]] + sizes[pair[1]]), price, pair
+    def next_cut(pair: Edge) -> tuple[float, float, Edge]:
+        added = errors[pair][ranks[pair] - 1] - errors[pair][ranks[pair]]
+        return added * ranks[pair] / (sizes[pair[0]] + sizes[pair[1]]), added, pair
 
     allowed -= sum(values[-1] for values in errors.values())
-    offers = sorted(offer(pair) for pair, rank in ranks.items() if rank > 1)
-    while offers:
-        _, price, pair = heapq.heappop(offers)
-        if price <= allowed:
-            allowed -= price
+    cuts = sorted(next_cut(pair) for pair, rank in ranks.items() if rank > 1)
+    while cuts:
+        _, added, pair = heapq.heappop(cuts)
+        if added <= allowed:
+            allowed -= added
             for node in pair:
                 sizes[node] *= 1 - 1 / ranks[pair]
             ranks[pair] -= 1
             if ranks[pair] > 1:
-                heapq.heappush(offers, offer(pair))
+                heapq.heappush(cuts, next_cut(pair))
     return {pair: float(errors[pair][rank]) for pair, rank in ranks.items()}
 
 
 def sweep_work(net: ScaledNetwork) -> float:
     """Estimate the time of a sweep, in multiplications: a QR at each end of each edge, and back."""
-    return _QR_WORK * sum(
-        net.nodes[k].size * rank for pair, rank in net.ranks.items() for k in pair
-    )
+    return _QR_WORK * sum(net.nodes[k].size * r for pair, r in net.ranks.items() for k in pair)
 
 
 def _covering_trees(net: ScaledNetwork) -> Iterator[Any]:
@@ -103,32 +112,24 @@ def _covering_trees(net: ScaledNetwork) -> Iterator[Any]:
         yield (tree := spanning_tree(net, waiting))
 
 
-def _is_forest(net: ScaledNetwork) -> bool:
-    """Tell whether the graph has no cycle."""
-    import networkx as nx
-
-    return bool(nx.is_forest(net.graph()))
-
-
-def _cut_by_bound(net: ScaledNetwork, tolerance: float, tree: Any, norm: float) -> Approximation:
-    sweep = _Sweep(net, tree, 0.0)
-    cut, error = sweep(sweep.messages.allowance(tolerance, norm))
-    return Approximation(cut, sweep.messages.bound(error, norm))
-
-
 def round_by_bound(net: ScaledNetwork, tolerance: float) -> Approximation:
     """Round along spanning trees that cover the graph, and measure nothing but the norm."""
-    if (norm := log2_norm(net)) == -math.inf:
+    if (log2_whole := log2_norm(net)) == -math.inf:
         return Approximation(net.zero(), 0.0)
+
+    def along(tree: Any, net: ScaledNetwork, share: float) -> Approximation:
+        # The norm has fallen by at most the error so far.
+        sweep, log2_left = _Sweep(net, tree, 0.0), log2_whole + math.log2(1 - result.relative_error)
+        cut, error = sweep(sweep.messages.allowance(share, log2_left))
+        return Approximation(cut, sweep.messages.bound(error, log2_left))
+
     trees, result = list(_covering_trees(net)), Approximation(net, 0.0)
     for k, tree in enumerate(trees):
-        # The norm falls by at most the error so far.
-        step = partial(_cut_by_bound, tree=tree, norm=norm + math.log2(1 - result.relative_error))
-        result = result.then(step, tolerance, 1 / (len(trees) - k))
+        result = result.then(partial(along, tree), tolerance, 1 / (len(trees) - k))
     return result
 
 
-def _cutters(net: ScaledNetwork, tolerance: float) -> Iterator[Callable[[float], Approximation]]:
+def _sweeps(net: ScaledNetwork, tolerance: float) -> Iterator[Callable[[float], Approximation]]:
     """Yield the ways to cut a net at a nominal tolerance."""
     first, *later = _covering_trees(net)
     if later:
@@ -157,46 +158,50 @@ def cut_to_fit(
     Return ``best`` unless something is cheaper. A forest needs no ``measure``.
     """
     least = cost(best.net) if best else math.inf
-    for cutter in _cutters(net, tolerance):
+    for sweep in _sweeps(net, tolerance):
         passed, failed, nominal, previous = 0.0, math.inf, tolerance, None
         measured: dict[tuple[tuple[Edge, int], ...], float] = {}
-        for _ in range(_TRIALS):
+        for _ in range(SETTINGS.trials):
             if deadline and not deadline.allows(sweep_work(net)):
                 return best
-            trial, error = cutter(nominal)
-            key, price = tuple(trial.ranks.items()), cost(trial)
+            trial, error = sweep(nominal)
+            key, trial_cost = tuple(trial.ranks.items()), cost(trial)
             if key in measured:
                 error = measured[key]
-            elif price < least:
+            elif trial_cost < least:
                 error = measured[key] = measure(trial) if measure else error
                 if error <= tolerance:
-                    best, least = Approximation(trial, error), price
+                    best, least = Approximation(trial, error), trial_cost
             else:
                 # It is no use even if it passes, so only a harder cut is of interest.
                 error = min(error, tolerance)
             passed, failed = (nominal, failed) if error <= tolerance else (passed, nominal)
             ratio = max(error, tolerance) / (min(error, tolerance) or math.ulp(0.0))
-            stride = min(max(ratio, _LEAST_STRIDE), _GREATEST_STRIDE)
-            is_stuck = key == previous and stride == _GREATEST_STRIDE
-            if is_stuck or failed <= _CLOSE_ENOUGH * passed or not 0 < nominal < 1:
+            factor = min(max(ratio, SETTINGS.min_factor), SETTINGS.max_factor)
+            is_stuck = key == previous and factor == SETTINGS.max_factor
+            if is_stuck or failed <= SETTINGS.resolution * passed or not 0 < nominal < 1:
                 break
             if passed and failed < math.inf:
                 nominal, previous = math.sqrt(passed * failed), None
             else:
-                nominal, previous = nominal * stride if passed else nominal / stride, key
+                nominal, previous = nominal * factor if passed else nominal / factor, key
     return best
 
 
 def round_network(net: ScaledNetwork, tolerance: float) -> Approximation:
     """Lower the ranks as far as the tolerance allows."""
-    return round_by_bound(net, _BOUNDED_SHARE * tolerance).then(_round_by_measure, tolerance)
+    return round_by_bound(net, SETTINGS.bounded_share * tolerance).then(
+        _round_by_measure, tolerance
+    )
 
 
 def _round_by_measure(net: ScaledNetwork, tolerance: float) -> Approximation:
+    import networkx as nx
+
     if not (tolerance and net.ranks):
         return Approximation(net, 0.0)
     tolerance = max(tolerance, noise_floor(net))
-    if _is_forest(net):
+    if nx.is_forest(net.graph()):
         return cut_to_fit(net, tolerance, None) or Approximation(net, 0.0)
     bounded = round_by_bound(net, tolerance)
     if not is_measurable(net, tolerance):
@@ -212,11 +217,13 @@ def round_unverified(net: ScaledNetwork, tolerance: float) -> ScaledNetwork:
     return net
 
 
-def narrowed(net: ScaledNetwork, most: float) -> ScaledNetwork:
-    """Cut as little as brings the storage down to ``most``, or else as much as is possible."""
+def narrowed(net: ScaledNetwork, max_storage: float) -> ScaledNetwork:
+    """Cut as little as brings the storage down to ``max_storage``, or else as much as is possible."""
     sweep = _Sweep(net, spanning_tree(net), 0.0, cyclic=True)
     gentle, hard = noise_floor(net), 2.0
-    while hard > _CLOSE_ENOUGH * gentle:
+    while hard > SETTINGS.resolution * gentle:
         middle = math.sqrt(gentle * hard)
-        gentle, hard = (gentle, middle) if sweep(middle).net.storage <= most else (middle, hard)
+        gentle, hard = (
+            (gentle, middle) if sweep(middle).net.storage <= max_storage else (middle, hard)
+        )
     return sweep(hard).net

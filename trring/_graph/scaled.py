@@ -1,4 +1,4 @@
-"""A network as the algorithms work on it: named legs, moderate cores, and a separate scale."""
+"""A network as the algorithms work on it: named legs, cores near 1, and a separate scale."""
 
 import math
 from collections.abc import Callable, Iterable, Sequence
@@ -11,6 +11,7 @@ from trring._graph.tensor import Tensor
 from trring._kernels.arrays import epsilon, eye, zeros
 from trring._kernels.scaling import peak, spread, times_power_of_two
 from trring._kernels.tiles import dense_error
+from trring._linalg.truncation import Limit
 from trring_backends import Array
 
 #: Two nodes, the lower first. It also names the leg that joins them.
@@ -128,6 +129,10 @@ class ScaledNetwork:
     def ranks(self) -> dict[Edge, int]:
         return edge_ranks(self.nodes)
 
+    def limit(self, allowed: float) -> Limit:
+        """Describe the truncation of a matrix of norm 1, within a squared error."""
+        return Limit(allowed, 1.0, exact=self.exact)
+
     def neighbours(self, node: int) -> list[int]:
         return [sum(leg) - node for leg in self.nodes[node].legs if isinstance(leg, tuple)]
 
@@ -142,9 +147,8 @@ class ScaledNetwork:
     def zero(self) -> "ScaledNetwork":
         """Return the zero of this shape, which has no edge."""
         lengths = enumerate(node.length(k) for k, node in enumerate(self.nodes))
-        return ScaledNetwork(
-            tuple(Tensor(zeros(self.like, [n]), {k: n}) for k, n in lengths), self.ndim
-        )
+        nodes = tuple(Tensor(zeros(self.like, [n]), {k: n}) for k, n in lengths)
+        return replace(self, nodes=nodes, exponent=0)
 
     def grown(self, count: int) -> "ScaledNetwork":
         """Add unconnected nodes that carry no axis, up to ``count`` in all."""
@@ -157,19 +161,18 @@ class ScaledNetwork:
 
 
 class Approximation(NamedTuple):
-    """A net, and its relative distance from what it was made of."""
+    """A network, and its relative distance from the one that it approximates."""
 
     net: ScaledNetwork
     relative_error: float
 
-    def then(
-        self,
-        step: Callable[[ScaledNetwork, float], "Approximation"],
-        tolerance: float,
-        share: float = 1.0,
-    ) -> "Approximation":
+    def then(self, step: "Transform", tolerance: float, share: float = 1.0) -> "Approximation":
         """Take a further step, which may spend a share of what is left of the tolerance."""
         # A step given nothing at all would not even remove rounding noise.
         left = max(tolerance - self.relative_error, tolerance * epsilon(self.net.like))
         net, error = step(self.net, share * left / (1 + self.relative_error))
         return Approximation(net, self.relative_error + error * (1 + self.relative_error))
+
+
+#: Approximates a network within a relative tolerance.
+Transform = Callable[[ScaledNetwork, float], Approximation]

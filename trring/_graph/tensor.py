@@ -22,6 +22,11 @@ class Tensor:
         self.array = array
         self.legs = {leg: length for leg, length in legs.items() if length != 1}
 
+    @classmethod
+    def of(cls, array: Array) -> "Tensor":
+        """Name each axis by its number."""
+        return cls(array, dict(enumerate(array.shape)))
+
     @property
     def size(self) -> int:
         return math.prod(self.legs.values())
@@ -76,14 +81,14 @@ class Tensor:
 
 
 def mirror(leg: Leg) -> Leg:
-    """Name a leg's counterpart in the conjugate layer of an inner product."""
+    """Name a leg's counterpart in the conjugate layer of an summed product."""
     return ("mirror", leg)
 
 
 def contract(a: Tensor, b: Tensor, kept: Collection[Leg] = ()) -> Tensor:
     """Sum over the legs that two tensors share, except the ``kept`` ones, in one matmul."""
     stack = {leg: n for leg, n in a.legs.items() if leg in b.legs and leg in kept}
-    inner = [leg for leg in a.legs if leg in b.legs and leg not in kept]
+    summed = [leg for leg in a.legs if leg in b.legs and leg not in kept]
     rows, columns = a.others(*b.legs), b.others(*a.legs)
-    product = a.arrange(stack, rows, inner) @ b.arrange(stack, inner, columns)
+    product = a.arrange(stack, rows, summed) @ b.arrange(stack, summed, columns)
     return Tensor(product, stack | rows | columns)

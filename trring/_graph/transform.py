@@ -1,14 +1,14 @@
 """Changing a network's graph: inserting and deleting edges, and going to a given graph."""
 
 import math
-from collections.abc import Collection, Iterator
+from collections.abc import Collection
 from functools import partial
 from typing import Any
 
-from trring._graph.distance import log2_norm
+from trring._graph import distance
 from trring._graph.edge_moves import Move, move_edge
 from trring._graph.estimate_moves import estimated_moves, factors
-from trring._graph.inner_nodes import dissolve
+from trring._graph.inner_nodes import merge_node
 from trring._graph.rounding import round_network
 from trring._graph.scaled import Approximation, Edge, ScaledNetwork, edge
 
@@ -51,32 +51,34 @@ def delete_edge(net: ScaledNetwork, tolerance: float, u: int, v: int) -> Approxi
     return make_move(net, tolerance, _deletion(net, path))
 
 
-def _insertions(
-    net: ScaledNetwork, tolerance: float, u: int, v: int, rank: int | None, most: float = math.inf
-) -> Iterator[tuple[int, int, Move]]:
-    """Yield the shortfall from ``rank`` and the drafted storage of each way to insert an edge."""
+def best_insertion(
+    net: ScaledNetwork, tolerance: float, pair: Edge, rank: int | None, max_storage: float
+) -> tuple[float, Move | None]:
+    """Return the least estimated storage with an edge inserted, and the move that gives it."""
     import networkx as nx
 
-    path = _route(net, net.graph(), u, v)
-    if path is None or rank == 1 or (norm := log2_norm(net)) == -math.inf:
-        return
+    path, options = _route(net, net.graph(), *pair), []
+    if path is None or rank == 1 or (log2_norm := distance.log2_norm(net)) == -math.inf:
+        return math.inf, None
     for anchor, *rest in path, path[::-1]:
         whole = net.ranks[edge(anchor, rest[0])]
         ranks = factors(whole) if rank is None else [min(rank, whole)]
         routes = nx.path_graph(rest, nx.DiGraph)
-        for move, draft in estimated_moves(
-            net, tolerance, norm, anchor, rest[0], routes, ranks, most
+        for move, estimate in estimated_moves(
+            net, tolerance, log2_norm, anchor, rest[0], routes, ranks, max_storage
         ):
             if move.path[-1] == rest[-1]:
-                yield max((rank or 0) - whole, 0), draft.storage, move
+                # An end whose bond can give the whole of ``rank`` comes first.
+                options.append((max((rank or 0) - whole, 0), estimate.storage, move))
+    return min(options)[1:] if options else (math.inf, None)
 
 
 def insert_edge(
     net: ScaledNetwork, tolerance: float, u: int, v: int, rank: int | None
 ) -> Approximation:
     """Split a factor off the bond at either end of a path, and send it directly (Algorithm 8)."""
-    best = min(_insertions(net, tolerance, u, v, rank), default=None)
-    return make_move(net, tolerance, best[-1]) if best else round_network(net, tolerance)
+    _, move = best_insertion(net, tolerance, (u, v), rank, math.inf)
+    return make_move(net, tolerance, move) if move else round_network(net, tolerance)
 
 
 def to_graph(net: ScaledNetwork, tolerance: float, edges: Collection[Edge]) -> Approximation:
@@ -87,7 +89,7 @@ def to_graph(net: ScaledNetwork, tolerance: float, edges: Collection[Edge]) -> A
     count = max(net.ndim, max(named, default=0) + 1)
     for node in range(net.ndim, len(net.nodes)):
         if node not in named:
-            net = dissolve(net, node)
+            net = merge_node(net, node)
     net = net.with_nodes(net.nodes[:count]).grown(count)
     target = nx.empty_graph(count)
     target.add_edges_from(edges)
@@ -114,9 +116,6 @@ def to_graph(net: ScaledNetwork, tolerance: float, edges: Collection[Edge]) -> A
 
 
 def _insert_if_smaller(net: ScaledNetwork, tolerance: float, pair: Edge) -> Approximation:
-    best = min(_insertions(net, tolerance, *pair, None, 2 * net.storage), default=None)
-    if best and best[1] < net.storage:
-        moved = make_move(net, tolerance, best[-1])
-        if moved.net.storage < net.storage:
-            return moved
-    return Approximation(net, 0.0)
+    storage, move = best_insertion(net, tolerance, pair, None, 2 * net.storage)
+    moved = make_move(net, tolerance, move) if move and storage < net.storage else None
+    return moved if moved and moved.net.storage < net.storage else Approximation(net, 0.0)

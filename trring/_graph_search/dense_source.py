@@ -4,7 +4,7 @@ from collections.abc import Callable
 from dataclasses import replace
 
 import trring_backends as backends
-from trring._graph.exchange import leave
+from trring._graph.exchange import from_scaled
 from trring._graph.network import TensorNetwork
 from trring._graph.scaled import Approximation, ScaledNetwork, ring_nodes
 from trring._kernels.effort import Deadline
@@ -16,7 +16,7 @@ from trring_backends import Array
 
 
 class DenseSource:
-    """An array posed as a `Problem`, with the ways from its rings to nets and back to the user."""
+    """An array as a scaled `Problem`, against which networks are measured and checked."""
 
     def __init__(
         self, x: Array, rtol: float | None, name: str, seed: int, deadline: Deadline
@@ -33,16 +33,15 @@ class DenseSource:
         """Return a net's relative error."""
         return net.relative_error(self.problem.x)
 
-    def sharpened(self, share: float) -> Problem:
-        """Pose the problem at a share of the tolerance, though not below rounding noise.
+    def tightened(self, share: float) -> Problem:
+        """Return the problem at a share of the tolerance, though not below rounding noise.
 
         That is for a stage which the search can do without, so the deadline may cut it short.
         """
         problem = replace(self.problem, deadline=self.problem.deadline.part(1))
         noise = allowed_fraction(None, problem.x, 1) * problem.norm_squared
-        return replace(
-            problem, allowed=max(share**2 * problem.allowed, min(noise, problem.allowed))
-        )
+        allowed = max(share**2 * problem.allowed, min(noise, problem.allowed))
+        return replace(problem, allowed=allowed)
 
     def ring(self, problem: Problem) -> Approximation:
         """Return the ring that `decompose` finds."""
@@ -51,9 +50,8 @@ class DenseSource:
     def as_scaled(self, ring: Candidate) -> Approximation:
         """Return a ring as a net."""
         net = ScaledNetwork.of(ring_nodes(ring.cores), len(ring.cores))
-        return Approximation(
-            replace(net, exact=self.problem.exact), self.problem.relative(ring.squared_error)
-        )
+        error = self.problem.relative(ring.squared_error)
+        return Approximation(replace(net, exact=self.problem.exact), error)
 
     def checked(self, search: Callable[[], Approximation]) -> tuple[TensorNetwork, float]:
         """Measure what a search finds, and run it again on the exact path if that fails."""
@@ -63,4 +61,4 @@ class DenseSource:
             error = self.measure(net := search().net)
         self._standard.warn_if_missed(error)
         scaled = replace(net, exponent=net.exponent + self._exponent)
-        return TensorNetwork._of(*leave(scaled, self._like)), error
+        return TensorNetwork._of(*from_scaled(scaled, self._like)), error

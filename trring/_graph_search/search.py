@@ -1,15 +1,18 @@
-"""The greedy search over graphs (Algorithm 9), with deletions and moves besides insertions.
+"""Local search over graphs, by moving the ends of edges.
 
 Moves are made on a reference that is more accurate than need be. What the search keeps is the
 reference rounded as far as a measurement against the source allows, so errors never pile up.
+
+Differences from Algorithm 9: edges are also deleted and moved, best first, until none pays.
 """
 
 import math
 from collections.abc import Callable, Iterator
 from contextlib import suppress
 from dataclasses import dataclass
+from functools import partial
 
-from trring._graph.distance import log2_norm
+from trring._graph import distance
 from trring._graph.edge_moves import Move, move_edge
 from trring._graph.estimate_moves import estimated_moves, factors
 from trring._graph.rounding import Cost, cut_to_fit, round_unverified, storage, sweep_work
@@ -17,26 +20,27 @@ from trring._graph.scaled import Approximation, ScaledNetwork, edge
 from trring._kernels.effort import Deadline, Effort
 from trring._kernels.progress import Report
 
-#: The share of the tolerance to which a reference is rounded.
-REFERENCE_SHARE = 1 / 8
-# A route is given up once it has multiplied the storage by this much.
-_DETOUR = 2.0
-# Promising estimated_moves that may fail in a row before the search stops.
-_PATIENCE = 4
-# The multiplications that take as long as the Python calls of one draft.
-_DRAFT_WORK = 5e6
+# The multiplications that take as long as the Python calls of one estimate.
+_ESTIMATE_WORK = 5e6
+
+
+@dataclass(frozen=True)
+class Settings:
+    """The search by moves."""
+
+    reference_share: float = 1 / 8  # Of the tolerance, for each move, so that many moves fit.
+    max_growth: float = 2.0  # A route that multiplies the storage by more seldom wins it back.
+    patience: int = 4  # Failures in a row. The moves come best first, so later ones are no better.
+
+
+SETTINGS = Settings()
 
 
 @dataclass
 class GraphSearch:
     """The cheapest net so far that was measured to be within the tolerance of a source.
 
-    Attributes
-    ----------
-    measure : callable
-        Returns a net's relative distance from the source.
-    cost : callable
-        It is infinite for a graph that is not allowed.
+    ``measure`` gives a network's relative error. ``cost`` is infinite if its graph is not allowed.
     """
 
     measure: Callable[[ScaledNetwork], float]
@@ -76,59 +80,57 @@ class GraphSearch:
         deadline = self.deadline if self.best else Deadline()
         if not deadline.allows(sweep_work(reference)):
             return False
-        return self.keep(
-            cut_to_fit(reference, self.tolerance, self.measure, self.best, self.cost, deadline)
-        )
+        cut = cut_to_fit(reference, self.tolerance, self.measure, self.best, self.cost, deadline)
+        return self.keep(cut)
 
     def improve(self, reference: ScaledNetwork, effort: Effort) -> None:
         """Make moves on the reference for as long as they lower the cost."""
         is_falling = True
         while is_falling and effort.allows() and effort.deadline.allows(sweep_work(reference)):
-            base = round_unverified(reference, self.tolerance)
+            rounded = round_unverified(reference, self.tolerance)
             is_falling, failures, touched = False, 0, set[int]()
-            for _, move in sorted(self._promising(base, effort)):
+            for _, move in sorted(self._promising(rounded, effort)):
                 nodes = {move.anchor, *move.path}
-                if failures == _PATIENCE or not effort.allows(0):
+                if failures == SETTINGS.patience or not effort.allows(0):
                     break
                 if nodes & touched:
                     continue
-                moved = self._try(reference, base, move)
+                if move.rank == rounded.ranks[name := edge(move.anchor, move.path[0])]:
+                    # The whole edge is to move, and in the reference it may be thicker.
+                    move = move._replace(rank=reference.ranks.get(name, 1))
+                moved = self.try_move(reference, move)
                 failures = 0 if moved else failures + 1
                 if moved:
                     reference, is_falling, touched = moved, True, touched | nodes
 
-    def _try(
-        self, reference: ScaledNetwork, base: ScaledNetwork, move: Move
-    ) -> ScaledNetwork | None:
-        """Make a move that was drafted on ``base``. Return the new reference if it pays."""
-        name = edge(move.anchor, move.path[0])
-        if move.rank == base.ranks[name]:
-            move = move._replace(rank=reference.ranks.get(name, 1))
-        share = REFERENCE_SHARE * self.tolerance
+    def try_move(self, reference: ScaledNetwork, move: Move) -> ScaledNetwork | None:
+        """Make a move, and return the new reference if that lowers the cost."""
+        share = SETTINGS.reference_share * self.tolerance
         with suppress(MemoryError):
             moved = round_unverified(move_edge(reference, share, move).net, share)
             if self.offer(moved):
                 return moved
         return None
 
-    def _promising(self, base: ScaledNetwork, effort: Effort) -> Iterator[tuple[float, Move]]:
-        """Yield the best move of each end of each edge with its drafted cost, if that is lower."""
+    def _promising(self, rounded: ScaledNetwork, effort: Effort) -> Iterator[tuple[float, Move]]:
+        """Yield the best move of each end of each edge with its estimated cost, if that is lower."""
         import networkx as nx
 
-        graph, norm, current = base.graph(), log2_norm(base), self.cost(base)
-        for (u, v), rank in base.ranks.items():
+        graph, current = rounded.graph(), self.cost(rounded)
+        moves = partial(estimated_moves, rounded, self.tolerance, distance.log2_norm(rounded))
+        for (u, v), rank in rounded.ranks.items():
             for anchor, start in (u, v), (v, u):
                 routes = nx.bfs_tree(nx.restricted_view(graph, [], [(u, v)]), start)
                 if len(routes) == 1 or not effort.allows(0):
                     continue
-                most, priced = _DETOUR * base.storage, []
+                max_storage, options = SETTINGS.max_growth * rounded.storage, []
                 with suppress(MemoryError):
-                    for move, draft in estimated_moves(
-                        base, self.tolerance, norm, anchor, start, routes, factors(rank), most
-                    ):
-                        priced.append((self.cost(draft), move))
-                        effort.spend(_DRAFT_WORK + 50 * draft.nodes[move.path[-1]].size ** 1.5)
-                        if not effort.deadline.allows(sweep_work(draft)):
+                    for move, estimate in moves(anchor, start, routes, factors(rank), max_storage):
+                        options.append((self.cost(estimate), move))
+                        effort.spend(
+                            _ESTIMATE_WORK + 50 * estimate.nodes[move.path[-1]].size ** 1.5
+                        )
+                        if not effort.deadline.allows(sweep_work(estimate)):
                             return
-                if priced and min(priced)[0] < current:
-                    yield min(priced)
+                if options and min(options)[0] < current:
+                    yield min(options)

@@ -6,39 +6,24 @@ from contextlib import suppress
 from dataclasses import dataclass, replace
 from functools import partial
 from itertools import combinations
-from typing import Any
 
 from trring._graph.distance import distance
 from trring._graph.network import TensorNetwork
-from trring._graph.rounding import Cost, round_network
+from trring._graph.rounding import round_network
 from trring._graph.scaled import Approximation, Edge, ScaledNetwork, laid_out
 from trring._graph.transform import to_graph
 from trring._graph_search.dense_source import DenseSource
-from trring._graph_search.search import REFERENCE_SHARE, GraphSearch
+from trring._graph_search.search import SETTINGS, GraphSearch
 from trring._kernels.effort import Deadline, Effort, Exhausted
 from trring._kernels.progress import Report
 
 
-def pricing(allowed: Callable[[Any], bool] | None, cost: Callable[[Any], float] | None) -> Cost:
-    def price(net: ScaledNetwork) -> float:
-        if allowed and not allowed(frozenset(net.ranks)):
-            return math.inf
-        if cost is None:
-            return net.storage
-        network = TensorNetwork._of(*laid_out(net.scaled_nodes(), net.ndim))
-        if math.isnan(value := float(cost(network))):
-            raise ValueError(f"cost returned NaN for {network}. Return inf to rule a graph out.")
-        return value
-
-    return price
-
-
 @dataclass(frozen=True)
-class Family:
-    """The graphs that a search may use, and what each costs."""
+class Selection:
+    """A user's options for `select_graph`, and the search that they describe."""
 
     allowed: Callable[[frozenset[Edge]], bool]
-    price: Cost
+    cost: Callable[[TensorNetwork], float] | None
     report: Report
     deadline: Deadline
 
@@ -46,17 +31,28 @@ class Family:
         search = self._search(partial(distance, other=net, resolution=tolerance), tolerance)
         search.keep(round_network(net, tolerance))
         search.keep(Approximation(net, 0.0))
-        return self._run(search, lambda: round_network(net, REFERENCE_SHARE * tolerance).net)
+        share = SETTINGS.reference_share * tolerance
+        return self._run(search, lambda: round_network(net, share).net)
 
     def from_dense(self, source: DenseSource) -> Approximation:
         search = self._search(source.measure, source.tolerance)
         search.keep(source.ring(source.problem))
-        sharp = source.sharpened(REFERENCE_SHARE)
-        sharp = sharp if search.best else replace(sharp, deadline=self.deadline)
-        return self._run(search, lambda: source.ring(sharp).net)
+        tight = source.tightened(SETTINGS.reference_share)
+        tight = tight if search.best else replace(tight, deadline=self.deadline)
+        return self._run(search, lambda: source.ring(tight).net)
 
     def _search(self, measure: Callable[[ScaledNetwork], float], tolerance: float) -> GraphSearch:
-        return GraphSearch(measure, tolerance, self.report, self.deadline, self.price)
+        return GraphSearch(measure, tolerance, self.report, self.deadline, self._cost)
+
+    def _cost(self, net: ScaledNetwork) -> float:
+        if not self.allowed(frozenset(net.ranks)):
+            return math.inf
+        if self.cost is None:
+            return net.storage
+        network = TensorNetwork._of(*laid_out(net.scaled_nodes(), net.ndim))
+        if math.isnan(value := float(self.cost(network))):
+            raise ValueError(f"cost returned NaN for {network}. Return inf to rule a graph out.")
+        return value
 
     def _run(self, search: GraphSearch, reference: Callable[[], ScaledNetwork]) -> Approximation:
         with suppress(Exhausted):
@@ -74,7 +70,9 @@ class Family:
             if search.best is None:
                 graph = self._spanning_forest(reference) if edges is None else edges
                 with suppress(ValueError):  # The forest may leave apart what has to be joined.
-                    yield to_graph(reference, REFERENCE_SHARE * search.tolerance, graph).net
+                    yield to_graph(
+                        reference, SETTINGS.reference_share * search.tolerance, graph
+                    ).net
 
     def _spanning_forest(self, net: ScaledNetwork) -> list[Edge]:
         """Join the axes by edges that keep the graph allowed, the thickest first (Kruskal)."""

@@ -1,8 +1,8 @@
 """The stages of `compress`: trees, moves of edges, fitted rings, growth and refits."""
 
-from collections.abc import Iterable, Sequence
+from collections.abc import Iterable
 from contextlib import suppress
-from dataclasses import replace
+from dataclasses import dataclass, replace
 
 import trring_backends as backends
 from trring._fitting.optimize import optimize
@@ -13,25 +13,33 @@ from trring._graph.tensor import Tensor
 from trring._graph_search.dense_source import DenseSource
 from trring._graph_search.refit import grow, refit
 from trring._graph_search.search import GraphSearch
-from trring._graph_search.trees import Splits, build_tree, grow_tree
+from trring._graph_search.trees import Order, Splits, build_tree, grow_tree
 from trring._kernels.arrays import namespace, rotated, size
 from trring._kernels.effort import DEFAULT_WORK, Deadline, Effort, Exhausted
 from trring._kernels.progress import Report
 from trring._svd.shrink import shrink
 
-# Trees are first built to this share of the tolerance, and then rounded.
-_TREE_SHARE = 1 / 3
-# The share of that which may go to shrinking the array beforehand.
-_SHRINK_SHARE = 1 / 4
-# Edges of a tree drop much the same parts of noisy data, so each can spend more than an equal
-# part of the budget. Trees are planned for each of these multiples of that part.
-_OVERLAPS = (1, 3)
-# Every split of the axes is analysed up to this many axes...
+# Every split of the axes is analysed up to this many axes.
 _MOST_AXES = 8
-# ...and no search for a tree is begun that would unfold more entries than this in all.
-_MOST_ENTRIES = 2**30
-# The default effort of each later stage. A second ring gets little if the first was of no use.
-_MOVES_WORK, _SECOND_RING_WORK, _REFIT_WORK = DEFAULT_WORK / 6, DEFAULT_WORK / 4, DEFAULT_WORK / 2
+
+
+@dataclass(frozen=True)
+class Settings:
+    """The stages of `compress`. Work is in multiplications, and a deadline takes its place."""
+
+    tree_share: float = 1 / 3  # Of the tolerance, to build a tree. Rounding spends the rest better.
+    shrink_share: float = 1 / 4  # Of that, to shrink the array before its many unfoldings.
+    # Edges of a tree drop much the same parts of noisy data, so each can spend more than an equal
+    # part of the budget. Trees are planned for each of these multiples of that part.
+    overlaps: tuple[int, ...] = (1, 3)
+    max_entries: int = 2**30  # That a search for a tree may unfold in all, to bound its time.
+    moves_work: float = DEFAULT_WORK / 6  # Little, since moves seldom improve on the best tree.
+    ring_work: float = DEFAULT_WORK  # As in `decompose`, so that the same ring is found.
+    second_ring_work: float = DEFAULT_WORK / 4  # If the first ring was of no use.
+    refit_work: float = DEFAULT_WORK / 2  # For growth and for refits, half an allowance each.
+
+
+SETTINGS = Settings()
 
 
 def smallest_network(source: DenseSource, report: Report) -> Approximation:
@@ -48,36 +56,34 @@ def smallest_network(source: DenseSource, report: Report) -> Approximation:
 def _run_stages(source: DenseSource, search: GraphSearch) -> None:
     problem, deadline = source.problem, source.problem.deadline
     order = natural = tuple(range(problem.x.ndim))
-    winners = []
+    kept = []
     with suppress(Exhausted):
         trees, order = _trees(source, deadline.part(1 / 2))
-        winners = [tree for tree in trees if search.offer(tree)]
-    reference = winners[-1] if winners else source.ring(source.sharpened(_TREE_SHARE)).net
-    search.improve(reference, Effort(deadline.part(1 / 6), _MOVES_WORK))
+        kept = [tree for tree in trees if search.offer(tree)]
+    reference = kept[-1] if kept else source.ring(source.tightened(SETTINGS.tree_share)).net
+    search.improve(reference, Effort(deadline.part(1 / 6), SETTINGS.moves_work))
     search.keep(search.result._replace(net=pruned(search.result.net)))
 
     def show(storage: int, error: float) -> None:
-        search.report(
-            *min((storage, error), (search.result.net.storage, search.result.relative_error))
-        )
+        best, best_error = search.result
+        search.report(*min((storage, error), (best.storage, best_error)))
 
-    work = DEFAULT_WORK
+    work = SETTINGS.ring_work
     for axes in dict.fromkeys([natural, _as_cycle(order)]):
         with suppress(Exhausted):
             ring = _fitted_ring(source, axes, show, deadline.part(1 / 2), work)
-            work = DEFAULT_WORK if search.keep(ring) else _SECOND_RING_WORK
-    grow(search, problem.x, Effort(deadline.part(1 / 2), _REFIT_WORK), problem.seed)
+            work = SETTINGS.ring_work if search.keep(ring) else SETTINGS.second_ring_work
+    grow(search, problem.x, Effort(deadline.part(1 / 2), SETTINGS.refit_work), problem.seed)
     deadline.require()
-    refit(search, problem.x, Effort(deadline, _REFIT_WORK), problem.seed)
+    refit(search, problem.x, Effort(deadline, SETTINGS.refit_work), problem.seed)
 
 
-def _trees(
-    source: DenseSource, deadline: Deadline
-) -> tuple[Iterable[ScaledNetwork], tuple[int, ...]]:
+def _trees(source: DenseSource, deadline: Deadline) -> tuple[Iterable[ScaledNetwork], Order]:
     """Return accurate trees, and an order of the axes that suits a ring."""
     import networkx as nx
 
-    shrunk = shrink(replace(source.sharpened(_TREE_SHARE), deadline=deadline), _SHRINK_SHARE)
+    tight = replace(source.tightened(SETTINGS.tree_share), deadline=deadline)
+    shrunk = shrink(tight, SETTINGS.shrink_share)
     core, ndim = shrunk.problem, source.problem.x.ndim
 
     def lifted(nodes: list[Tensor]) -> ScaledNetwork:
@@ -87,30 +93,28 @@ def _trees(
                 nodes[k] = nodes[k].times(matrix, [k], {k: basis.shape[0]})
         return replace(ScaledNetwork.of(nodes, ndim), exact=core.exact)
 
-    if ndim <= _MOST_AXES and 2 ** (ndim - 1) * size(core.x) <= _MOST_ENTRIES:
+    if ndim <= _MOST_AXES and 2 ** (ndim - 1) * size(core.x) <= SETTINGS.max_entries:
         splits = Splits(replace(core, allowed=source.problem.allowed))
-        shares = [overlap / (2 * ndim - 3) for overlap in _OVERLAPS]
+        shares = [overlap / (2 * ndim - 3) for overlap in SETTINGS.overlaps]
         roots = dict.fromkeys(map(splits.best_tree, shares))
         return (lifted(build_tree(core, root)) for root in roots), splits.best_order(shares[-1])
-    if ndim**2 * size(core.x) <= _MOST_ENTRIES:
+    if ndim**2 * size(core.x) <= SETTINGS.max_entries:
         tree = lifted(grow_tree(core))
         return [pruned(tree)], tuple(k for k in nx.dfs_preorder_nodes(tree.graph()) if k < ndim)
     return [], tuple(range(ndim))
 
 
-def _as_cycle(order: Sequence[int]) -> tuple[int, ...]:
+def _as_cycle(order: Order) -> Order:
     """Pick one of the orders that give the same ring."""
     forwards = rotated(order, order.index(0))
     return min(forwards, (0, *forwards[:0:-1]))
 
 
 def _fitted_ring(
-    source: DenseSource, order: tuple[int, ...], report: Report, deadline: Deadline, work: float
+    source: DenseSource, order: Order, report: Report, deadline: Deadline, work: float
 ) -> Approximation:
     """Fit a ring that passes through the axes in the given order."""
-    x = Tensor(source.problem.x, dict(enumerate(source.problem.shape)))
-    permuted = backends.get(x.array).asarray(x.arrange(*([axis] for axis in order)))
-    ring = source.as_scaled(
-        optimize(replace(source.problem, x=permuted, deadline=deadline), report, work)
-    )
+    permuted = Tensor.of(source.problem.x).arrange(*([axis] for axis in order))
+    problem = replace(source.problem, x=backends.get(permuted).asarray(permuted), deadline=deadline)
+    ring = source.as_scaled(optimize(problem, report, work))
     return ring._replace(net=renumbered(ring.net, dict(enumerate(order))))

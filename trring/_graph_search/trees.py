@@ -20,6 +20,7 @@ from trring._linalg.truncation import Truncation
 from trring._svd.problem import Problem
 
 Axes = frozenset[int]
+Order = tuple[int, ...]
 
 
 class Branch(NamedTuple):
@@ -29,18 +30,14 @@ class Branch(NamedTuple):
     children: tuple["Branch", ...] = ()
 
 
-def _as_tensor(problem: Problem) -> Tensor:
-    return Tensor(problem.x, dict(enumerate(problem.shape)))
-
-
 def _partitions(axes: Axes) -> Iterator[tuple[Axes, ...]]:
     if not axes:
         yield ()
         return
     first, *others = sorted(axes)
     for count in range(len(others) + 1):
-        for company in combinations(others, count):
-            block = frozenset([first, *company])
+        for chosen in combinations(others, count):
+            block = frozenset([first, *chosen])
             yield from ((block, *rest) for rest in _partitions(axes - block))
 
 
@@ -50,7 +47,7 @@ class Splits:
     def __init__(self, problem: Problem) -> None:
         self._problem, self._axes = problem, frozenset(range(problem.x.ndim))
         self._lengths = problem.lengths or problem.shape
-        x, limit = _as_tensor(problem), problem.limit(problem.even_share / 2, None)
+        x, limit = Tensor.of(problem.x), problem.limit(problem.even_share / 2, None)
         self._errors: dict[Axes, HostArray] = {self._axes: np.zeros(2)}
         for count in range(1, problem.x.ndim):
             for part in combinations(range(1, problem.x.ndim), count):
@@ -81,11 +78,11 @@ class Splits:
 
         return best(self._axes)[1]
 
-    def best_order(self, share: float) -> tuple[int, ...]:
+    def best_order(self, share: float) -> Order:
         """Return the order of the axes whose train is the smallest."""
         ranks = self._ranks(share) | {frozenset[int](): 1}
 
-        def storage(order: tuple[int, ...]) -> int:
+        def storage(order: Order) -> int:
             self._problem.deadline.require()
             bonds = [ranks[frozenset(order[:k])] for k in range(len(order) + 1)]
             return sum(bonds[k] * self._lengths[a] * bonds[k + 1] for k, a in enumerate(order))
@@ -99,7 +96,7 @@ class _Builder:
     def __init__(self, problem: Problem) -> None:
         self._problem, self._count = problem, problem.x.ndim
         self._limit = problem.limit(problem.even_share / 2, None)
-        self.rest = _as_tensor(problem)
+        self.rest = Tensor.of(problem.x)
         self._nodes: dict[int, Tensor] = {}
 
     def analyse(self, legs: list[Leg]) -> Truncation:
@@ -145,16 +142,14 @@ def grow_tree(problem: Problem) -> list[Tensor]:
     parts = [builder.add(axis, []) for axis in range(problem.x.ndim)]
 
     @functools.cache
-    def spread(*nodes: int) -> tuple[int, float]:
-        """Return the rank of some parts together, and a soft count of it to settle ties."""
+    def ranks(*nodes: int) -> tuple[int, float]:
+        """Return the rank of some parts together, and their nuclear norm to settle ties."""
         truncation = builder.analyse(list(map(str, nodes)))
         values = np.sqrt(np.abs(np.diff(truncation.squared_errors)))
         return truncation.rank, float(values.sum() / math.sqrt(problem.norm_squared))
 
     def independence(pair: tuple[int, int]) -> list[float]:
-        return [
-            both / (a * b) for both, a, b in zip(spread(*pair), *map(spread, pair), strict=True)
-        ]
+        return [ab / (a * b) for ab, a, b in zip(ranks(*pair), *map(ranks, pair), strict=True)]
 
     while len(parts) > 3:
         pair = min(combinations(parts, 2), key=independence)
