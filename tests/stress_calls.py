@@ -61,7 +61,7 @@ def in_blocks(draw):
 
 @case("compress", 6)
 def compress(draw):
-    return from_dense(draw, tr.compress, 0.05, max_time=2 * BRIEFLY)
+    return from_dense(draw, tr.compress, 0.05, max_rank=draw.cap(), max_time=2 * BRIEFLY)
 
 
 @case("tr_als", 8)
@@ -177,7 +177,8 @@ def from_tucker(draw):
 
 @case("TensorNetwork.round", 30)
 def round_network(draw):
-    return (net := draw.network()).round(draw.rtol), expanded(net)
+    net, method = draw.network(), draw.label("messages", "cycles")
+    return net.round(draw.rtol, method=method, max_rank=draw.cap()), expanded(net)
 
 
 @case("TensorNetwork.insert_edge", 8)
@@ -208,10 +209,12 @@ def to_ring(draw):
 
 @case("select_graph", 6)
 def select_graph(draw):
+    method = draw.label("moves", "greedy")
+    options = {"method": method, "max_rank": draw.cap(), "max_time": 2 * BRIEFLY}
     if draw.label("dense", "network") == "dense":
-        return from_dense(draw, tr.select_graph, 0.05, max_time=2 * BRIEFLY)
+        return from_dense(draw, tr.select_graph, 0.05, **options)
     net = draw.network()
-    return tr.select_graph(net, rtol=draw.rtol, max_time=2 * BRIEFLY), expanded(net)
+    return tr.select_graph(net, rtol=draw.rtol, **options), expanded(net)
 
 
 def small_operator(draw):

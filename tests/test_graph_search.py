@@ -10,13 +10,14 @@ import workloads
 from graph_workloads import POINTS, RTOL, f_factors, f_family, g_factors, g_family
 from networks import build, cycle, dense, error, random_network
 from support import decaying, gaussian, seeds, shapes
+from trring._graph_search import stages
 
 
 @pytest.fixture
 def short_fits(monkeypatch):
     """Give the fits of `compress` little effort. Unlike max_time, this ignores the load."""
-    for name in "DEFAULT_WORK", "_SECOND_RING_WORK", "_REFIT_WORK":
-        monkeypatch.setattr(f"trring._graph_search.stages.{name}", 5e8)
+    settings = stages.Settings(ring_work=5e8, second_ring_work=5e8, refit_work=5e8)
+    monkeypatch.setattr(stages, "SETTINGS", settings)
 
 
 def train(factors):
@@ -207,3 +208,29 @@ def test_the_search_starts_from_a_graph_of_the_family(family, is_dense):
     net = tr.select_graph(ring.full() if is_dense else ring, rtol=0.1, allowed=family.issuperset)
     assert set(net.edges) <= family
     assert error(net, ring) <= 0.1
+
+
+@pytest.mark.parametrize(("ndim", "authors"), [(5, 320), (11, 1248)])
+def test_algorithm_9_reaches_the_authors_storage_on_g(ndim, authors):
+    source = train(g_factors(ndim))
+    net = tr.select_graph(source, rtol=RTOL, allowed=g_family(ndim), method="greedy")
+    assert net.storage <= authors
+    assert_is_canonical(net, g_factors(ndim))
+
+
+@pytest.mark.parametrize("method", ["moves", "greedy"])
+@pytest.mark.parametrize("is_dense", [True, False])
+def test_the_search_begins_on_the_given_graph(on, method, is_dense):
+    x, star = decaying((5, 6, 5, 4), ratio=0.3), [(k, 4) for k in range(4)]
+    source = on.array(x) if is_dense else tr.tr_svd(on.array(x))
+    allowed = set(star).issuperset
+    net = tr.select_graph(source, rtol=0.05, method=method, start=star, allowed=allowed)
+    assert set(net.edges) == set(star)
+    assert error(net, x) <= 0.05
+
+
+def test_a_cap_that_no_ring_meets_is_met_by_another_graph(short_fits):
+    pair = np.cos(np.arange(8)[:, None] - np.arange(8))
+    x = np.einsum("ac,bd->abcd", pair, pair)
+    for call in tr.compress, tr.select_graph:
+        assert call(x, rtol=1e-9, max_rank=2).edges == {(0, 2): 2, (1, 3): 2}

@@ -26,6 +26,7 @@ def transforms(graph, rtol):
     star = [(k, ndim) for k in range(ndim)]
     calls = [
         (lambda net: net.round(rtol), set(edges).issuperset),
+        (lambda net: net.round(rtol, method="cycles"), set(edges).issuperset),
         (lambda net: net.insert_edge(0, 2, rtol=rtol), {*edges, (0, 2)}.issuperset),
         (lambda net: net.insert_edge(3, 0, rank=2, rtol=rtol), {*edges, (0, 3)}.issuperset),
         (lambda net: net.to_graph(star, rtol=rtol), set(star).issuperset),
@@ -38,7 +39,7 @@ def transforms(graph, rtol):
 
 @pytest.mark.only("numpy")
 @settings(max_examples=30)
-@given(graph=graphs, dtype=dtypes, seed=seeds, rtol=tolerances, kind=st.integers(0, 5))
+@given(graph=graphs, dtype=dtypes, seed=seeds, rtol=tolerances, kind=st.integers(0, 6))
 def test_every_transform_is_within_its_tolerance(on, graph, dtype, seed, rtol, kind):
     net = regauged(random_network(graph, dtype, seed, most=3 - (graph == "lattice")), seed, 3)
     calls = transforms(graph, rtol)
@@ -261,3 +262,31 @@ def test_an_edge_within_the_tolerance_of_nothing_needs_no_path():
 def test_bad_arguments_are_named(call, kind, message):
     with pytest.raises(kind, match=message):
         call(random_network("ring"))
+
+
+@pytest.mark.parametrize("graph", GRAPHS)
+@pytest.mark.parametrize("rtol", [None, 1e-3])
+def test_algorithm_6_removes_the_padding_of_every_edge(graph, rtol):
+    net = random_network(graph, decay=1.0, most=2)
+    cores = [np.pad(core, [(0, 0)] + [(0, 1)] * (core.ndim - 1)) for core in net.cores]
+    padded = regauged(tr.TensorNetwork(cores, net.edges, ndim=net.ndim), spread=2)
+    result = padded.round(rtol, method="cycles")
+    assert result.edges == net.edges
+    assert_within(result, net, rtol, "float64")
+
+
+def test_algorithm_6_on_a_ring_is_algorithm_4(on):
+    ring = tr.tr_svd(on.array(decaying((6, 5, 6, 5), ratio=0.4)))
+    result = from_ring(ring).round(0.1, method="cycles")
+    assert on.holds(result, "float64")
+    assert result.edges == from_ring(ring.round(0.1)).edges != from_ring(ring).edges
+
+
+@pytest.mark.parametrize("graph", GRAPHS)
+@pytest.mark.parametrize("method", ["messages", "cycles"])
+def test_a_cap_holds_on_every_edge_and_its_error_is_reported(graph, method):
+    net = random_network(graph, decay=0.2, most=4 - (graph == "lattice"))
+    result, info = net.round(max_rank=2, method=method, return_info=True)
+    assert max(result.edges.values()) == 2
+    assert info.rel_error == pytest.approx(error(result, net), rel=1e-2, abs=1e-13)
+    assert info.rel_error < 0.3

@@ -1,29 +1,41 @@
 """`compress`: the smallest network that we can find for a dense array."""
 
-from typing import Any, Literal, overload
+from typing import Any, Literal, Unpack, overload
 
 import trring_backends as backends
+from trring._cores.factored import Goal
 from trring._graph.network import TensorNetwork
 from trring._graph_search.dense_source import DenseSource
 from trring._graph_search.stages import smallest_network
-from trring._kernels.arguments import as_rtol, as_seed
 from trring._kernels.effort import Deadline
-from trring._kernels.info import Info
+from trring._kernels.info import Info, with_info
 from trring._kernels.inputs import as_dense
+from trring._kernels.options import TimedOptions
 from trring._kernels.progress import progress_bar
 from trring_backends import Array, Device
 
 
 @overload
-def compress(x: Array, *, return_info: Literal[False] = False, **options: Any) -> TensorNetwork: ...
-@overload
 def compress(
-    x: Array, *, return_info: Literal[True], **options: Any
-) -> tuple[TensorNetwork, Info]: ...
-def compress(  # type: ignore[misc]
     x: Array,
     *,
     rtol: float | None,
+    return_info: Literal[False] = False,
+    **options: Unpack[TimedOptions],
+) -> TensorNetwork: ...
+@overload
+def compress(
+    x: Array, *, rtol: float | None, return_info: Literal[True], **options: Unpack[TimedOptions]
+) -> tuple[TensorNetwork, Info]: ...
+@overload
+def compress(
+    x: Array, *, rtol: float | None, return_info: bool, **options: Unpack[TimedOptions]
+) -> TensorNetwork | tuple[TensorNetwork, Info]: ...
+def compress(
+    x: Array,
+    *,
+    rtol: float | None,
+    max_rank: int | None = None,
     max_time: float | None = None,
     seed: int = 0,
     progress: bool = False,
@@ -43,6 +55,9 @@ def compress(  # type: ignore[misc]
         Of any supported library. The network has its library, device and dtype.
     rtol : float
         The relative error allowed, in the Frobenius norm.
+    max_rank : int, optional
+        A cap on every rank. If no network found under it meets ``rtol``, one is cut down to it,
+        with a `ToleranceWarning`.
     max_time : float, optional
         Seconds after which the search returns its best network so far. One sweep and the final
         check always finish. Without it, the effort is fixed and the result repeatable.
@@ -67,10 +82,10 @@ def compress(  # type: ignore[misc]
     >>> net.edges, net.storage
     ({(0, 2): 2, (1, 3): 2}, 96)
     """
-    rtol, seed, deadline = as_rtol(rtol), as_seed(seed), Deadline(max_time)
+    goal, deadline = Goal.of(rtol, max_rank, seed), Deadline(max_time)
     x = as_dense(x, backend, device)
     with backends.get(x).scope(x), progress_bar(progress, "compress") as report:
-        source = DenseSource(x, rtol, "compress", seed, deadline)
-        network, error = source.checked(lambda: smallest_network(source, report))
+        source = DenseSource(x, goal, "compress", deadline)
+        network, error = source.checked(lambda: smallest_network(source, report), any_graph=True)
     info = Info(error, "compress", stop_reason=deadline.stop_reason)
-    return (network, info) if return_info else network
+    return with_info(network, info, return_info)

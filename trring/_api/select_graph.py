@@ -1,34 +1,71 @@
 """`select_graph`: a cheap graph for an array, a ring or a network."""
 
-from collections.abc import Callable
+from collections.abc import Callable, Iterable
 from functools import partial
+from typing import Any, Literal, Unpack, overload
 
 import trring_backends as backends
+from trring._cores.factored import Goal
+from trring._graph.checks import as_edges
 from trring._graph.network import TensorNetwork
 from trring._graph.scaled import Edge
 from trring._graph_search.dense_source import DenseSource
-from trring._graph_search.selection import Family, pricing
-from trring._kernels.arguments import as_rtol
+from trring._graph_search.search import Allowed
+from trring._graph_search.selection import Selection
+from trring._kernels.arguments import as_choice
 from trring._kernels.effort import Deadline
+from trring._kernels.info import Info, with_info
 from trring._kernels.inputs import as_dense
+from trring._kernels.options import SearchOptions
 from trring._kernels.progress import progress_bar
 from trring._ring.ring import TensorRing
-from trring_backends import Array
+from trring_backends import Array, Device
 
 
+class _Options(SearchOptions, total=False):
+    allowed: Allowed | None
+    cost: Callable[[TensorNetwork], float] | None
+    method: str
+    start: Iterable[Edge] | None
+
+
+@overload
+def select_graph(
+    source: Array | TensorRing | TensorNetwork,
+    *,
+    return_info: Literal[False] = False,
+    **options: Unpack[_Options],
+) -> TensorNetwork: ...
+@overload
+def select_graph(
+    source: Array | TensorRing | TensorNetwork,
+    *,
+    return_info: Literal[True],
+    **options: Unpack[_Options],
+) -> tuple[TensorNetwork, Info]: ...
+@overload
+def select_graph(
+    source: Array | TensorRing | TensorNetwork, *, return_info: bool, **options: Unpack[_Options]
+) -> TensorNetwork | tuple[TensorNetwork, Info]: ...
 def select_graph(
     source: Array | TensorRing | TensorNetwork,
     *,
     rtol: float | None = None,
-    allowed: Callable[[frozenset[Edge]], bool] | None = None,
+    allowed: Allowed | None = None,
     cost: Callable[[TensorNetwork], float] | None = None,
+    method: str = "moves",
+    start: Iterable[Edge] | None = None,
+    max_rank: int | None = None,
     max_time: float | None = None,
+    seed: int = 0,
     progress: bool = False,
-) -> TensorNetwork:
-    """Search greedily for the graph on which an array costs least, within ``rtol`` in all.
+    backend: Any = None,
+    device: Device = None,
+    return_info: bool = False,
+) -> TensorNetwork | tuple[TensorNetwork, Info]:
+    """Search for the graph on which an array costs least, within ``rtol`` in all.
 
-    Each step inserts an edge, deletes one, or moves one of its ends. The search stops when no step
-    lowers the cost, so the graph is a local optimum. It adds no nodes; `compress` does.
+    The graph is a local optimum. The search adds no nodes; `compress` does.
 
     Parameters
     ----------
@@ -43,10 +80,14 @@ def select_graph(
         of the family.
     cost : callable, optional
         Given a `TensorNetwork`, returns the number to minimise. By default, its storage.
-    max_time : float, optional
-        Seconds after which the search returns its best network so far. The first always finishes.
-    progress : bool, optional
-        Show a bar with the best storage and error so far.
+    method : {"moves", "greedy"}, optional
+        ``"moves"`` inserts edges, deletes them and moves their ends, until no step lowers the
+        cost. ``"greedy"`` is Algorithm 9 of [1]: one pass that inserts each edge that lowers it.
+    start : iterable of pairs of nodes, optional
+        The graph to begin on, as `TensorNetwork.to_graph` takes it. By default, that of the
+        source; for a dense array, that of the ring of `decompose`.
+    max_rank, max_time, seed, progress, backend, device, return_info : optional
+        As for `compress`.
 
     Raises
     ------
@@ -66,18 +107,28 @@ def select_graph(
 
     References
     ----------
-    Algorithm 9 of Mickelin and Karaman, arXiv:1807.02513.
+    [1] Mickelin and Karaman, arXiv:1807.02513.
     """
     for name, function in ("allowed", allowed), ("cost", cost):
         if function is not None and not callable(function):
             raise TypeError(f"{name} must be a function, not {function!r}.")
-    deadline = Deadline(max_time)
-    is_compressed = isinstance(source, TensorRing | TensorNetwork)
-    like = source.cores[0] if is_compressed else as_dense(source, name="source")
-    with backends.get(like).scope(like), progress_bar(progress, "select_graph") as report:
-        family = Family(allowed or (lambda edges: True), pricing(allowed, cost), report, deadline)
-        if not is_compressed:
-            dense = DenseSource(like, as_rtol(rtol), "select_graph", 0, deadline)
-            return dense.checked(partial(family.from_dense, dense))[0]
-        network = TensorNetwork.from_ring(source) if isinstance(source, TensorRing) else source
-        return network._transformed(family.from_network, rtol, "select_graph")
+    goal, deadline = Goal.of(rtol, max_rank, seed), Deadline(max_time)
+    is_greedy = as_choice(method, "method", ["moves", "greedy"]) == "greedy"
+    edges = None if start is None else as_edges(start, None)
+    if isinstance(source, TensorRing):
+        source = TensorNetwork.from_ring(source)
+    with progress_bar(progress, "select_graph") as report:
+        selection = Selection(
+            allowed or (lambda edges: True), cost, goal.max_rank, is_greedy, edges, report, deadline
+        )
+        if isinstance(source, TensorNetwork):
+            network, error = source._moved(backend, device)._approximated(
+                selection.from_network, goal, "select_graph", return_info
+            )
+        else:
+            x = as_dense(source, backend, device, "source")
+            with backends.get(x).scope(x):
+                dense = DenseSource(x, goal, "select_graph", deadline)
+                search = partial(selection.from_dense, dense)
+                network, error = dense.checked(search, any_graph=allowed is None)
+    return with_info(network, Info(error, method, stop_reason=deadline.stop_reason), return_info)

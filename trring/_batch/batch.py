@@ -15,7 +15,7 @@ from trring._cores.factored import Goal, RingCores, checked_ring
 from trring._cores.norm import relative_distances
 from trring._cores.ring_format import RingFormat
 from trring._cores.rounding import round_cores
-from trring._kernels.arguments import as_fixed_ranks, as_max_rank, as_rtol, as_seed
+from trring._kernels.arguments import as_fixed_ranks
 from trring._kernels.arrays import (
     HostArray,
     detached,
@@ -139,7 +139,7 @@ class RingBatch(RingFormat):
         largest error of any item.
         """
         goal, given = (
-            Goal(as_rtol(rtol), as_max_rank(max_rank), seed=as_seed(seed)),
+            Goal.of(rtol, max_rank, seed),
             self._moved(backend, device),
         )
         if return_info:

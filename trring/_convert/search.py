@@ -10,7 +10,6 @@ import trring_backends as backends
 from trring._cores.contraction import Cores
 from trring._cores.edges import TooLarge
 from trring._cores.factored import Goal, Rounded, Sequential, checked_ring
-from trring._kernels.arguments import as_max_rank, as_rtol, as_seed
 from trring._kernels.arrays import detached, size
 from trring._kernels.effort import Deadline
 from trring._kernels.info import Info, with_info
@@ -29,7 +28,7 @@ class Conversion:
     """The options of a conversion, once they are checked. `decompose` explains them."""
 
     def __init__(self, rtol: Any, max_rank: Any, max_time: Any, seed: Any) -> None:
-        self.goal = Goal(as_rtol(rtol), as_max_rank(max_rank), seed=as_seed(seed))
+        self.goal = Goal.of(rtol, max_rank, seed)
         self.deadline = Deadline(max_time)
 
     def run(

@@ -8,6 +8,7 @@ from typing import Any, Self
 import trring_backends as backends
 from trring._cores.balancing import rebalanced
 from trring._cores.contraction import Cores, ranks_of, trace
+from trring._kernels.arguments import as_max_rank, as_rtol, as_seed
 from trring._kernels.arrays import namespace, rotated, size
 from trring._kernels.guarantee import Factored, Outcome, Reduce, guaranteed
 from trring._kernels.integers import thinnest
@@ -95,6 +96,11 @@ class Goal:
     log_norm: float | None = None
     exact: bool = False
     seed: int = 0
+
+    @classmethod
+    def of(cls, rtol: Any, max_rank: Any = None, seed: Any = 0) -> Self:
+        """Accept a user's arguments."""
+        return cls(as_rtol(rtol), as_max_rank(max_rank), seed=as_seed(seed))
 
 
 @dataclass(frozen=True)

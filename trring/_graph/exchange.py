@@ -1,31 +1,32 @@
-"""The way between the cores that users hold and the nets that the algorithms work on."""
+"""Converting a user's cores to a `ScaledNetwork` and back, and checking a result on the way."""
 
 import math
-from collections.abc import Callable, Mapping, Sequence
+from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, replace
 from typing import Self
 
 import trring_backends as backends
+from trring._cores.factored import Goal
 from trring._graph.balancing import balanced
 from trring._graph.distance import Reduction, distance
-from trring._graph.scaled import Approximation, Layout, ScaledNetwork, laid_out
+from trring._graph.rounding import capped
+from trring._graph.scaled import Approximation, Layout, ScaledNetwork, Transform, laid_out
 from trring._graph.tensor import Leg, Tensor
-from trring._kernels.arguments import as_rtol
 from trring._kernels.guarantee import Factored, Outcome, Reduce, guaranteed
 from trring._kernels.inputs import require_untraced
 from trring._kernels.tolerance import Tolerance, allowed_fraction
 from trring_backends import Array
 
 
-def enter(nodes: Sequence[Tensor], ndim: int) -> ScaledNetwork:
-    """Take constant copies of nodes to where work on ever-changing shapes is cheap."""
+def to_scaled(nodes: Sequence[Tensor], ndim: int) -> ScaledNetwork:
+    """Detach and balance nodes, in a library that does not compile for each new shape."""
     backend = backends.get(nodes[0].array)
     placed = (Tensor(backend.for_planning(backend.detach(n.array)), n.legs) for n in nodes)
     nodes, exponent = balanced(list(placed))
     return ScaledNetwork(tuple(nodes), ndim, exponent)
 
 
-def leave(net: ScaledNetwork, like: Array) -> tuple[list[Array], Layout]:
+def from_scaled(net: ScaledNetwork, like: Array) -> tuple[list[Array], Layout]:
     """Return a net's cores, in the library and on the device of ``like``, and their layout."""
     backend = backends.get(like)
     cores, layout = laid_out(net.scaled_nodes(), net.ndim)
@@ -52,29 +53,29 @@ class NetworkCores(Factored):
         return Reduction([value.net for value in (self, *others)]).sweep(reduce)
 
     def balanced(self) -> Self:
-        return self.of(enter(self.net.nodes, self.ndim), self.exponent)
+        return self.of(to_scaled(self.net.nodes, self.ndim), self.exponent)
 
     def distance(self, other: Self) -> float:
         return distance(other.net, self.net)
 
 
-def within(
-    rtol: float | None,
-    step: Callable[[ScaledNetwork, float], Approximation],
-    nodes: Sequence[Tensor],
-    ndim: int,
-    name: str,
-) -> ScaledNetwork:
-    """Apply a step at a user's tolerance, with the check and any warning."""
-    rtol = as_rtol(rtol)
+def checked_network(
+    step: Transform, nodes: Sequence[Tensor], ndim: int, goal: Goal, name: str, measure: bool
+) -> Approximation:
+    """Apply a step at a user's tolerance and cap, with the check and any warning."""
     require_untraced([node.array for node in nodes], name)
-    net = enter(nodes, ndim)
+    net = to_scaled(nodes, ndim)
     steps = max(len(net.ranks), len(net.nodes) - 1)
 
     def attempt(source: NetworkCores, rtol: float | None, exact: bool) -> Outcome[NetworkCores]:
         tolerance = math.sqrt(allowed_fraction(rtol, source.arrays[0], steps))
-        result, error = step(replace(source.net, exact=exact), tolerance)
-        return Outcome(NetworkCores.of(ScaledNetwork(tuple(result.scaled_nodes()), ndim)), error)
+        start = replace(source.net, exact=exact, seed=goal.seed)
+        result, error = step(start, tolerance)
+        if goal.max_rank and result.excess(goal.max_rank):
+            error = distance(result := capped(result, goal.max_rank), start)
+        value = NetworkCores.of(ScaledNetwork(tuple(result.scaled_nodes()), ndim))
+        return Outcome(value, error, goal.max_rank is not None and error > tolerance)
 
-    tolerance = Tolerance(rtol, nodes[0].array, steps)
-    return guaranteed(NetworkCores.of(net), attempt, tolerance).value.net
+    tolerance = Tolerance(goal.rtol, nodes[0].array, steps)
+    outcome = guaranteed(NetworkCores.of(net), attempt, tolerance, measure=measure)
+    return Approximation(outcome.value.net, outcome.relative_error)

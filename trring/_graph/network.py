@@ -1,20 +1,21 @@
 """The `TensorNetwork` type."""
 
-from collections.abc import Callable, Iterable
+from collections.abc import Iterable
 from functools import partial
-from typing import Any
+from typing import Any, Literal, Self, Unpack, overload
 
 import trring_backends as backends
+from trring._cores.factored import Goal
 from trring._graph import contraction, transform
 from trring._graph.balancing import rebalanced
 from trring._graph.checks import as_cores, as_edge, as_edges
-from trring._graph.exchange import leave, within
+from trring._graph.cycles import round_by_cycles
+from trring._graph.exchange import checked_network, from_scaled
 from trring._graph.network_format import NetworkFormat
 from trring._graph.rounding import round_network
 from trring._graph.scaled import (
-    Approximation,
     Edge,
-    ScaledNetwork,
+    Transform,
     edge,
     edge_ranks,
     laid_out,
@@ -22,11 +23,20 @@ from trring._graph.scaled import (
     ring_cores,
     ring_nodes,
 )
-from trring._kernels.arguments import as_integer, as_positive
+from trring._kernels.arguments import as_choice, as_integer, as_positive
 from trring._kernels.container import adopt, scoped
 from trring._kernels.indices import as_indices
+from trring._kernels.info import Info, with_info
+from trring._kernels.options import CommonOptions
+from trring._kernels.progress import progress_bar
 from trring._ring.ring import TensorRing
-from trring_backends import Array
+from trring_backends import Array, Device
+
+_ROUNDINGS = {"messages": round_network, "cycles": round_by_cycles}
+
+
+class _RoundOptions(CommonOptions, total=False):
+    method: str
 
 
 class TensorNetwork(NetworkFormat):
@@ -115,13 +125,52 @@ class TensorNetwork(NetworkFormat):
             rebalanced(self._nodes), as_indices(indices, self.shape, self._cores[0])
         )
 
-    def round(self, rtol: float | None = None) -> "TensorNetwork":
+    @overload
+    def round(
+        self,
+        rtol: float | None = None,
+        *,
+        return_info: Literal[False] = False,
+        **options: Unpack[_RoundOptions],
+    ) -> Self: ...
+    @overload
+    def round(
+        self,
+        rtol: float | None = None,
+        *,
+        return_info: Literal[True],
+        **options: Unpack[_RoundOptions],
+    ) -> tuple[Self, Info]: ...
+    @overload
+    def round(
+        self, rtol: float | None = None, *, return_info: bool, **options: Unpack[_RoundOptions]
+    ) -> Self | tuple[Self, Info]: ...
+    def round(
+        self,
+        rtol: float | None = None,
+        *,
+        max_rank: int | None = None,
+        method: str = "messages",
+        seed: int = 0,
+        progress: bool = False,
+        backend: Any = None,
+        device: Device = None,
+        return_info: bool = False,
+    ) -> Self | tuple[Self, Info]:
         """Lower the ranks, so that ``‖result − self‖ ≤ rtol · ‖self‖``. No rank grows.
 
         Parameters
         ----------
         rtol : float, optional
             The relative error allowed. The default is just above the dtype's rounding noise.
+        max_rank : int, optional
+            A cap on every rank. It wins over ``rtol``, with a `ToleranceWarning`.
+        method : {"messages", "cycles"}, optional
+            ``"messages"`` weighs each edge by its environment, and measures the result.
+            ``"cycles"`` is Algorithm 6 of [1]. It rounds each cycle as a ring, under a bound that
+            leaves most of the tolerance unused.
+        seed, progress, backend, device, return_info : optional
+            As for `decompose`.
 
         Examples
         --------
@@ -131,9 +180,16 @@ class TensorNetwork(NetworkFormat):
 
         References
         ----------
-        Algorithm 6 of Mickelin and Karaman, arXiv:1807.02513.
+        [1] Mickelin and Karaman, arXiv:1807.02513.
         """
-        return self._transformed(round_network, rtol, "round")
+        goal = Goal.of(rtol, max_rank, seed)
+        step = _ROUNDINGS[as_choice(method, "method", _ROUNDINGS)]
+        with progress_bar(progress, "round") as report:
+            net, error = self._moved(backend, device)._approximated(
+                step, goal, "round", return_info
+            )
+            report(net.storage, error)
+        return with_info(net, Info(error, method), return_info)
 
     def insert_edge(
         self, u: int, v: int, *, rank: int | None = None, rtol: float | None = None
@@ -240,7 +296,7 @@ class TensorNetwork(NetworkFormat):
         return TensorRing._of(ring_cores(self.to_graph(cycle, rtol=rtol)._nodes))
 
     def plot(self, ax: Any = None) -> Any:
-        """Draw the graph, with the ranks on its edges. This needs the extra ``trring[plot]``.
+        """Draw the graph, with the ranks on its edges. This needs ``pip install ".[plot]"``.
 
         Parameters
         ----------
@@ -255,9 +311,12 @@ class TensorNetwork(NetworkFormat):
 
         return draw(self.shape, [(*pair, rank) for pair, rank in self.edges.items()], ax)
 
+    def _transformed(self, step: Transform, rtol: float | None, name: str) -> Self:
+        return self._approximated(step, Goal.of(rtol), name, measure=False)[0]
+
     @scoped
-    def _transformed(
-        self, step: Callable[[ScaledNetwork, float], Approximation], rtol: float | None, name: str
-    ) -> "TensorNetwork":
-        net = within(rtol, step, self._nodes, self.ndim, name)
-        return self._of(*leave(net, self._cores[0]))
+    def _approximated(
+        self, step: Transform, goal: Goal, name: str, measure: bool
+    ) -> tuple[Self, float]:
+        net, error = checked_network(step, self._nodes, self.ndim, goal, name, measure)
+        return self._of(*from_scaled(net, self._cores[0])), error

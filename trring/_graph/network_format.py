@@ -7,7 +7,7 @@ import trring_backends as backends
 from trring._graph import arithmetic, contraction
 from trring._graph.balancing import rebalanced
 from trring._graph.distance import distance, scaled_norm
-from trring._graph.exchange import enter
+from trring._graph.exchange import to_scaled
 from trring._graph.scaled import Edge, Layout, edge_ranks, laid_out, named, ring_nodes
 from trring._graph.tensor import Tensor
 from trring._kernels.arrays import eye, namespace, zeros
@@ -77,7 +77,7 @@ class NetworkFormat(Compressed):
         if any(map(backends.get(like).is_tracked, self._cores)):
             return contraction.scaled_norm(rebalanced(self._nodes), self.ndim)
         one = namespace(like).real(eye(like, 1)[0, 0])
-        mantissa, exponent = scaled_norm(enter(self._nodes, self.ndim))
+        mantissa, exponent = scaled_norm(to_scaled(self._nodes, self.ndim))
         return one * mantissa, one * exponent
 
     def _vdot(self, other: Self) -> Array:
@@ -85,4 +85,4 @@ class NetworkFormat(Compressed):
         return times_power_of_two(*contraction.inner(bra, ket, self.ndim))
 
     def _relative_error(self, exact: Self) -> float:
-        return distance(enter(self._nodes, self.ndim), enter(exact._nodes, self.ndim))
+        return distance(to_scaled(self._nodes, self.ndim), to_scaled(exact._nodes, self.ndim))

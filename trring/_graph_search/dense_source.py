@@ -2,10 +2,13 @@
 
 from collections.abc import Callable
 from dataclasses import replace
+from operator import itemgetter
 
 import trring_backends as backends
-from trring._graph.exchange import leave
+from trring._cores.factored import Goal
+from trring._graph.exchange import from_scaled
 from trring._graph.network import TensorNetwork
+from trring._graph.rounding import capped
 from trring._graph.scaled import Approximation, ScaledNetwork, ring_nodes
 from trring._kernels.effort import Deadline
 from trring._kernels.inputs import require_untraced
@@ -16,16 +19,14 @@ from trring_backends import Array
 
 
 class DenseSource:
-    """An array posed as a `Problem`, with the ways from its rings to nets and back to the user."""
+    """An array as a scaled `Problem`, against which networks are measured and checked."""
 
-    def __init__(
-        self, x: Array, rtol: float | None, name: str, seed: int, deadline: Deadline
-    ) -> None:
+    def __init__(self, x: Array, goal: Goal, name: str, deadline: Deadline) -> None:
         require_untraced([x], name)
-        backend = backends.get(x)
-        self._like, self._standard = x, Tolerance(rtol, x, x.ndim - 1)
+        backend, self.max_rank = backends.get(x), goal.max_rank
+        self._like, self._standard = x, Tolerance(goal.rtol, x, x.ndim - 1)
         self.problem, self._exponent = scaled_problem(
-            backend.for_planning(backend.detach(x)), rtol, None, seed, deadline
+            backend.for_planning(backend.detach(x)), goal.rtol, None, goal.seed, deadline
         )
         self.tolerance = self.problem.relative(self.problem.allowed)
 
@@ -33,16 +34,15 @@ class DenseSource:
         """Return a net's relative error."""
         return net.relative_error(self.problem.x)
 
-    def sharpened(self, share: float) -> Problem:
-        """Pose the problem at a share of the tolerance, though not below rounding noise.
+    def tightened(self, share: float) -> Problem:
+        """Return the problem at a share of the tolerance, though not below rounding noise.
 
         That is for a stage which the search can do without, so the deadline may cut it short.
         """
         problem = replace(self.problem, deadline=self.problem.deadline.part(1))
         noise = allowed_fraction(None, problem.x, 1) * problem.norm_squared
-        return replace(
-            problem, allowed=max(share**2 * problem.allowed, min(noise, problem.allowed))
-        )
+        allowed = max(share**2 * problem.allowed, min(noise, problem.allowed))
+        return replace(problem, allowed=allowed)
 
     def ring(self, problem: Problem) -> Approximation:
         """Return the ring that `decompose` finds."""
@@ -51,16 +51,25 @@ class DenseSource:
     def as_scaled(self, ring: Candidate) -> Approximation:
         """Return a ring as a net."""
         net = ScaledNetwork.of(ring_nodes(ring.cores), len(ring.cores))
-        return Approximation(
-            replace(net, exact=self.problem.exact), self.problem.relative(ring.squared_error)
-        )
+        error = self.problem.relative(ring.squared_error)
+        return Approximation(replace(net, exact=self.problem.exact, seed=self.problem.seed), error)
 
-    def checked(self, search: Callable[[], Approximation]) -> tuple[TensorNetwork, float]:
-        """Measure what a search finds, and run it again on the exact path if that fails."""
+    def checked(
+        self, search: Callable[[], Approximation], any_graph: bool
+    ) -> tuple[TensorNetwork, float]:
+        """Measure what a search finds, and run it again on the exact path if that fails.
+
+        A result above the cap is cut down to it. With ``any_graph``, a ring may take its place.
+        """
         error = self.measure(net := search().net)
         if not self._standard.is_explained(error):
             self.problem = replace(self.problem, exact=True)
             error = self.measure(net := search().net)
-        self._standard.warn_if_missed(error)
+        if is_capped := bool(self.max_rank and net.excess(self.max_rank)):
+            nets = [capped(net, self.max_rank or 0)]
+            if any_graph:
+                nets.append(self.ring(replace(self.problem, max_rank=self.max_rank)).net)
+            error, net = min(((self.measure(net), net) for net in nets), key=itemgetter(0))
+        self._standard.warn_if_missed(error, is_capped=is_capped)
         scaled = replace(net, exponent=net.exponent + self._exponent)
-        return TensorNetwork._of(*leave(scaled, self._like)), error
+        return TensorNetwork._of(*from_scaled(scaled, self._like)), error

@@ -41,9 +41,9 @@ def grow(search: GraphSearch, x: Array, effort: Effort, seed: int) -> None:
     with suppress(Exhausted, MemoryError):
         current = fitter.fit(ScaledNetwork.of(vectors, x.ndim))
         while current.relative_error > search.tolerance:
-            net = current.net
+            net, smallest = current.net, search.result.net.storage
             wider = {p: widened(net, _wider(net, p), rng) for p in combinations(range(x.ndim), 2)}
-            trials = [fitter.sweep(w, 2 * p) for p, w in wider.items() if w.storage < search.least]
+            trials = [fitter.sweep(w, 2 * p) for p, w in wider.items() if w.storage < smallest]
             if not trials:
                 return
             current = fitter.fit(min(trials, key=change_per_scalar).net)
@@ -74,14 +74,14 @@ def refit(search: GraphSearch, x: Array, effort: Effort, seed: int) -> None:
 
     def below_best(net: ScaledNetwork, aim: float) -> Approximation:
         effort.deadline.require(_NARROWING_SWEEPS * sweep_work(net))
-        return fitter.fit(pruned(narrowed(net, search.least - 1)), aim)
+        return fitter.fit(pruned(narrowed(net, search.result.net.storage - 1)), aim)
 
     current, tried = search.result, set[Hashable]()
     with suppress(Exhausted, MemoryError):
         while True:
             if current.relative_error <= search.tolerance:
-                search.keep(current)
-                if not current.net.ranks:
+                is_refused = not search.keep(current) and current is not search.result
+                if is_refused or not current.net.ranks:
                     return
                 current = below_best(current.net, search.tolerance)
                 continue

@@ -13,10 +13,8 @@ from trring._fitting.optimize_rounding import refit
 from trring._kernels.arguments import (
     as_choice,
     as_integer,
-    as_max_rank,
     as_positive,
     as_rtol,
-    as_seed,
 )
 from trring._kernels.arrays import rotated, size
 from trring._kernels.compressed import abridged
@@ -163,7 +161,7 @@ class TensorRing(RingFormat):
         ----------
         Algorithm 4 of Mickelin and Karaman, arXiv:1807.02513.
         """
-        goal = Goal(as_rtol(rtol), as_max_rank(max_rank), seed=as_seed(seed))
+        goal = Goal.of(rtol, max_rank, seed)
         deadline, cores = Deadline(max_time), self._moved(backend, device)._cores
         is_sweep = as_choice(method, "method", ["sweep", "optimize"]) == "sweep"
         if is_sweep and max_time is not None:
