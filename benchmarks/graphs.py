@@ -1,7 +1,6 @@
 """Rounding on graphs with cycles, and graph selection on the paper's f and g."""
 
 import argparse
-import math
 from functools import partial
 from itertools import combinations
 
@@ -40,11 +39,12 @@ def decaying_network(edges, rank, length=8):
 def rounding_rows(rtol=0.01):
     for name, (edges, rank) in GRAPHS.items():
         net = decaying_network(edges, rank)
-        seconds, rounded = timed(partial(net.round, rtol))
-        budget = net.norm() / math.prod(np.linalg.norm(core) for core in net.cores)
-        spent = tr.relative_error(rounded, net) / rtol
-        storage = f"{net.storage:,}", f"{rounded.storage:,}"
-        yield name, *storage, f"{spent:.0%}", f"{budget:.2g}", f"{seconds:.2f}"
+        row = [name, f"{net.storage:,}"]
+        for method in "messages", "cycles":
+            seconds, rounded = timed(partial(net.round, rtol, method=method))
+            spent = tr.relative_error(rounded, net) / rtol
+            row += [f"{rounded.storage:,}", f"{spent:.0%}", f"{seconds:.2f}"]
+        yield row
 
 
 def selection_rows():
@@ -53,8 +53,12 @@ def selection_rows():
             exact = tr.from_cp(factors(ndim), r0=1, shift=0)
             row = [name, ndim, f"{exact.round(RTOL).storage:,}"]
             row.append(f"{AUTHORS[name][ndim]:,}" if ndim in AUTHORS[name] else "")
-            for allowed in family(ndim), None:
-                seconds, net = timed(partial(tr.select_graph, exact, rtol=RTOL, allowed=allowed))
+            # For f, the paper starts from the ring.
+            start = tr.from_cp(factors(ndim), rtol=RTOL / 100) if name == "f" else exact
+            greedy = partial(tr.select_graph, start, method="greedy")
+            moves, allowed = partial(tr.select_graph, exact), family(ndim)
+            for search, graphs in (greedy, allowed), (moves, allowed), (moves, None):
+                seconds, net = timed(partial(search, rtol=RTOL, allowed=graphs))
                 assert tr.relative_error(net, exact) <= RTOL
                 row += [f"{net.storage:,}", f"{seconds:.1f}"]
             yield row
@@ -62,11 +66,7 @@ def selection_rows():
 
 if __name__ == "__main__":
     argparse.ArgumentParser(description=__doc__).parse_args()
-    print_table(
-        ["Graph", "Storage", "Rounded", "Tolerance spent", "Norm / product of norms", "Seconds"],
-        rounding_rows(),
-    )
-    print_table(
-        ["", "d", "Train", "Authors", "In the family", "Seconds", "Any graph", "Seconds"],
-        selection_rows(),
-    )
+    spent = ["Tolerance spent", "Seconds"]
+    print_table(["Graph", "Storage", '`"messages"`', *spent, '`"cycles"`', *spent], rounding_rows())
+    searches = ['`"greedy"`', "Seconds", '`"moves"`', "Seconds", '`"moves"`, any graph', "Seconds"]
+    print_table(["", "d", "Train", "Authors", *searches], selection_rows())

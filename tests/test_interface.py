@@ -202,7 +202,10 @@ def test_values_that_do_not_match_are_refused(on, kind):
     with pytest.raises(TypeError, match="dense array"):
         a * on.array(np.ones((5, 5)))
     with pytest.raises(ValueError, match="shapes must be equal"):
-        a + (tr.identity((6,)) if kind == "operator" else tr.random_ring((2, 2), 1))
+        a + (tr.identity((6,)) if kind == "operator" else on.ring((2, 2), 1))
+    if on.name != "numpy" and kind != "operator":
+        with pytest.raises(TypeError, match="uses numpy"):
+            a + tr.random_ring(a.shape, 1)
     with pytest.raises(TypeError, match="cannot be combined"):
         tr.vdot(a, make(on, "ring" if kind == "operator" else "operator"))
 

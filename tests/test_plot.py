@@ -47,7 +47,7 @@ def test_a_file_shows_a_picture(tmp_path):
 
 def test_a_missing_matplotlib_names_the_extra(monkeypatch):
     monkeypatch.setitem(sys.modules, "matplotlib.patches", None)
-    with pytest.raises(ImportError, match=r"trring\[plot\]"):
+    with pytest.raises(ImportError, match=r'pip install "\.\[plot\]"'):
         random_network("tree").plot()
 
 

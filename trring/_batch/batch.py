@@ -31,7 +31,7 @@ from trring._kernels.container import scoped
 from trring._kernels.guarantee import passes
 from trring._kernels.indices import as_axes, as_positions
 from trring._kernels.info import Info
-from trring._kernels.inputs import require_untraced
+from trring._kernels.inputs import require_together, require_untraced
 from trring._kernels.options import FixedRankOptions
 from trring._kernels.progress import progress_bar
 from trring._kernels.scalars import as_scalars
@@ -138,10 +138,7 @@ class RingBatch(RingFormat):
         ``max_rank`` alone, no value is read and the call can be differentiated. `Info` has the
         largest error of any item.
         """
-        goal, given = (
-            Goal.of(rtol, max_rank, seed),
-            self._moved(backend, device),
-        )
+        goal, given = Goal.of(rtol, max_rank, seed), self._moved(backend, device)
         if return_info:
             require_untraced(given._cores, "return_info")
         with progress_bar(progress, "round") as report:
@@ -204,6 +201,7 @@ class RingBatch(RingFormat):
         if not isinstance(other, TensorRing):
             return super()._in_format(other)
         xp = namespace(other.cores[0])
+        require_together(self._cores[0], other.cores[0], ("The batch", "the ring"))
         return self._with_ranks([xp.broadcast_to(c, (len(self), *c.shape)) for c in other.cores])
 
     def _as_scalar(self, other: Any) -> Any:

@@ -59,7 +59,7 @@ class Fit(NamedTuple):
 def sweeps(
     target: Target, cores: Cores, spend: Callable[[float], None] = lambda work: None
 ) -> Iterator[Fit]:
-    """Yield the fit after each sweep, for ever. Short of rounding, the error never rises.
+    """Yield the best fit so far after each sweep, for ever. Only rounding can raise the error.
 
     ``spend`` is told the work of each step beforehand, and may raise to prevent it.
     """
@@ -67,7 +67,7 @@ def sweeps(
     current = list(rotated(cores, shift))
     eps, norm_squared = epsilon(cores[0]), target.norm_squared
     relaxation, damping = 1.0, 0.0
-    squared_errors: list[float] = []
+    best, squared_errors = Fit(tuple(cores), math.inf), list[float]()
     # The squared error follows from the normal equations: at first by expanding the square, and
     # once that has lost its digits, by taking each step's gain off the last one that was measured.
     squared_error = measured = norm_squared
@@ -82,10 +82,13 @@ def sweeps(
         squared_error = (
             squared_error - float(sum(gains)) if has_measured else measured - float(captured)
         )
-        if squared_error < _TRUSTED_UNITS * eps * math.sqrt(norm_squared * measured):
+        # Rounding is relative to the ring's terms, which cancel if its ranks are too high.
+        terms = max(norm_squared, float(_terms(current[-1], gram)))
+        if squared_error < _TRUSTED_UNITS * eps * terms * math.sqrt(measured / norm_squared):
             spend(target.error_work(ranks_of(cores)))
             squared_error = measured = target.squared_error(cores)
-        yield Fit(cores, squared_error)
+        best = best if best.squared_error < squared_error else Fit(cores, squared_error)
+        yield best
 
         squared_errors.append(squared_error)
         relaxation = next_relaxation(relaxation, squared_errors)
@@ -140,3 +143,10 @@ def _step(
         for one, other in [(step, before), (rows, projection)]
     )
     return as_core(rows, core.shape[0]), gain, captured
+
+
+@fused
+def _terms(backend: Backend, core: Array, gram: Array) -> Array:
+    """Return the squared norm that the ring would have if no terms of this core cancelled."""
+    xp = backend.xp
+    return xp.sum(xp.abs(core) ** 2) * xp.mean(xp.abs(xp.linalg.diagonal(gram)))
