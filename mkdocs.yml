@@ -74,5 +74,6 @@ nav:
       - benchmarks/compress.md
       - benchmarks/large-data.md
       - benchmarks/paper.md
+  - algorithms.md
   - architecture.md
   - api.md

@@ -308,3 +308,12 @@ def test_what_is_no_array_gets_its_remedy():
     ]:
         with pytest.raises(TypeError, match=remedy):
             tr.decompose(x)
+
+
+@pytest.mark.parametrize("as_kind", [lambda ring: ring, tr.TensorNetwork.from_ring])
+def test_relative_error_is_right_where_single_precision_cancels(on, as_kind):
+    a, b = (on.ring((5, 5, 5, 5), 2, "float32", seed) for seed in (0, 1))
+    small = (a + 1e-6 * b) - a
+    near = 1.001 * small.round(1e-4)
+    measured = tr.relative_error(as_kind(near), as_kind(small))
+    assert measured == pytest.approx(error(near, small), rel=1e-2)

@@ -10,8 +10,8 @@ from trring._cores.arithmetic import add
 from trring._cores.contraction import Cores, ranks_of
 from trring._cores.orthogonalization import Chain, exact_factor, orthogonalize
 from trring._kernels import margins
-from trring._kernels.arrays import conj, detached, epsilon, eye, fused, rotated, spans, to_host
-from trring._kernels.inputs import promoted
+from trring._kernels.arrays import conj, epsilon, eye, fused, rotated, spans, to_host
+from trring._kernels.inputs import in_double, promoted
 from trring._kernels.integers import thinnest
 from trring._kernels.scalars import scale
 from trring._kernels.scaling import (
@@ -48,8 +48,8 @@ def relative_distance(approximate: Cores, exact: Cores) -> float:
 
 
 def relative_distances(approximate: Cores, exact: Cores) -> list[float]:
-    """Return the `relative_distance` of each pair in two stacks."""
-    approximate, exact = promoted(detached(approximate), detached(exact))
+    """Return the `relative_distance` of each pair in two stacks, in double precision."""
+    approximate, exact = promoted(*([*map(in_double, cores)] for cores in (approximate, exact)))
     difference = add(approximate, scale(exact, -1.0))
     (errors, above), (norms, below) = map(scaled_norm, (difference, exact))
     return list(

@@ -13,6 +13,8 @@ from trring_backends import Array, Backend
 
 # A squared error that was found by subtraction is trusted above this many times its rounding.
 _TRUSTED_UNITS = 1e4
+# An error below this many roundings of a ring's terms is noise.
+_FLOOR_UNITS = 128
 # More damping than this would slow the sweeps down.
 _MAX_DAMPING = 1e-3
 # Over-relaxation before the rate of convergence is known, and at most, safely below 2.
@@ -59,7 +61,7 @@ class Fit(NamedTuple):
 def sweeps(
     target: Target, cores: Cores, spend: Callable[[float], None] = lambda work: None
 ) -> Iterator[Fit]:
-    """Yield the best fit so far after each sweep, for ever. Only rounding can raise the error.
+    """Yield the fit after each sweep, for ever. Short of rounding, the error never rises.
 
     ``spend`` is told the work of each step beforehand, and may raise to prevent it.
     """
@@ -67,7 +69,7 @@ def sweeps(
     current = list(rotated(cores, shift))
     eps, norm_squared = epsilon(cores[0]), target.norm_squared
     relaxation, damping = 1.0, 0.0
-    best, squared_errors = Fit(tuple(cores), math.inf), list[float]()
+    fit, squared_errors = Fit(tuple(cores), math.inf), list[float]()
     # The squared error follows from the normal equations: at first by expanding the square, and
     # once that has lost its digits, by taking each step's gain off the last one that was measured.
     squared_error = measured = norm_squared
@@ -87,14 +89,17 @@ def sweeps(
         if squared_error < _TRUSTED_UNITS * eps * terms * math.sqrt(measured / norm_squared):
             spend(target.error_work(ranks_of(cores)))
             squared_error = measured = target.squared_error(cores)
-        best = best if best.squared_error < squared_error else Fit(cores, squared_error)
-        yield best
+        # Once a fit is down to that rounding, a sweep is as likely to harm it as to help.
+        is_noise = fit.squared_error < (_FLOOR_UNITS * eps) ** 2 * terms
+        if not (is_noise and squared_error > fit.squared_error):
+            fit = Fit(cores, squared_error)
+        yield fit
 
         squared_errors.append(squared_error)
         relaxation = next_relaxation(relaxation, squared_errors)
         # A solve magnifies the rounding of a projection by up to 1 / √damping, which has to stay
         # below the error. Each solve is for a correction, so damping adds no bias.
-        noise = (4 * eps) ** 2 * norm_squared
+        noise = (4 * eps) ** 2 * terms
         damping = _MAX_DAMPING if noise >= _MAX_DAMPING * squared_error else noise / squared_error
 
 

@@ -170,8 +170,9 @@ class Completion:
     def _grow_to(self, ranks: Sequence[int]) -> _Validated:
         """Grow to the ranks, since a start at full ranks often ends in a poor local minimum."""
         fit, unlimited = self._rank_one(), [math.inf] * len(ranks)
-        while self._has_time() and (wider := self._widened(fit, self._bonds, ranks)):
-            fit = self._validate(wider)
+        fit = resizing.grow(
+            fit, self._validate, lambda _: self._has_time(), SETTINGS.growth, ranks, self._rng
+        )
         # Widening beyond the ranks and narrowing again leads out of most minima that remain.
         for _ in range(SETTINGS.patience):
             mse = fit.training_mse

@@ -149,14 +149,14 @@ class _Fitter:
         The strongest directions then settle first. A random start at full ranks ends in a poor
         local minimum several times as often.
         """
-        norm, bonds = math.sqrt(self.target.norm_squared), range(len(shape))
+
+        def goes_on(fit: Fit) -> bool:
+            return fit.squared_error > self.allowed and self.deadline.allows()
+
+        norm = math.sqrt(self.target.norm_squared)
         fit = self._stage(resizing.random_cores(like, shape, [1] * len(shape), norm, rng))
-        while fit.squared_error > self.allowed and self.deadline.allows():
-            wider = resizing.wider_ranks(fit.cores, bonds, SETTINGS.growth, ranks)
-            if wider == fit.ranks:
-                return self._widen_and_narrow(fit, rng)
-            fit = self._stage(resizing.widened(fit.cores, wider, rng))
-        return fit
+        fit = resizing.grow(fit, self._stage, goes_on, SETTINGS.growth, ranks, rng)
+        return self._widen_and_narrow(fit, rng) if goes_on(fit) else fit
 
     def _widen_and_narrow(self, fit: Fit, rng: np.random.Generator) -> Fit:
         """Pass through ranks that are higher by 1, which leads out of most local minima."""

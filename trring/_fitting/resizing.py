@@ -2,7 +2,8 @@
 
 import math
 import statistics
-from collections.abc import Container, Sequence
+from collections.abc import Callable, Container, Sequence
+from typing import Protocol, TypeVar
 
 import numpy as np
 
@@ -33,6 +34,14 @@ from trring._kernels.tolerance import default_rtol
 from trring._linalg.normal_equations import damped, divide, lower_root
 from trring._svd.allocation import storage_per_rank
 from trring_backends import Array
+
+
+class _Fitted(Protocol):
+    @property
+    def cores(self) -> Cores: ...
+
+
+F = TypeVar("F", bound=_Fitted)
 
 
 def fillable(shape: Sequence[int], ranks: Sequence[int]) -> tuple[int, ...]:
@@ -194,3 +203,20 @@ def _by_importance(core: Array, gram: Array) -> tuple[Array, Array, Array]:
     blocks = xp.reshape(xp.permute_dims(blocks, (1, 0, 2, 3)), (right, -1, right))
     blocks = xp.reshape(core_times(times_core(adjoint(basis), blocks), basis), (-1, left, right))
     return basis, rows, xp.reshape(xp.matrix_transpose(blocks), gram.shape)
+
+
+def grow(
+    fit: F,
+    refit: Callable[[Cores], F],
+    goes_on: Callable[[F], bool],
+    share: float,
+    limits: Sequence[float],
+    rng: np.random.Generator,
+) -> F:
+    """Widen every bond of a fit by a share and refit, in turn, up to limits on the ranks."""
+    bonds = range(len(limits))
+    while goes_on(fit):
+        if (ranks := wider_ranks(fit.cores, bonds, share, limits)) == ranks_of(fit.cores):
+            break
+        fit = refit(widened(fit.cores, ranks, rng))
+    return fit

@@ -13,6 +13,7 @@ from trring._graph.tensor import Tensor
 from trring._kernels.arrays import eye, namespace, zeros
 from trring._kernels.compressed import Compressed, abridged
 from trring._kernels.indices import AxisChange
+from trring._kernels.inputs import in_double
 from trring._kernels.scaling import times_power_of_two
 from trring._kernels.tiles import Tile
 from trring._ring.ring import TensorRing
@@ -85,4 +86,6 @@ class NetworkFormat(Compressed):
         return times_power_of_two(*contraction.inner(bra, ket, self.ndim))
 
     def _relative_error(self, exact: Self) -> float:
-        return distance(to_scaled(self._nodes, self.ndim), to_scaled(exact._nodes, self.ndim))
+        nodes = (named(list(map(in_double, v._cores)), v._layout[1]) for v in (self, exact))
+        first, second = (to_scaled(each, self.ndim) for each in nodes)
+        return distance(first, second)
