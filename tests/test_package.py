@@ -15,7 +15,7 @@ ROOT = Path(tr.__file__).parent
 MODULES = [path for path in sorted(ROOT.rglob("*.py")) if path.parent != ROOT]
 # Each subpackage may import only from those after it.
 LAYERS = """
-    _cli _api _files _chunked _batch _graph_search _graph _operator _convert _ring _fitting _svd
+    _cli _api _files _codec _chunked _batch _graph_search _graph _operator _convert _ring _fitting _svd
     _cores _plot _linalg _kernels
 """
 LAYERS = LAYERS.split()
@@ -37,7 +37,8 @@ def imports(path):
 def test_the_public_names():
     released = """
         Info RingBatch RingOperator TensorNetwork TensorRing ToleranceWarning backends complete
-        compress decompose decompose_batch from_cp from_tt from_tucker identity interaction_ranks
+        compress decode decompose decompose_batch encode
+        from_cp from_tt from_tucker identity interaction_ranks
         inverse laplacian load random_ring relative_error save select_graph solve tr_als tr_svd vdot
     """
     assert tr.__all__ == released.split()

@@ -5,6 +5,7 @@ from trring._api.batch import decompose_batch
 from trring._api.complete import complete
 from trring._api.compress import compress
 from trring._api.decompose import decompose
+from trring._api.encode import decode, encode
 from trring._api.error import relative_error
 from trring._api.random import random_ring
 from trring._api.select_graph import select_graph
@@ -36,8 +37,10 @@ __all__ = [
     "backends",
     "complete",
     "compress",
+    "decode",
     "decompose",
     "decompose_batch",
+    "encode",
     "from_cp",
     "from_tt",
     "from_tucker",

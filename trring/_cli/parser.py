@@ -9,7 +9,7 @@ from typing import Any, NoReturn
 import trring
 from trring._cli import commands
 from trring._cli.compress import METHODS, compress
-from trring._files.native.archive import MAX_BYTES
+from trring._files.native.streams import MAX_BYTES
 
 # NumPy allows no more.
 _MAX_AXES = 64

@@ -1,23 +1,22 @@
 """`save` and `load`."""
 
-import io
 import json
 import math
 import os
 from collections.abc import Iterator
-from contextlib import AbstractContextManager, contextmanager, nullcontext
 from dataclasses import dataclass
-from typing import Any, BinaryIO, cast
+from typing import Any, BinaryIO
 from zipfile import BadZipFile, ZipFile
 
 import numpy as np
 
 import trring_backends as backends
-from trring._files.atomic import replacing
+from trring._codec.fields import Corrupt
 from trring._files.native import members
-from trring._files.native.header import FORMAT, VERSION, Corrupt, Header
+from trring._files.native.header import FORMAT, VERSION, Header
 from trring._files.native.kinds import KINDS, kind_of
 from trring._files.native.precision import narrow, own_precision, stored_form, widen
+from trring._files.native.streams import MAX_BYTES, FilePath, blaming, for_reading, for_writing
 from trring._kernels.arguments import as_amount
 from trring._kernels.arrays import HostArray, like
 from trring._kernels.container import Container
@@ -25,11 +24,6 @@ from trring._kernels.inputs import require_untraced
 from trring._kernels.scaling import require_finite
 from trring_backends import Device, dtype_name
 
-#: A file's name, or the file itself, open in binary mode.
-FilePath = str | os.PathLike[str] | BinaryIO
-
-#: The default limit on the cores that `load` will allocate.
-MAX_BYTES = 2**33
 _MAX_HEADER_BYTES = 2**24
 _ZIP_SIGNATURE = b"PK\x03\x04"
 
@@ -115,7 +109,7 @@ def write(
         fields["source"] = source
     arrays: dict[str, Any] = {"header": np.bytes_(json.dumps(fields, allow_nan=False))}
     arrays |= {f"core_{k}": core for k, core in enumerate(cores)} | KINDS[name].extras(value)
-    with _for_writing(path) as file:
+    with for_writing(path) as file:
         (np.savez_compressed if KINDS[name].is_padded else np.savez)(file, **arrays)
     return Saved(value, fields, source or {})
 
@@ -139,10 +133,10 @@ def _on_host(value: Container) -> Iterator[HostArray]:
 def read(path: FilePath, max_bytes: float = MAX_BYTES) -> Saved:
     """Load to NumPy, with the header."""
     max_bytes = as_amount(max_bytes, "max_bytes", "2e10")
-    path, opening = _for_reading(path)
+    path, opening = for_reading(path)
     with opening as file, _as_archive(file, path) as archive:
         header = _read_header(archive, path)
-        with _blaming(path):
+        with blaming(path):
             kind = KINDS[header.choice("kind", KINDS)]
             shapes = kind.core_shapes(header)
             exponents, source = header.exponents(len(shapes)), header.source(kind.entries(header))
@@ -157,7 +151,7 @@ def read(path: FilePath, max_bytes: float = MAX_BYTES) -> Saved:
                 f"{path} is too large: its header claims {claimed:,} bytes of cores, above the "
                 f"limit of {max_bytes:,.0f}. If you trust the file, raise max_bytes."
             )
-        with _blaming(path):
+        with blaming(path):
             _require_forms(archive, cores | extras)
             arrays = [
                 widen(members.read(archive, name), exponent, header.dtype)
@@ -167,37 +161,11 @@ def read(path: FilePath, max_bytes: float = MAX_BYTES) -> Saved:
     return Saved(value, header.fields, source)
 
 
-@contextmanager
-def _for_writing(path: Any) -> Iterator[BinaryIO]:
-    if hasattr(path, "write"):
-        yield _require_binary(path)
-    else:
-        with replacing(path) as draft, draft.open("wb") as file:
-            yield file
-
-
-def _for_reading(path: Any) -> tuple[FilePath, AbstractContextManager[BinaryIO]]:
-    """Return what messages call a file, and a context in which it is open and can seek."""
-    if not hasattr(path, "read"):
-        return path, open(os.fspath(path), "rb")
-    file = _require_binary(path)
-    can_seek = getattr(file, "seekable", bool)()
-    return str(getattr(file, "name", "The file object")), nullcontext(
-        file if can_seek else io.BytesIO(file.read())
-    )
-
-
-def _require_binary(file: Any) -> BinaryIO:
-    if isinstance(file, io.TextIOBase):
-        raise TypeError("The file is open as text. Open it in binary mode, with 'rb' or 'wb'.")
-    return cast(BinaryIO, file)
-
-
 def _as_archive(file: BinaryIO, path: FilePath) -> ZipFile:
     start = file.read(len(_ZIP_SIGNATURE))
     if not _ZIP_SIGNATURE.startswith(start):
         raise _foreign(path, "it is not an .npz archive")
-    with _blaming(path):
+    with blaming(path):
         try:
             return ZipFile(file)
         except BadZipFile as error:
@@ -214,7 +182,7 @@ def _read_header(archive: ZipFile, path: FilePath) -> Header:
     names = members.names(archive)
     if "header" not in names and "core_0" not in names:
         raise _foreign(path, f"it has no header among its arrays ({', '.join(names):.80})")
-    with _blaming(path):
+    with blaming(path):
         if "header" not in names:
             raise Corrupt("it has cores but no header")
         shape, dtype = members.describe(archive, "header")
@@ -226,7 +194,7 @@ def _read_header(archive: ZipFile, path: FilePath) -> Header:
     if not isinstance(fields, dict) or fields.get("format") != FORMAT:
         raise _foreign(path, "its header is another program's")
     header = Header(fields, len(names) - 1)
-    with _blaming(path):
+    with blaming(path):
         version = header.integer("version")
     if version > VERSION:
         raise ValueError(
@@ -251,15 +219,3 @@ def _require_forms(archive: ZipFile, forms: dict[str, tuple[tuple[int, ...], str
 
 def _foreign(path: FilePath, reason: str) -> ValueError:
     return ValueError(f"{path} is not a trring file: {reason}.")
-
-
-@contextmanager
-def _blaming(path: FilePath) -> Iterator[None]:
-    """Report a failure as damage to the file, which zipfile and NumPy signal in a dozen ways."""
-    try:
-        yield
-    except MemoryError:
-        raise
-    except Exception as error:
-        reason = str(error).rstrip(".") or type(error).__name__
-        raise ValueError(f"{path} is corrupt: {reason}. Restore it from a copy.") from error

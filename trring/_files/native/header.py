@@ -5,6 +5,7 @@ import math
 from dataclasses import dataclass
 from typing import Any
 
+from trring._codec.fields import Corrupt
 from trring._kernels.inputs import FLOAT_DTYPES
 
 FORMAT = "trring"
@@ -15,10 +16,6 @@ PRECISIONS = ("float16", "float32", "float64")
 _MAX_EXPONENT = 1100
 
 Shape = tuple[int, ...]
-
-
-class Corrupt(Exception):
-    """Something in the file is not as the format says. The message completes "it is corrupt:"."""
 
 
 @dataclass(frozen=True)

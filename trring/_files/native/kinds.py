@@ -7,8 +7,9 @@ from typing import Any, ClassVar
 import numpy as np
 
 from trring._batch.batch import RingBatch, assemble
+from trring._codec.fields import Corrupt
 from trring._cores.contraction import ranks_of
-from trring._files.native.header import Corrupt, Header, Shape, are_integers
+from trring._files.native.header import Header, Shape, are_integers
 from trring._graph.network import TensorNetwork
 from trring._kernels.arrays import HostArray, rotated, to_host
 from trring._kernels.container import adopt

@@ -1,0 +1,1 @@
+"""Coding arrays in few bytes: transforms, quantisation and entropy coding, all on the host."""
