@@ -46,6 +46,7 @@ THRESHOLDS = {
     "_SMALL_SYSTEM": 6,
     "_CHEAP_SWEEP": 300,
     "_MOST_AXES": 3,
+    "_LONG_AXIS": 2,
     "TILE_ENTRIES": 200,
 }
 #: The documented refusals, by words of their messages.

@@ -8,7 +8,7 @@ import math
 import trring_backends as backends
 from trring._cores.arithmetic import add
 from trring._cores.contraction import Cores, ranks_of
-from trring._cores.orthogonalization import Chain, exact_factor, orthogonalize
+from trring._cores.orthogonalization import Chain, balanced, exact_factor
 from trring._kernels import margins
 from trring._kernels.arrays import conj, epsilon, eye, fused, rotated, spans, to_host
 from trring._kernels.inputs import in_double, promoted
@@ -60,7 +60,7 @@ def relative_distances(approximate: Cores, exact: Cores) -> list[float]:
 def scaled_norm(cores: Cores) -> tuple[Array, Array]:
     """Return ``value, exponent``, such that the norm is ``value * 2**exponent``."""
     backend = backends.get(cores[0])
-    chain = orthogonalize(rotated(cores, thinnest(ranks_of(cores))))
+    chain = balanced(rotated(cores, thinnest(ranks_of(cores))))
     squared = norm_squared(chain)
     if any(map(backend.is_tracked, cores)):
         # A term whose value is zero carries the derivatives, which cancellation does not harm.
@@ -82,7 +82,7 @@ def norm_squared_floor(chain: Chain, magnitude: float) -> float:
 def inner(first: Cores, second: Cores) -> Array:
     """Return the inner product, which conjugates ``first``."""
     bond = thinnest([a * b for a, b in zip(ranks_of(first), ranks_of(second), strict=True)])
-    one, other = (orthogonalize(rotated(cores, bond)) for cores in (first, second))
+    one, other = (balanced(rotated(cores, bond)) for cores in (first, second))
     exponent = one.exponent + other.exponent
     pairs = start = _pairs(one.factors[-1], other.factors[-1])
     for a, b in zip(reversed(one.cores), reversed(other.cores), strict=True):

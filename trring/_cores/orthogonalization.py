@@ -104,10 +104,11 @@ def orthogonalize(cores: Cores, factor: Factor = exact_factor, gauge: Array = No
     last = cores[-1]
     exponents = gauge = _no_exponents(last) if gauge is None else gauge
     factors, scales = [eye(last, last.shape[-1])], []
+    is_tracked = any(map(backends.get(last).is_tracked, cores))
     for core in reversed(cores):
         product, scale, exponents = _absorb(core, factors[-1], exponents)
+        scales.append(scale if is_tracked else _without_dead_ends(scale, factors[-1]))
         factors.append(factor(product))
-        scales.append(scale)
     factors[-1], scales[-1], exponent = _share_exponent(factors[-1], scales[-1], exponents - gauge)
     scaled = Lazy(len(cores), lambda k: cores[k] * scales[-1 - k])
     return Chain(scaled, factors[::-1], exponent, gauge)
@@ -140,6 +141,13 @@ def _absorb(
     scale = power_of_two(entry_exponents(logs, rows, exponents))
     product = xp.reshape(core * scale, (*stack, -1, following)) @ factor
     return xp.reshape(product, (*stack, rank, -1)), scale, rows
+
+
+@fused
+def _without_dead_ends(backend: Backend, scale: Array, factor: Array) -> Array:
+    """Zero the entries that only lead to zeros. Gradients alone need them, and they overflow."""
+    is_live = backend.xp.any(factor != 0, axis=-1)[..., None, None, :]
+    return backend.xp.where(is_live, scale, 0 * scale)
 
 
 @fused

@@ -76,7 +76,7 @@ def _allocate(
     net: ScaledNetwork, errors: dict[Edge, HostArray], allowed: float
 ) -> dict[Edge, float]:
     """Divide a squared error among edges, always lowering the rank that saves most per error."""
-    sizes = [float(node.size) for node in net.nodes]
+    sizes = list(map(float, net.sizes))
     ranks = {pair: len(values) - 1 for pair, values in errors.items()}
 
     def next_cut(pair: Edge) -> tuple[float, float, Edge]:

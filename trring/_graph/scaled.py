@@ -1,11 +1,12 @@
 """A network as the algorithms work on it: named legs, cores near 1, and a separate scale."""
 
 import math
-from collections.abc import Callable, Iterable, Sequence
-from dataclasses import dataclass, replace
+from collections.abc import Callable, Iterable, Mapping, Sequence
+from dataclasses import dataclass, field, replace
 from functools import cached_property, partial
 from typing import Any, NamedTuple
 
+import trring_backends as backends
 from trring._graph import contraction
 from trring._graph.tensor import Tensor
 from trring._kernels.arrays import epsilon, eye, zeros
@@ -18,6 +19,9 @@ from trring_backends import Array
 Edge = tuple[int, int]
 #: The number of axes, and the edges in ascending order.
 Layout = tuple[int, tuple[Edge, ...]]
+
+# From this length on, an axis takes more of a search's time than its Python calls do.
+_LONG_AXIS = 512
 
 
 def edge(u: int, v: int) -> Edge:
@@ -87,7 +91,8 @@ class ScaledNetwork:
     """``2**exponent`` times the contraction of ``nodes``, of which ``ndim`` carry an axis.
 
     ``exact`` says to truncate on the exact path, because a result has failed its check. ``seed``
-    is that of the truncations' sketches.
+    is that of the truncations' sketches. An axis in ``bases`` holds coefficients of those columns,
+    and counts in the storage at their length.
     """
 
     nodes: tuple[Tensor, ...]
@@ -95,6 +100,7 @@ class ScaledNetwork:
     exponent: int = 0
     exact: bool = False
     seed: int = 0
+    bases: Mapping[int, Array] = field(default_factory=dict)
 
     @classmethod
     def of(cls, nodes: Iterable[Tensor], ndim: int, exponent: int = 0) -> "ScaledNetwork":
@@ -107,7 +113,25 @@ class ScaledNetwork:
         return cls(tuple(scaled), ndim, exponent)
 
     def with_nodes(self, nodes: Iterable[Tensor]) -> "ScaledNetwork":
-        return replace(self.of(nodes, self.ndim, self.exponent), exact=self.exact, seed=self.seed)
+        scaled = self.of(nodes, self.ndim, self.exponent)
+        return replace(self, nodes=scaled.nodes, exponent=scaled.exponent)
+
+    def shortened(self) -> "ScaledNetwork":
+        """Take an orthonormal basis out of each axis that is far longer than its bonds can span."""
+        nodes, bases = list(self.nodes), {}
+        for k, node in enumerate(self.nodes):
+            if (length := node.length(k)) >= _LONG_AXIS and length**2 > 4 * node.size:
+                bases[k], rest = backends.get(node.array).qr(node.arrange([k], node.others(k)))
+                nodes[k] = Tensor(rest, {k: rest.shape[0], **node.others(k)})
+        return replace(self.with_nodes(nodes), bases=bases) if bases else self
+
+    def lengthened(self) -> "ScaledNetwork":
+        """Undo `shortened`."""
+        nodes = list(self.nodes)
+        for k, basis in self.bases.items():
+            columns = basis @ nodes[k].arrange([k], others := nodes[k].others(k))
+            nodes[k] = Tensor(columns, {k: basis.shape[0], **others})
+        return replace(self.with_nodes(nodes), bases={}) if self.bases else self
 
     def scaled_nodes(self) -> list[Tensor]:
         """Return nodes that contract to the network, scale included."""
@@ -124,8 +148,16 @@ class ScaledNetwork:
         return tuple(self.nodes[k].length(k) for k in range(self.ndim))
 
     @property
+    def sizes(self) -> list[int]:
+        """The scalars that each node stands for."""
+        sizes = [node.size for node in self.nodes]
+        for k, basis in self.bases.items():
+            sizes[k] = sizes[k] // basis.shape[1] * basis.shape[0]
+        return sizes
+
+    @property
     def storage(self) -> int:
-        return sum(node.size for node in self.nodes)
+        return sum(self.sizes)
 
     @cached_property
     def ranks(self) -> dict[Edge, int]:

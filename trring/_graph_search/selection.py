@@ -32,11 +32,13 @@ class Selection:
     deadline: Deadline
 
     def from_network(self, net: ScaledNetwork, tolerance: float) -> Approximation:
+        net = net.shortened()
         search = self._search(partial(distance, other=net, resolution=tolerance), tolerance)
         if self.start is None:
             search.keep(round_network(net, tolerance))
             search.keep(Approximation(net, 0.0))
-        return self._run(search, partial(round_network, net, SETTINGS.reference_share * tolerance))
+        best = self._run(search, partial(round_network, net, SETTINGS.reference_share * tolerance))
+        return best._replace(net=best.net.lengthened())
 
     def from_dense(self, source: DenseSource) -> Approximation:
         search = self._search(source.measure, source.tolerance)
@@ -55,7 +57,7 @@ class Selection:
             return math.inf
         if self.cost is None:
             return net.storage
-        network = TensorNetwork._of(*laid_out(net.scaled_nodes(), net.ndim))
+        network = TensorNetwork._of(*laid_out(net.lengthened().scaled_nodes(), net.ndim))
         if math.isnan(value := float(self.cost(network))):
             raise ValueError(f"cost returned NaN for {network}. Return inf to rule a graph out.")
         return value
