@@ -15,8 +15,8 @@ ROOT = Path(tr.__file__).parent
 MODULES = [path for path in sorted(ROOT.rglob("*.py")) if path.parent != ROOT]
 # Each subpackage may import only from those after it.
 LAYERS = """
-    _cli _api _files _codec _chunked _batch _graph_search _graph _operator _convert _ring _fitting _svd
-    _cores _plot _linalg _kernels
+    _cli _api _files _codec _chunked _batch _graph_search _graph _operator _convert _ring _fitting
+    _svd _cores _plot _linalg _kernels
 """
 LAYERS = LAYERS.split()
 OPTIONAL = {"torch", "jax", "cupy", "dask", "h5py", "zarr", "matplotlib", "PIL", "netCDF4"}

@@ -1,13 +1,16 @@
 """What a user allows a coded array to be off by, and what it is measured to be off by."""
 
 import math
-from collections.abc import Iterable
+from collections.abc import Iterable, Iterator
 from dataclasses import dataclass, field
 from typing import Any, NamedTuple, Self
 
+import numpy as np
+
 from trring._kernels.arguments import as_amount, as_choice, as_rtol, as_seed
+from trring._kernels.arrays import HostArray, spans
 from trring._kernels.effort import Deadline
-from trring._kernels.scaling import times_two_to
+from trring._kernels.scaling import times_power_of_two, times_two_to
 
 
 class Errors(NamedTuple):
@@ -31,6 +34,22 @@ class Sums(NamedTuple):
     largest: float
 
     @classmethod
+    def of(cls, values: HostArray, exponent: int) -> Self:
+        """Describe values that are kept exactly."""
+        squared = sum(np.vdot(part, part).real for part in _in_double(values, -exponent))
+        return cls(values.size, exponent, math.sqrt(squared), 0.0, 0.0)
+
+    def measured(self, exact: HostArray, values: HostArray, exponent: int) -> Self:
+        """Add the errors of ``2**exponent`` times some values."""
+        squared, largest = 0.0, 0.0
+        parts = _in_double(exact, -self.exponent), _in_double(values, exponent - self.exponent)
+        for first, second in zip(*parts, strict=True):
+            errors = np.abs(first - second)
+            squared, largest = squared + errors @ errors, max(largest, errors.max())
+        largest = times_two_to(largest, self.exponent) if math.isfinite(squared) else math.inf
+        return self._replace(error=math.sqrt(squared), largest=largest)
+
+    @classmethod
     def total(cls, parts: Iterable["Sums"]) -> Self:
         parts = list(parts)
         top = max((part.exponent for part in parts if part.norm or part.error), default=0)
@@ -44,8 +63,16 @@ class Sums(NamedTuple):
     @property
     def errors(self) -> Errors:
         relative = self.error / self.norm if self.norm else math.inf if self.error else 0.0
-        rms = times_two_to(self.error / math.sqrt(self.entries or 1), self.exponent)
+        rms = times_two_to(self.error, self.exponent - math.log2(self.entries or 1) / 2)
         return Errors(relative, rms, self.largest)
+
+
+def _in_double(values: HostArray, exponent: int) -> Iterator[HostArray]:
+    """Yield the entries times a power of two, a few at a time."""
+    flat, dtype = values.ravel(), np.result_type(values, np.float64)
+    return (
+        times_power_of_two(flat[span].astype(dtype), exponent) for span in spans(flat.size, 2**15)
+    )
 
 
 @dataclass(frozen=True)
@@ -88,7 +115,8 @@ class Request:
 
     def allowed(self, whole: Sums) -> float:
         """Return the norm of the error that is allowed, in the units of an array's sums."""
-        bounds = [math.inf if self.rtol is None else self.rtol * whole.norm]
+        bounds = [math.inf if self.rtol is None else min(self.rtol, 2) * whole.norm]
         if self.rmse is not None:
-            bounds.append(times_two_to(self.rmse * math.sqrt(whole.entries), -whole.exponent))
+            exponent = math.log2(whole.entries or 1) / 2 - whole.exponent
+            bounds.append(times_two_to(self.rmse, exponent))
         return min(bounds)

@@ -1,11 +1,23 @@
 """The fields that a coded file is made of: integers of any length, floats and byte strings."""
 
+import math
 import struct
 from collections.abc import Iterable
 
 
 class Corrupt(Exception):
     """Something in a file is not as the format says. The message completes "it is corrupt:"."""
+
+
+class TooLarge(Exception):
+    """A file claims more than it may. The message completes "it is too large:"."""
+
+
+def require_room(nbytes: int, max_bytes: float) -> None:
+    """Refuse a file that would make a reader allocate more than a limit."""
+    if nbytes > max_bytes:
+        claim = f"{nbytes:,}" if nbytes < 10**18 else f"about 10^{math.log10(nbytes):.0f}"
+        raise TooLarge(f"it claims {claim} bytes, above the limit of {max_bytes:,.0f}")
 
 
 def require(condition: object, problem: str) -> None:

@@ -85,6 +85,13 @@ def mirror(leg: Leg) -> Leg:
     return ("mirror", leg)
 
 
+def sliced(tensor: Tensor, spans: Mapping[Leg, slice]) -> Tensor:
+    """Keep a span of some of a tensor's legs."""
+    array = tensor.arrange(*([leg] for leg in tensor.legs))
+    part = array[(*(spans.get(leg, slice(None)) for leg in tensor.legs), ...)]
+    return Tensor(part, dict(zip(tensor.legs, part.shape, strict=True)))
+
+
 def contract(a: Tensor, b: Tensor, kept: Collection[Leg] = ()) -> Tensor:
     """Sum over the legs that two tensors share, except the ``kept`` ones, in one matmul."""
     stack = {leg: n for leg, n in a.legs.items() if leg in b.legs and leg in kept}

@@ -71,5 +71,8 @@ class DenseSource:
                 nets.append(self.ring(replace(self.problem, max_rank=self.max_rank)).net)
             error, net = min(((self.measure(net), net) for net in nets), key=itemgetter(0))
         self._standard.warn_if_missed(error, is_capped=is_capped)
-        scaled = replace(net, exponent=net.exponent + self._exponent)
-        return TensorNetwork._of(*from_scaled(scaled, self._like)), error
+        return TensorNetwork._of(*from_scaled(self.unscaled(net), self._like)), error
+
+    def unscaled(self, net: ScaledNetwork) -> ScaledNetwork:
+        """Bring a net from the scale of the problem to that of the array."""
+        return replace(net, exponent=net.exponent + self._exponent)

@@ -53,3 +53,12 @@ PROBE_DEVIATIONS = 3
 SKETCH_SLACK = 2.0
 #: A computation is seldom off by more than this many times the effect of a unit on its input.
 NOISE_FACTOR = 4
+
+# Coded files, which another machine decodes with other rounding
+
+#: The units of the array's norm that a bound on the norm of the error keeps back.
+DECODED_NORM_UNITS = 8
+#: The units of the array's largest entry that a bound on every entry keeps back.
+DECODED_ENTRY_UNITS = 64
+#: The share of its error that an array in several blocks keeps back, for `load` to join them with.
+JOINING_SHARE = 0.002

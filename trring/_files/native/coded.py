@@ -6,16 +6,17 @@ import math
 import struct
 import zlib
 from collections.abc import Iterator, Sequence
-from contextlib import AbstractContextManager, contextmanager
+from contextlib import contextmanager
 from dataclasses import dataclass, field
 from typing import Any, BinaryIO
 
 import numpy as np
 
-from trring._codec.block import DTYPES, decode_block
-from trring._codec.blocks import Layout, encode_blocks
+from trring._codec.arrays import encode_array
+from trring._codec.block import DTYPES, Block
 from trring._codec.bounds import Errors, Request, Sums
-from trring._codec.fields import FieldReader, FieldWriter, require
+from trring._codec.fields import FieldReader, FieldWriter, TooLarge, require, require_room
+from trring._codec.layout import BLOCK_ENTRIES, Layout
 from trring._files.native.streams import MAX_BYTES, FilePath, blaming, for_reading, for_writing
 from trring._kernels.arguments import as_amount
 from trring._kernels.arrays import HostArray
@@ -58,11 +59,11 @@ class Writer:
         file.write(SIGNATURE + bytes([VERSION]))
 
     def add(self, name: str, x: Any, request: Request, report: Report = silent) -> Entry:
-        """Code anything that `encode` takes, except labels. ``Request(rtol=0)`` keeps it exactly."""
+        """Code what `encode` takes, but for labels. ``Request(rtol=0)`` keeps it exactly."""
         if name in self._names:
             raise ValueError(f"The file has an array named {name!r} already.")
         self._names.add(name)
-        layout, blocks = encode_blocks(x, request)
+        layout, blocks = encode_array(x, request)
         nbytes, parts = 0, []
         for data, sums in blocks:
             self._record(_BLOCK, data)
@@ -115,7 +116,7 @@ class CodedArray(Entry):
 
     reader: "Reader"
     records: Sequence[slice]
-    _latest: dict[int, HostArray] = field(default_factory=dict, repr=False, compare=False)
+    _latest: dict[int, Block | HostArray] = field(default_factory=dict, repr=False, compare=False)
 
     @property
     def chunks(self) -> tuple[int, ...]:
@@ -127,29 +128,40 @@ class CodedArray(Entry):
     def __getitem__(self, tile: Tile) -> HostArray:
         """Decode a part, given by slices of step 1 for the first axes. It is masked if x was."""
         spans = itertools.zip_longest(tile, self.shape, fillvalue=slice(None))
-        wanted = [range(n)[span] for span, n in spans]  # type: ignore[index, arg-type]
+        wanted = [range(n)[span] for span, n in spans]  # type: ignore[arg-type]
         shape = tuple(map(len, wanted))
-        self.reader.require_room(math.prod(shape) * self.dtype.itemsize)
+        with self.reader.blaming():
+            require_room(math.prod(shape) * self.dtype.itemsize, self.reader.max_bytes)
         if len(self.records) == 1 and shape == self.shape:
-            return self._decoded(0)
-        result = (np.ma.empty if self.layout.is_masked else np.empty)(shape, self.dtype)
+            result = self._decoded(self.block(0), ())
+            return np.ma.asarray(result) if self.layout.is_masked else np.asarray(result)
+        result = (np.ma.zeros if self.layout.is_masked else np.empty)(shape, self.dtype)
         for number, source, target in self.layout.overlaps(wanted):
-            if number not in self._latest:
-                self._latest.clear()
-                self._latest[number] = self._decoded(number)
-            result[target] = self._latest[number][source]
+            result[target] = self._part(number, source)
         return result
 
-    def payload(self, number: int) -> bytes:
-        """Return the bytes of a block, having verified their checksum."""
-        return self.reader.payload(self.records[number])
-
-    def _decoded(self, number: int) -> HostArray:
-        shape = self.layout.block_shape(number)
-        self.reader.require_room(math.prod(shape) * self.dtype.itemsize)
+    def block(self, number: int) -> Block:
+        """Read a block, having verified its checksum."""
         with self.reader.blaming():
-            block = decode_block(self.payload(number), shape, self.dtype, self.reader.max_bytes)
-        return np.ma.asarray(block) if self.layout.is_masked else np.asarray(block)
+            data, shape = self.reader.payload(self.records[number]), self.layout.block_shape(number)
+            return Block.from_bytes(data, shape, self.dtype, self.reader.max_bytes)
+
+    def _part(self, number: int, tile: Tile) -> HostArray:
+        """Form a part of a block alone. One that is asked for again is formed whole, and kept."""
+        if number not in self._latest:
+            self._latest.clear()
+            self._latest[number] = block = self.block(number)
+            return self._decoded(block, tile)
+        latest = self._latest[number]
+        if isinstance(latest, Block):
+            if math.prod(latest.gaps.shape) > BLOCK_ENTRIES:
+                return self._decoded(latest, tile)
+            self._latest[number] = latest = self._decoded(latest, ())
+        return latest[tile]
+
+    def _decoded(self, block: Block, tile: Tile) -> HostArray:
+        with self.reader.blaming():
+            return block.values(tile, self.reader.max_bytes)
 
 
 class Reader:
@@ -173,16 +185,17 @@ class Reader:
         with self.blaming():
             require(not blocks, "its last blocks belong to no array")
 
-    def blaming(self) -> AbstractContextManager[None]:
-        """Return a context that reports any failure as damage to this file."""
-        return blaming(self.name)
-
-    def require_room(self, nbytes: int) -> None:
-        if nbytes > self.max_bytes:
-            raise ValueError(
-                f"{self.name} is too large: its header claims {nbytes:,} bytes, above the limit of "
-                f"{self.max_bytes:,.0f}. If you trust the file, raise max_bytes."
-            )
+    @contextmanager
+    def blaming(self) -> Iterator[None]:
+        """Report any failure as damage to this file, an overflow too."""
+        try:
+            with blaming(self.name), np.errstate(over="raise", invalid="raise"):
+                yield
+        except ValueError as error:
+            if not isinstance(cause := error.__cause__, TooLarge):
+                raise
+            remedy = "If you trust the file, raise max_bytes. Or slice the value that load returns"
+            raise ValueError(f"{self.name} is too large: {cause}. {remedy}.") from None
 
     def payload(self, record: slice) -> bytes:
         self._file.seek(record.start)

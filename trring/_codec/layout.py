@@ -1,17 +1,15 @@
-"""An array as a grid of blocks, which are coded one by one under one tolerance."""
+"""An array as a grid of blocks, which are coded one by one."""
 
 import itertools
 import math
 from collections.abc import Iterator, Sequence
 from dataclasses import dataclass
-from typing import Any
 
-import numpy as np
-
-from trring._codec.block import encode_block
-from trring._codec.bounds import Request, Sums
 from trring._kernels.integers import ceil_divide
 from trring._kernels.tiles import Tile
+
+#: The most entries in a block, which bounds the memory and the time for each entry.
+BLOCK_ENTRIES = 2**23
 
 
 @dataclass(frozen=True)
@@ -60,10 +58,12 @@ class Layout:
                 target.append(slice(start - w.start, stop - w.start))
             yield number, tuple(source), tuple(target)
 
-
-def encode_blocks(x: Any, request: Request) -> tuple[Layout, Iterator[tuple[bytes, Sums]]]:
-    """Return how an array is divided, and its blocks in order, each coded when it is asked for."""
-    x = np.asanyarray(x[tuple(slice(0, n) for n in x.shape)])
-    x = x.astype(x.dtype.name)
-    layout = Layout(x.shape, x.shape, x.dtype.name, np.ma.isMaskedArray(x))
-    return layout, (encode_block(x) for _ in range(layout.count))
+    @classmethod
+    def of(cls, shape: Sequence[int], dtype: str, limit: int) -> "Layout":
+        """Cut an array into equal blocks of at most so many entries, as near to cubes as may be."""
+        counts, block = [1] * len(shape), list(shape)
+        while math.prod(block) > limit:
+            axis = block.index(max(block))
+            counts[axis] += max(counts[axis] // 8, 1)
+            block[axis] = ceil_divide(shape[axis], counts[axis])
+        return cls(tuple(shape), tuple(block), dtype)

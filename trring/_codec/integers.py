@@ -1,0 +1,154 @@
+"""A tensor of integers as bytes, without loss."""
+
+import math
+from collections.abc import Iterator, Sequence
+from typing import NamedTuple
+
+import numpy as np
+
+from trring._codec import tables
+from trring._codec.contexts import CONTEXTS, Grid, Model, contexts_of
+from trring._codec.fields import FieldReader, FieldWriter, require
+from trring._codec.modelling import fit
+from trring._kernels.arrays import HostArray
+
+# A table that differs from the one before it by a byte's worth must save these bits.
+_TABLE_BITS = 8
+
+
+class Sparse(NamedTuple):
+    """A tensor of integers, by the ascending row-major positions of those that are not zero."""
+
+    shape: tuple[int, ...]
+    positions: HostArray
+    values: HostArray
+
+    @classmethod
+    def of(cls, integers: HostArray) -> "Sparse":
+        positions = np.flatnonzero(integers)
+        return cls(integers.shape, positions, integers.ravel()[positions].astype(np.int64))
+
+    def dense(self, values: HostArray | None = None) -> HostArray:
+        """Return the tensor, or one with other values in the same positions."""
+        values = self.values if values is None else values
+        result = np.zeros(math.prod(self.shape), values.dtype)
+        result[self.positions] = values
+        return result.reshape(self.shape)
+
+    def tokens(self) -> HostArray:
+        return self.dense(tables.tokens_of(np.abs(self.values))).reshape(squeezed(self.shape))
+
+
+def squeezed(shape: Sequence[int]) -> tuple[int, ...]:
+    """Return the shape that the contexts see: no axis of length 1, and at most seven axes."""
+    lengths = [length for length in shape if length > 1] or [1]
+    while len(lengths) > 7:
+        k = min(range(len(lengths) - 1), key=lambda k: lengths[k] * lengths[k + 1])
+        lengths[k : k + 2] = [lengths[k] * lengths[k + 1]]
+    return tuple(lengths)
+
+
+def write_integers(fields: FieldWriter, tensor: Sparse, is_used: HostArray | None = None) -> None:
+    """Append a tensor. The reader has to know its shape, and which entries can be nonzero."""
+    from constriction import stream
+
+    if not len(tensor.values):
+        fields.integers(0)
+        return
+    tokens = tensor.tokens()
+    modelled = fit(tokens, None if is_used is None else is_used.reshape(tokens.shape))
+    counts = modelled.counts()
+    first, last = np.flatnonzero(counts.any(axis=1))[[0, -1]]
+    chosen = cheapest_tables(counts[first : last + 1])
+    fields.integers(len(chosen), first)
+    fields.signed(np.diff(chosen, prepend=0))
+    modelled.model.write(fields)
+
+    coder = stream.stack.AnsCoder()
+    for _, own, contexts in reversed(modelled.passes):
+        order, spans = _grouped(contexts)
+        symbols = own.take(order).astype(np.int32)
+        for context, span in reversed(list(spans)):
+            coder.encode_reverse(symbols[span], tables.model(chosen[context - first]))
+    words = coder.get_compressed()
+    fields.integers(len(words))
+    fields.extend(words.astype("<u4").tobytes())
+
+    magnitudes, planes = np.abs(tensor.values), [tensor.values < 0]
+    for bit, longer in _bit_planes(tokens.ravel()[tensor.positions]):
+        planes.append(magnitudes[longer] >> bit & 1 == 1)
+    fields.extend(np.packbits(np.concatenate(planes)).tobytes())
+
+
+def read_integers(
+    fields: FieldReader, shape: tuple[int, ...], is_used: HostArray | None = None
+) -> Sparse:
+    """Read what `write_integers` appended."""
+    from constriction import stream
+
+    if not (count := fields.integer(0, CONTEXTS)):
+        return Sparse(shape, np.zeros(0, np.intp), np.zeros(0, np.int64))
+    first, most = fields.integer(0, CONTEXTS - count), tables.SCALES * tables.SHAPES
+    chosen = np.cumsum(fields.signed(count, most)).tolist()
+    require(all(0 <= table < most for table in chosen), "a table of frequencies does not exist")
+    grid = Grid(squeezed(shape))
+    model = Model.read(fields, grid.shape)
+    require(len(model.weights) in (0, 1, 3, 7), "a tensor has an invalid number of passes")
+    coder = stream.stack.AnsCoder(
+        np.frombuffer(fields.take(4 * fields.integer()), "<u4").astype("u4")
+    )
+
+    priors, tokens = grid.priors(model), np.zeros(math.prod(shape), np.uint8)
+    is_coded = (
+        priors >= model.floor if is_used is None else (priors >= model.floor) & is_used.ravel()
+    )
+    passes = grid.passes(len(model.weights) + 1, is_coded)
+    for positions, weights in zip(passes, [[], *model.weights], strict=True):
+        places = grid.places(positions)
+        features = list(grid.features(places)) if weights else []
+        order, spans = _grouped(contexts_of(priors.take(positions), features, weights))
+        symbols = np.empty(len(order), np.uint8)
+        for context, span in spans:
+            require(first <= context < first + count, "a context has no table")
+            symbols[span] = coder.decode(
+                tables.model(chosen[context - first]), span.stop - span.start
+            )
+        nonzero = order.take(found := np.flatnonzero(symbols))
+        tokens[positions.take(nonzero)] = own = symbols.take(found)
+        grid.learn(places.take(nonzero), own)
+    require(coder.is_empty(), "a tensor's code is longer than its entries")
+
+    own = tokens.take(positions := np.flatnonzero(tokens))
+    leading, shifts = tables.leading_bits(own)
+    length = len(own) + int(shifts.sum(dtype=np.int64))
+    bits = np.unpackbits(np.frombuffer(fields.take(-(-length // 8)), np.uint8))
+    magnitudes, start = leading.astype(np.int64) << shifts, len(own)
+    for bit, longer in _bit_planes(own):
+        magnitudes[longer] += bits[start : (start := start + len(longer))].astype(np.int64) << bit
+    return Sparse(shape, positions, magnitudes * (1 - 2 * bits[: len(own)].view(np.int8)))
+
+
+def _grouped(contexts: HostArray) -> tuple[HostArray, Iterator[tuple[int, slice]]]:
+    """Return the stable order that sorts by context, and the span of each context in it."""
+    order = np.argsort(contexts, kind="stable")
+    ends = np.searchsorted(contexts.take(order), np.arange(CONTEXTS + 1, dtype=np.uint8)).tolist()
+    spans = ((k, slice(ends[k], ends[k + 1])) for k in range(CONTEXTS) if ends[k] < ends[k + 1])
+    return order, spans
+
+
+def _bit_planes(tokens: HostArray) -> Iterator[tuple[int, HostArray]]:
+    """Yield each low bit, with the entries whose tokens leave it open."""
+    bit, longer = 0, np.flatnonzero(tokens >= 8)
+    while len(longer):
+        yield bit, longer
+        bit += 1
+        longer = longer[tokens[longer] >= 8 + 4 * bit]
+
+
+def cheapest_tables(counts: HostArray) -> list[int]:
+    """Choose a table for each context, counting the bytes that name it."""
+    chosen, numbers = [0], np.arange(tables.SCALES * tables.SHAPES)
+    for costs in counts @ tables.token_bits(counts.shape[1]).T:
+        is_far = np.abs(numbers - chosen[-1]) >= 64
+        chosen.append(int(np.argmin(costs + _TABLE_BITS * is_far - 1e-9 * numbers * ~is_far)))
+    return chosen[1:]

@@ -1,0 +1,97 @@
+"""Coding a ring or a network from its cores."""
+
+import math
+from collections.abc import Iterator
+from contextlib import suppress
+from dataclasses import replace
+from typing import Any
+
+import numpy as np
+
+from trring._codec.block import Block, Coded, working_dtype
+from trring._codec.bounds import Request, Sums
+from trring._codec.gaps import Gaps
+from trring._codec.learning import Settings
+from trring._codec.network import Network, in_canonical_gauge
+from trring._codec.steps import Draft, largest_within
+from trring._graph.distance import distance, scaled_norm
+from trring._graph.exchange import NetworkCores, to_scaled
+from trring._graph.network import TensorNetwork
+from trring._graph.rounding import round_network
+from trring._graph.scaled import ScaledNetwork
+from trring._kernels import margins
+from trring._kernels.guarantee import measured
+from trring._kernels.scaling import times_two_to
+
+# The shares of the tolerance with which the ranks are lowered first: by default, and then others.
+_ROUNDING_SHARES = (0.3, 0.1, 0.6)
+# A core of up to this many bytes is stored, since its model would take as many.
+_STORED_BYTES = 64
+
+
+class NetworkDraft:
+    """A network whose cores are ready to be quantised, with one step for all."""
+
+    def __init__(self, net: ScaledNetwork, dtype: np.dtype[Any], seed: int) -> None:
+        self._network, self._exponent = in_canonical_gauge(net)
+        cores = [np.asarray(core) for core in self._network.cores]
+        can_store = np.can_cast(np.float32, dtype) and dtype.kind in "fc"
+        self._stored = {
+            k: core.astype(dtype)
+            for k, core in enumerate(cores)
+            if can_store and core.size * dtype.itemsize <= _STORED_BYTES
+        }
+        coded = [core for k, core in enumerate(cores) if k not in self._stored]
+        factors = [tuple((length,) for length in core.shape) for core in coded]
+        self._draft = Draft(coded, factors, Settings(seed)) if coded else None
+
+    def within(self, rtol: float) -> Coded:
+        """Quantise with the step that is predicted to leave a relative error."""
+        trees = iter(self._draft.within(rtol) if self._draft else [])
+        numbers = range(len(self._network.cores))
+        cores = [self._stored[k] if k in self._stored else next(trees) for k in numbers]
+        return Coded(replace(self._network, cores=cores), self._exponent)
+
+
+def encode_network(net: TensorNetwork, request: Request) -> tuple[bytes, Sums]:
+    """Code a network on the host. Its cores are stored if no coding is smaller and in bounds."""
+    dtype, gaps = np.dtype(net.dtype), Gaps(net.shape)
+    exact = Network.exact(net.cores, net.ndim, net.edges)
+    source = to_scaled(exact.nodes(working_dtype(dtype, False)), net.ndim)
+    norm, exponent = scaled_norm(source)
+    sums = Sums(math.prod(net.shape), exponent, norm, 0.0, 0.0)
+    best, allowed = Block(dtype, gaps, Coded(exact, 0)).to_bytes(), request.allowed(sums)
+    if request.max_error is not None:
+        allowed = min(allowed, times_two_to(request.max_error, -exponent))
+    with suppress(MemoryError):
+        for coded, error in (
+            _codings(source, dtype, min(allowed / norm, 2), request) if norm else ()
+        ):
+            if len(data := Block(dtype, gaps, coded).to_bytes()) < len(best):
+                best, sums = data, sums._replace(error=error * norm, largest=math.nan)
+    return best, sums
+
+
+def _codings(
+    source: ScaledNetwork, dtype: np.dtype[Any], rtol: float, request: Request
+) -> Iterator[tuple[Coded, float]]:
+    """Yield codings that were measured to be within a tolerance, each with its error."""
+    cores = NetworkCores.of(source)
+    rtol -= measured(cores, cores, float(np.finfo(float).eps))[1]
+    rtol -= margins.DECODED_NORM_UNITS * float(np.finfo(dtype).eps) * math.sqrt(len(source.nodes))
+    if not rtol > 0:
+        return
+    for share in _ROUNDING_SHARES if request.is_thorough else _ROUNDING_SHARES[:1]:
+        draft = NetworkDraft(round_network(source, share * rtol).net, dtype, request.seed)
+
+        def attempt(aim: float, draft: NetworkDraft = draft) -> tuple[float, tuple[Coded, float]]:
+            coded = draft.within(aim)
+            coded = replace(coded, value=coded.value.trimmed())
+            net = to_scaled(coded.value.nodes(source.like.dtype), source.ndim)
+            error = distance(replace(net, exponent=net.exponent + coded.exponent), source, rtol)
+            return error, (coded, error)
+
+        if found := largest_within(attempt, rtol, rtol):
+            yield found
+        if not request.deadline.allows():
+            return
