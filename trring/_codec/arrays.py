@@ -73,6 +73,7 @@ def encode_array(x: Any, request: Request) -> tuple[Layout, Blocks]:
     return layout, each(partial(_encode_part, request), _allowances(surveys, request))
 
 
+@np.errstate(all="ignore")
 def _encode_value(value: Container, request: Request) -> tuple[Layout, Blocks]:
     if not isinstance(value, TensorRing | TensorNetwork):
         raise TypeError(
@@ -127,21 +128,25 @@ def _shared_out(max_memory: float | None, dtype: np.dtype[Any]) -> tuple[int, in
     return int(max(min(os.cpu_count() or 1, room / (width * entries)), 1)), entries
 
 
+@np.errstate(all="ignore")
 def _encode_whole(x: HostArray, request: Request) -> tuple[bytes, Sums]:
     source = Source(x)
     return encode_block(source, request.allowed(source.sums), request)
 
 
+@np.errstate(all="ignore")
 def _survey(block: Any, request: Request) -> _Survey:
     source = Source(block := _on_host(block))
     curve = source.squared_errors() if request.rtol or request.rmse else np.zeros(len(rate.STEPS))
     return _Survey(source.sums, curve.astype(np.float32), np.ma.isMaskedArray(block))
 
 
+@np.errstate(all="ignore")
 def _encode_part(request: Request, block: Any, allowed: float) -> tuple[bytes, Sums]:
     return encode_block(Source(_on_host(block)), allowed, request)
 
 
+@np.errstate(all="ignore")
 def _allowances(surveys: Sequence[_Survey], request: Request) -> list[float]:
     """Share out the error as one step for all blocks would, which takes the fewest bytes."""
     whole = Sums.total(survey.sums for survey in surveys)

@@ -60,20 +60,20 @@ class Coded:
         scaled = self.value.expand(working, tile)
         if self.corrections:
             scaled = scaled + self.corrections.values(working)[tile]
+        require(isinstance(self.value, Network) or np.isfinite(scaled).all(), "its values overflow")
         return self.rounded(scaled, dtype)
 
     def rounded(self, scaled: HostArray, dtype: np.dtype[Any]) -> HostArray:
         """Undo the scaling, and round to the nearest value that the array could hold."""
         wide: HostArray = scaled.astype(np.result_type(scaled, dtype), order="C")
-        with np.errstate(over="ignore"):
-            wide = times_power_of_two(wide, self.exponent)
+        wide = times_power_of_two(wide, self.exponent)
         if self.limits:
             return np.asarray(np.rint(wide, out=wide).clip(*self.limits, out=wide), dtype)
         parts, largest = wide.view(wide.real.dtype), float(np.finfo(dtype).max)
-        # No value can overflow unless the scale is near the end of the range.
-        if self.exponent > math.log2(largest) - 8:
+        # Near the end of the range, a tree's error may overflow. A network's entries truly may.
+        if isinstance(self.value, Tree) and self.exponent > math.log2(largest) - 8:
             parts.clip(-largest, largest, out=parts)
-        return wide.astype(dtype, copy=False)
+        return np.asarray(wide, dtype)
 
     def write(self, fields: FieldWriter) -> None:
         flags = self.is_single, self.corrections is not None, self.needs_corrections

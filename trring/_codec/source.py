@@ -62,10 +62,10 @@ class Source:
         x = times_power_of_two(
             x.astype(np.result_type(x, working), copy=False), -self.sums.exponent
         )
-        x = x.astype(working, copy=False)
+        scaled = np.asarray(x, working)
         if is_known is not None:
-            inpainting.interpolate(x, is_known)
-        return x
+            inpainting.interpolate(scaled, is_known)
+        return scaled
 
     def squared_errors(self) -> HostArray:
         """Predict roughly, on the scale of `sums`, the squared error at each of `rate.STEPS`."""

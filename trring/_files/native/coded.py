@@ -187,9 +187,9 @@ class Reader:
 
     @contextmanager
     def blaming(self) -> Iterator[None]:
-        """Report any failure as damage to this file, an overflow too."""
+        """Report any failure as damage to this file."""
         try:
-            with blaming(self.name), np.errstate(over="raise", invalid="raise"):
+            with blaming(self.name), np.errstate(all="ignore"):
                 yield
         except ValueError as error:
             if not isinstance(cause := error.__cause__, TooLarge):

@@ -10,6 +10,7 @@ from trring._chunked import solve
 from trring._chunked.blocks import Blocks
 from trring._chunked.source import as_source
 from trring._codec.block import Block, Coded, working_dtype
+from trring._codec.fields import require
 from trring._codec.network import Network
 from trring._files.native.coded import CodedArray
 from trring._graph.inner_nodes import pruned
@@ -32,6 +33,7 @@ _CACHED_BLOCKS = 16
 _LEAST_RTOL = 1e-13
 
 
+@np.errstate(all="ignore")
 def value_of(array: CodedArray) -> TensorRing | TensorNetwork:
     """Return the network that a single block holds, or else a ring that joins the blocks."""
     if not array.shape or not array.records:
@@ -45,6 +47,7 @@ def value_of(array: CodedArray) -> TensorRing | TensorNetwork:
         net = ScaledNetwork(nodes, len(array.shape), body.exponent)
         net = net if isinstance(body.value, Network) else pruned(net)
         cast = [Tensor(node.array.astype(dtype), node.legs) for node in net.scaled_nodes()]
+        require(all(np.isfinite(node.array).all() for node in cast), "a core is not finite")
         if array.layout.is_ring:
             return TensorRing(ring_cores(cast))
         cores, (ndim, edges) = laid_out(cast, net.ndim)
