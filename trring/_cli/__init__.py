@@ -1,14 +1,23 @@
 """The command line."""
 
 import os
+import signal
 import sys
+import threading
 import warnings
-from collections.abc import Sequence
+from collections.abc import Iterator, Sequence
+from contextlib import contextmanager
 from typing import Any
 
 from trring._cli.parser import parse
+from trring._cli.terminal import complain
 
-_INTERRUPTED = 130
+# As in a shell, the status after a signal is its number plus this.
+_SIGNALLED = 128
+
+
+class _Terminated(BaseException):
+    """A signal asks the process to end. Its number is the argument."""
 
 
 def main(argv: Sequence[str] | None = None) -> int:
@@ -19,35 +28,52 @@ def main(argv: Sequence[str] | None = None) -> int:
     if reconfigure := getattr(sys.stdout, "reconfigure", None):
         reconfigure(errors="backslashreplace")  # A name that the terminal cannot show is no error.
     try:
-        with warnings.catch_warnings():
+        with warnings.catch_warnings(), _unwinding_on_signals():
             warnings.showwarning = _show_warning
             arguments.run(arguments)
             sys.stdout.flush()
     except KeyboardInterrupt:
-        _complain("error", "Interrupted.")
-        return _INTERRUPTED
+        complain("error", "Interrupted.")
+        return _SIGNALLED + signal.SIGINT
+    except _Terminated as stop:
+        complain("error", "Terminated.")
+        return _SIGNALLED + int(stop.args[0])
     except BrokenPipeError:
         os.dup2(os.open(os.devnull, os.O_WRONLY), sys.stdout.fileno())
         return 1
     except Exception as error:
-        _complain("error", _explain(error))
+        complain("error", _explain(error))
         return 1
     return 0
+
+
+@contextmanager
+def _unwinding_on_signals() -> Iterator[None]:
+    """Turn a request to end into an exception, so that unfinished files are removed."""
+
+    def stop(number: int, frame: Any) -> None:
+        raise _Terminated(number)
+
+    is_main = threading.current_thread() is threading.main_thread()
+    numbers = [n for n in signal.Signals if is_main and n.name in ("SIGTERM", "SIGHUP")]
+    # One that is ignored, as under nohup, stays so.
+    numbers = [number for number in numbers if signal.getsignal(number) == signal.SIG_DFL]
+    for number in numbers:
+        signal.signal(number, stop)
+    try:
+        yield
+    finally:
+        for number in numbers:
+            signal.signal(number, signal.SIG_DFL)
 
 
 def _explain(error: Exception) -> str:
     if isinstance(error, OSError) and error.filename and error.strerror:
         return f"{error.filename}: {error.strerror}."
-    if isinstance(error, ImportError | MemoryError | OSError | TypeError | ValueError):
+    if isinstance(error, ImportError | IndexError | MemoryError | OSError | TypeError | ValueError):
         return str(error) or type(error).__name__
     return f"{type(error).__name__}: {error}"
 
 
 def _show_warning(message: Warning | str, *details: Any, **more: Any) -> None:
-    _complain("warning", str(message))
-
-
-def _complain(level: str, message: str) -> None:
-    # A message may quote a file, whose control characters must not reach the terminal.
-    line = "".join(c if c.isprintable() else "?" for c in " ".join(message.split()))
-    print(f"trring: {level}: {line}", file=sys.stderr)
+    complain("warning", str(message))

@@ -1,45 +1,83 @@
-"""The commands other than ``compress``."""
+"""The commands other than ``compress`` and ``compare``."""
 
 import json
-import math
 from argparse import Namespace
+from dataclasses import replace
+from typing import Any
 
 import trring_backends
-from trring._cli.output import entries_bar, require_free
-from trring._cli.summary import describe, show
-from trring._files.foreign.dense import LazyArray
+from trring._cli.output import require_free
+from trring._cli.summary import Facts, describe, describe_array, describe_coded, show
+from trring._cli.terminal import entries_bar
+from trring._files.contents import Contents
 from trring._files.foreign.reading import size_on_disk
-from trring._files.foreign.writing import write_dense
-from trring._files.native import archive
+from trring._files.foreign.writing import format_for, write_contents
+from trring._files.native import archive, coded
+from trring._files.native.notes import opened
+from trring._files.opening import is_coded, open_ours
+from trring._files.selection import choose, narrowed, part_of
 from trring._graph.network import TensorNetwork
+from trring._plot import save_plot
 from trring._ring.ring import TensorRing
 
 
 def expand(options: Namespace) -> None:
-    """Write the dense array, in the shape that it had before any ``--reshape``."""
+    """Write the dense arrays or a part of them, in the shape that they had in the input."""
     require_free(options.output, options.input, options.force)
-    saved = archive.read(options.input, options.max_bytes)
-    dense = LazyArray(saved.value._form_tile, saved.value._dense_shape)
-    shape = tuple(saved.source.get("shape", dense.shape))
-    with entries_bar("expand", math.prod(shape)) as tick:
-        write_dense(options.output, options.var, dense, shape, tick)
+    with open_ours(options.input, options.max_bytes) as contents:
+        if options.var is not None:
+            contents = _named(contents, options)
+        if options.slice is not None:
+            keeps_space = format_for(options.output).name == "nifti"
+            contents = part_of(contents, options.slice, keeps_space)
+        with entries_bar("expand", sum(v.size for v in contents.variables.values())) as tick:
+            written = write_contents(options.output, contents, tick)
+    rows = [describe_array(name, variable) for name, variable in written.data.items()]
     sizes = {"bytes_in": size_on_disk(options.input), "bytes_out": size_on_disk(options.output)}
-    show({"shape": shape, "dtype": saved.header["dtype"], **sizes}, options.json)
+    show((rows[0] if len(rows) == 1 else {"arrays": rows}) | sizes, options.json)
+
+
+def _named(contents: Contents, options: Namespace) -> Contents:
+    """Take the array that ``--var`` names, or give that name to the only one."""
+    data = contents.data
+    if len(data) != 1 or options.var.lstrip("/") in contents.variables:
+        return narrowed(contents, [choose(contents, options.var, options.input)])
+    variables = {options.var if k in data else k: v for k, v in contents.variables.items()}
+    return replace(contents, variables=variables)
 
 
 def info(options: Namespace) -> None:
     """Check a file, describe it, and perhaps draw it."""
     if options.plot:
         require_free(options.plot, options.input, options.force)
+    facts = (_about_coded if is_coded(options.input) else _about_cores)(options)
+    show(facts | {"bytes": size_on_disk(options.input)}, options.json)
+
+
+def _about_coded(options: Namespace) -> Facts:
+    with coded.reading(options.input, options.max_bytes) as reader:
+        with reader.blaming():
+            for array in reader.arrays.values():
+                for number in range(len(array.records)):
+                    array.payload(number)
+        file = opened(reader)
+        if options.plot:
+            _plot(archive.compressed_value(file, options.var, "--var"), options)
+        name = None if options.var is None else choose(file.contents, options.var, options.input)
+        return {"made_from": file.contents.format} | describe_coded(file, name)
+
+
+def _about_cores(options: Namespace) -> Facts:
     saved = archive.read(options.input, options.max_bytes)
     if options.plot:
-        from trring._plot import save_plot
+        _plot(saved.value, options)
+    return describe(saved)
 
-        if not isinstance(saved.value, TensorRing | TensorNetwork):
-            kind = saved.header["kind"]
-            raise ValueError(f"--plot draws rings and networks, and this file's kind is {kind}.")
-        save_plot(saved.value, options.plot)
-    show(describe(saved) | {"bytes": size_on_disk(options.input)}, options.json)
+
+def _plot(value: Any, options: Namespace) -> None:
+    if not isinstance(value, TensorRing | TensorNetwork):
+        raise ValueError(f"--plot draws rings and networks, and not a {type(value).__name__}.")
+    save_plot(value, options.plot)
 
 
 def backends(options: Namespace) -> None:

@@ -1,9 +1,10 @@
-"""``trring compress``."""
+"""``trring compress`` to plain cores, in version 1 of the format."""
 
 import math
 import sys
 import warnings
 from argparse import Namespace
+from functools import partial
 from typing import Any
 
 import numpy as np
@@ -12,14 +13,19 @@ import trring as tr
 from trring._batch.batch import RingBatch, assemble
 from trring._chunked.blocks import Blocks
 from trring._chunked.source import as_source
+from trring._cli import advice
+from trring._cli.cluster import for_each
 from trring._cli.output import require_free
 from trring._cli.source import prepared
-from trring._cli.summary import describe, show
+from trring._cli.summary import about_input, describe, show, sizes
+from trring._cli.terminal import warn
+from trring._files.lazy import LazyArray, blocks
 from trring._files.native import archive
 from trring._files.native.header import PRECISIONS
 from trring._files.native.precision import own_precision
-from trring._kernels.arguments import as_max_rank, as_rtol
+from trring._files.tally import Tally, entries_within, measure
 from trring._kernels.arrays import to_host
+from trring._kernels.tiles import Tile
 from trring_backends import dtype_name
 
 METHODS = ("auto", "optimize", "exhaustive", "heuristic", "train", "network")
@@ -28,43 +34,44 @@ METHODS = ("auto", "optimize", "exhaustive", "heuristic", "train", "network")
 _RESERVE = 1 / 200
 # Where the cap sets the error, a narrower type may add this share to it.
 _CAPPED_SLACK = 1 / 1000
+# With no rtol, the valid entries' error is worth a warning at this many times that of them all.
+_FILL_SLACK = 2
 
 
 def compress(options: Namespace) -> None:
     """Compress, choose the float type, write the file, and report."""
-    _check(options)
     require_free(options.output, options.input, options.force)
-    with prepared(options) as (given, x):
+    with prepared(options) as given:
+        x = given.filled
         source = as_source(x, options.backend, options.device, options.max_memory)
         dtype = dtype_name((source.home if isinstance(source, Blocks) else source).dtype)
         x = x if isinstance(source, Blocks) else source
         value = _solve(x, _reserving(options.rtol, dtype, len(x.shape)), options)
         precision, value, error = _narrowest(value, x, options)
+        tally = _on_valid_entries(value, given.valid, options)
 
-    notes = {"shape": given.array.shape, "method": options.method, "rtol": options.rtol}
-    saved = archive.write(options.output, value, precision, notes | {"error": error})
+    missing = math.prod(given.shape) - tally.valid
+    reported = max(tally.errors.relative, error * options.batch) if missing else error
+    errors = {"error": reported, "rms_error": tally.rms_error, "largest_error": tally.largest_error}
+    notes = {"shape": given.shape, "method": options.method, "rtol": options.rtol}
+    notes |= {key: number for key, number in errors.items() if math.isfinite(number)}
+    saved = archive.write(options.output, value, precision, notes)
     size = options.output.stat().st_size
-    sizes = {"bytes_in": given.nbytes, "bytes_out": size, "ratio": given.nbytes / size}
-    show(describe(saved) | sizes, options.json)
+    read = about_input(given.name, given.order, missing)
+    show(read | describe(saved) | sizes(given.nbytes, size), options.json)
+
+    advice.on_rtol(options.rtol)
     if options.rtol and error > options.rtol:
         cause = "raise --max-rank" if options.max_rank else f"loosen it: {dtype} is too coarse"
-        _warn(f"The error reached is {error:.3g}, above --rtol {options.rtol:g}. Please {cause}.")
-    if size >= given.nbytes:
-        _warn(
-            f"The output ({size:,} bytes) is no smaller than the input ({given.nbytes:,} bytes). "
-            "Loosen --rtol, try --reshape, or keep the input."
+        warn(f"The error reached is {error:.3g}, above --rtol {options.rtol:g}. Please {cause}.")
+    elif missing and reported > (options.rtol or _FILL_SLACK * error):
+        warn(
+            f"The error on the valid entries is {reported:.3g}, because --fill {options.fill:g} "
+            "counts as data. Write a .trr file without --fill: it spends nothing on missing entries."
         )
-
-
-def _check(options: Namespace) -> None:
-    if as_rtol(options.rtol) is None and as_max_rank(options.max_rank) is None:
-        raise ValueError("Say how much error is allowed, as in --rtol 1e-3, or give --max-rank.")
-    if options.batch and options.method not in ("auto", "train"):
-        raise ValueError(f"--batch takes --method auto or train, not {options.method}.")
-    if options.method == "network" and (options.max_rank is not None or options.scheduler):
-        raise ValueError("--method network takes --rtol, and neither --max-rank nor --scheduler.")
-    if options.fill is not None and not math.isfinite(options.fill):
-        raise ValueError(f"--fill must be a finite number, not {options.fill}.")
+    elif options.rtol:
+        advice.on_values(given.name, tally, tally.rms_error)
+    advice.on_sizes(given.nbytes, size, "Loosen --rtol, try --reshape, write a .trr file")
 
 
 def _narrower(dtype: str) -> tuple[str, ...]:
@@ -85,19 +92,20 @@ def _reserving(rtol: float | None, dtype: str, ndim: int) -> float | None:
 
 def _solve(x: Any, rtol: float | None, options: Namespace) -> Any:
     shared: dict[str, Any] = {"rtol": rtol, "backend": options.backend, "device": options.device}
-    bar: dict[str, Any] = {"progress": sys.stderr.isatty()}
+    shared["progress"] = sys.stderr.isatty()
+    timed: dict[str, Any] = {"max_time": options.max_time}
     limits = {"max_rank": options.max_rank, "max_memory": options.max_memory}
     with warnings.catch_warnings():
         # The error is measured and judged afterwards, as it is stored.
         warnings.simplefilter("ignore", tr.ToleranceWarning)
         if options.batch:
             start: dict[str, Any] = {"shift": 0, "r0": 1} if options.method == "train" else {}
-            return tr.decompose_batch(x, **shared, **bar, **limits, **start)
+            return tr.decompose_batch(x, **shared, **timed, **limits, **start)
         if options.method == "train":
             return tr.tr_svd(x, **shared, **limits)
         if options.method == "network":
-            return tr.compress(x, **shared, **bar)
-        return tr.decompose(x, method=options.method, **shared, **bar, **limits)
+            return tr.compress(x, **shared, **timed)
+        return tr.decompose(x, method=options.method, **shared, **timed, **limits)
 
 
 def _narrowest(value: Any, x: Any, options: Namespace) -> tuple[str, Any, float]:
@@ -124,5 +132,14 @@ def _measured(value: Any, x: Any, options: Namespace) -> tuple[Any, float]:
     return assemble(value.cores, value.ranks, errors), float(to_host(errors).max())
 
 
-def _warn(message: str) -> None:
-    warnings.warn(message, stacklevel=2)
+def _on_valid_entries(value: Any, valid: LazyArray, options: Namespace) -> Tally:
+    """Measure the errors where the input has values."""
+    formed = LazyArray(value.to("numpy")._form_tile, valid.shape)
+    room = entries_within(options.max_memory)
+    if not options.scheduler:
+        return measure(valid, formed, room)
+    return Tally.total(for_each(partial(_tally, valid, formed), blocks(valid, room)))
+
+
+def _tally(exact: LazyArray, approximate: LazyArray, tile: Tile) -> Tally:
+    return Tally.of(exact[tile], approximate[tile])

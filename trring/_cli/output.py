@@ -1,12 +1,9 @@
-"""Care over what a command writes: to files, and to the terminal while it runs."""
+"""Care over the files that a command writes."""
 
-import sys
-from collections.abc import Callable, Iterator
-from contextlib import contextmanager
 from pathlib import Path
 
 from trring._files.atomic import scratch_beside
-from trring._files.foreign.reading import is_zarr
+from trring._files.foreign.zarr_store import is_zarr
 
 
 def require_free(output: Path, source: Path, force: bool) -> None:
@@ -20,13 +17,3 @@ def require_free(output: Path, source: Path, force: bool) -> None:
             raise FileExistsError(f"{output} exists already. Pass --force to overwrite it.")
     with scratch_beside(output):
         pass
-
-
-@contextmanager
-def entries_bar(title: str, total: int | None) -> Iterator[Callable[[int], object]]:
-    """Count entries on standard error, if that is a terminal."""
-    from tqdm import tqdm
-
-    style = {"unit": " entries", "unit_scale": True, "leave": False}
-    with tqdm(desc=title, total=total, disable=not sys.stderr.isatty(), **style) as bar:
-        yield bar.update

@@ -1,21 +1,26 @@
 """The commands and their options."""
 
 import argparse
+import math
 import re
 from collections.abc import Sequence
 from pathlib import Path
 from typing import Any, NoReturn
 
 import trring
-from trring._cli import commands
+from trring._cli import commands, values
+from trring._cli.compare import compare
 from trring._cli.compress import METHODS, compress
+from trring._cli.encode import BOUNDS, encode
 from trring._files.native.streams import MAX_BYTES
-
-# NumPy allows no more.
-_MAX_AXES = 64
 
 
 class _Parser(argparse.ArgumentParser):
+    def __init__(self, **options: Any) -> None:
+        super().__init__(**options)
+        # No option starts like a number, so -1e20 and -1,: are values.
+        self._negative_number_matcher = re.compile(r"-(\.?[0-9]|inf$)")
+
     def error(self, message: str) -> NoReturn:
         self.exit(2, f"trring: error: {message.rstrip('.')}. See {self.prog} --help.\n")
 
@@ -28,46 +33,92 @@ def parse(argv: Sequence[str] | None) -> argparse.Namespace:
 
     def command(run: Any, name: str, summary: str) -> Any:
         subparser = subparsers.add_parser(name, help=summary, description=summary)
-        subparser.set_defaults(run=run)
-        return subparser.add_argument
+        subparser.set_defaults(run=run, parser=subparser, named=[])
+        return subparser
 
-    add = command(compress, "compress", "compress an array in a file")
-    add("input", type=Path, help="npy, npz, mat, h5, nc, zarr, safetensors or a folder of images")
-    add("-o", "--output", type=Path, required=True, help="the file to write, such as out.npz")
-    add("--rtol", type=float, metavar="R", help="the relative error allowed, such as 1e-3")
-    add("--max-rank", type=int, metavar="N", help="a cap on every rank, which wins over --rtol")
-    add("--method", choices=METHODS, default="auto", help="how to search (default: auto)")
-    add("--var", metavar="NAME", help="the array to take, from a file that has several")
-    add("--reshape", type=_shape, metavar="SHAPE", help="reshape first: 16,32,-1 or 2^20,3")
-    add("--fill", type=float, metavar="VALUE", help="put this in place of missing entries")
-    add("--batch", action="store_true", help="compress each item of the first axis by itself")
-    add("--backend", help="the array library to compute with (default: numpy)")
-    add("--device", help="its device, such as cuda:0")
-    add("--max-memory", type=_bytes, metavar="SIZE", help="the memory to work in, such as 2GB")
-    add("--scheduler", metavar="ADDRESS", help="run on the Dask cluster at tcp://HOST:PORT")
+    _add_compress(command(compress, "compress", "compress the arrays in a file"))
+
+    add = command(commands.expand, "expand", "write out the dense arrays").add_argument
+    _add_saved(add)
+    text = "an npy, npz, mat, h5, nc, zarr, tif, png, nii, mrc, safetensors, pt or raw to write"
+    add("-o", "--output", type=Path, required=True, help=text)
+    add("--var", metavar="NAME", help="the array to take, or a new name for the only one")
+    add("--slice", type=values.index, help="a part: 0,:,10:20 or time=0,lat=10:20")
     _add_shared(add)
 
-    add = command(commands.expand, "expand", "write out the dense array")
+    add = command(commands.info, "info", "describe a compressed file").add_argument
     _add_saved(add)
-    add("-o", "--output", type=Path, required=True, help="an npy, npz, mat, h5 or zarr to write")
-    add("--var", metavar="NAME", default="x", help="the array's name in that file (default: x)")
-    _add_shared(add)
-
-    add = command(commands.info, "info", "describe a compressed file")
-    _add_saved(add)
+    add("--var", metavar="NAME", help="the array to describe, in a file that has several")
     add("--plot", type=Path, metavar="IMAGE", help="draw its graph to a png, svg or pdf")
     _add_shared(add)
 
-    add = command(commands.backends, "backends", "list the array libraries that work here")
+    add = command(compare, "compare", "measure a file's errors against the original").add_argument
+    add("original", type=Path, help="the file that was compressed")
+    _add_saved(add)
+    _add_reading(add)
+    add("--slice", type=values.index, help="compare only this part: 0,:,10:20 or time=0")
+    add("--plot", type=Path, metavar="IMAGE", help="draw a slice of both, and their difference")
+    _add_shared(add)
+
+    add = command(
+        commands.backends, "backends", "list the array libraries that work here"
+    ).add_argument
     add("--json", action="store_true", help="print the list as JSON")
     command(commands.demo, "demo", "compress a built-in function, as a train and as a ring")
-    return parser.parse_args(argv)
+
+    options = parser.parse_args(argv)
+    if options.run in (compress, compare) and (options.shape is None) != (options.dtype is None):
+        options.parser.error("Raw binary needs both --shape and --dtype")
+    if options.run is compress:
+        is_coded = options.output.suffix.lower() == ".trr"
+        if mistake := _mistake(options) or (_for_coded if is_coded else _for_cores)(options):
+            options.parser.error(mistake)
+        options.run = encode if is_coded else compress
+    return options
+
+
+def _add_compress(parser: argparse.ArgumentParser) -> None:
+    add: Any = parser.add_argument
+    text = "a file of arrays, an image or a scan, or a folder of images or DICOM slices"
+    add("input", type=Path, help=text)
+    text = "the file to write: out.trr is coded, and any other ending holds plain cores"
+    add("-o", "--output", type=Path, required=True, help=text)
+    bound = {"action": values.Bound, "metavar": "[NAME=]R"}
+    add("--rtol", **bound, help="the relative error allowed, such as 1e-3")
+    _add_reading(add)
+    add("--reshape", type=values.shape, metavar="SHAPE", help="reshape first: 16,32,-1 or 2^20,3")
+    add("--fill", type=float, metavar="VALUE", help="put this in place of missing entries")
+    add("--max-time", type=values.amount, metavar="SECONDS", help="stop searching after this long")
+    add("--max-memory", type=values.size, metavar="SIZE", help="the memory to work in, such as 2GB")
+    add("--scheduler", metavar="ADDRESS", help="run on the Dask cluster at tcp://HOST:PORT")
+    _add_shared(add)
+
+    add = parser.add_argument_group("for a .trr file").add_argument
+    add("--rmse", **bound, help="the root-mean-square error allowed, in the data's units")
+    add("--max-error", **bound, help="the error allowed in any one entry")
+    add("--effort", choices=("default", "high"), help="high searches longer")
+    add("--all", action="store_true", help="take every array, each to its own tolerance")
+
+    add = parser.add_argument_group("for plain cores").add_argument
+    add("--max-rank", type=int, metavar="N", help="a cap on every rank, which wins over --rtol")
+    add("--method", choices=METHODS, default="auto", help="how to search (default: auto)")
+    add("--batch", action="store_true", help="compress each item of the first axis by itself")
+    add("--backend", help="the array library to compute with (default: numpy)")
+    add("--device", help="its device, such as cuda:0")
+
+
+def _add_reading(add: Any) -> None:
+    add("--var", metavar="NAME", help="the array to take, from a file that has several")
+    text = "a stored number that marks missing entries, if the file does not say so"
+    add("--missing", type=values.number, action="append", default=[], metavar="VALUE", help=text)
+    add("--shape", type=values.shape, help="the shape of raw binary, in row-major order")
+    add("--dtype", type=values.dtype, help="the dtype of raw binary, such as float32 or >u2")
 
 
 def _add_saved(add: Any) -> None:
-    add("input", type=Path, help="a file from trring compress or trring.save")
+    add("input", type=Path, help="a file from trring compress, trring.encode or trring.save")
     text = "refuse a file whose cores are larger (default: 8GiB)"
-    add("--max-bytes", type=_bytes, default=MAX_BYTES, metavar="SIZE", help=text)
+    add("--max-bytes", type=values.size, default=MAX_BYTES, metavar="SIZE", help=text)
 
 
 def _add_shared(add: Any) -> None:
@@ -75,23 +126,31 @@ def _add_shared(add: Any) -> None:
     add("--json", action="store_true", help="print the summary as JSON")
 
 
-def _shape(text: str) -> tuple[int, ...]:
-    """Read lengths between commas, spaces or x's. ``2^3`` is three axes of length 2."""
-    lengths: list[int] = []
-    for part in re.split(r"[\s,x×]+", text.lower().strip("()[], ")):
-        match = re.fullmatch(r"(-1|[1-9][0-9]*)(?:\^([1-9][0-9]?))?", part)
-        if not match:
-            raise argparse.ArgumentTypeError(f"{text!r} is not a shape such as 16,32,-1 or 2^20,3")
-        lengths += [int(match[1])] * int(match[2] or 1)
-    if lengths.count(-1) > 1 or len(lengths) > _MAX_AXES:
-        raise argparse.ArgumentTypeError(f"{text!r} may have one -1, and {_MAX_AXES} axes at most")
-    return tuple(lengths)
+def _mistake(options: argparse.Namespace) -> str | None:
+    if options.fill is not None and not math.isfinite(options.fill):
+        return f"--fill must be a finite number, not {options.fill}"
+    if options.all and (options.var is not None or options.reshape):
+        return "--all takes neither --var nor --reshape"
+    return None
 
 
-def _bytes(text: str) -> int:
-    match = re.fullmatch(r"([0-9]*\.?[0-9]+(?:e[0-9]{1,2})?) ?(?:([kmgt])(i?))?b?", text.lower())
-    if match:
-        power = " kmgt".index(match[2] or " ")
-        if count := int(float(match[1]) * (1024 if match[3] else 1000) ** power):
-            return count
-    raise argparse.ArgumentTypeError(f"{text!r} is not a size such as 500MB or 2GiB")
+def _for_coded(options: argparse.Namespace) -> str | None:
+    if options.max_rank is not None or options.batch or options.method != "auto":
+        return "A .trr file chooses its own ranks. For --max-rank, --method or --batch, write .npz"
+    if not options.named and all(getattr(options, bound) is None for bound in BOUNDS):
+        return "Say how much error is allowed, as in --rtol 1e-3, --rmse 0.1 or --max-error 0.5"
+    return None
+
+
+def _for_cores(options: argparse.Namespace) -> str | None:
+    if options.all or options.named or {options.rmse, options.max_error, options.effort} != {None}:
+        return "--rmse, --max-error, --effort, --all and NAME=R need an output that ends in .trr"
+    if options.rtol is None and options.max_rank is None:
+        return "Say how much error is allowed, as in --rtol 1e-3, or give --max-rank"
+    if options.max_rank is not None and options.max_rank < 1:
+        return f"--max-rank must be at least 1, not {options.max_rank}"
+    if options.batch and options.method not in ("auto", "train"):
+        return f"--batch takes --method auto or train, not {options.method}"
+    if options.method == "network" and (options.max_rank is not None or options.scheduler):
+        return "--method network takes --rtol, and neither --max-rank nor --scheduler"
+    return None

@@ -1,62 +1,139 @@
-"""From the options of ``compress`` to the array that it works on."""
+"""From a command's options to the arrays that it reads."""
 
-import logging
 import math
-import threading
 from argparse import Namespace
 from collections.abc import Callable, Iterator
 from contextlib import ExitStack, contextmanager
+from dataclasses import dataclass, replace
 from functools import partial
 from pathlib import Path
-from typing import Any
+from typing import Any, Self
 
 import numpy as np
 
-from trring._chunked.stored import layout_of
-from trring._cli.output import entries_bar
+from trring._cli.cluster import connected, on_cluster
+from trring._cli.terminal import entries_bar
 from trring._files.atomic import scratch_beside
-from trring._files.foreign.dense import LazyArray
-from trring._files.foreign.reading import Input, open_input
-from trring._files.foreign.writing import write_dense
+from trring._files.contents import Contents, Variable, held_by, with_nan
+from trring._files.foreign.reading import open_contents, size_on_disk
+from trring._files.foreign.writing import write_contents
+from trring._files.lazy import SMALL, LazyArray, Shape, mapped, reshaped, whole
+from trring._files.selection import choose
 from trring._kernels.arrays import HostArray
-from trring._kernels.extras import require
 from trring._kernels.tiles import Tile
 
-Shape = tuple[int, ...]
+# This many entries are reshaped in memory.
+_CHUNK_ENTRIES = SMALL
 
-# This many entries are read at once: as a chunk on a cluster, or to be reshaped in memory.
-_CHUNK_ENTRIES = 2**22
-# The netCDF library must not be entered by two threads of a worker.
-_READING = threading.Lock()
+
+@dataclass(frozen=True)
+class Origin:
+    """Where arrays come from. Unlike an open file, this can be sent to a worker."""
+
+    path: Path
+    shape: Shape | None = None
+    dtype: Any = None
+    missing: tuple[float, ...] = ()
+
+    @classmethod
+    def of(cls, path: Path, options: Namespace) -> Self:
+        return cls(path, options.shape, options.dtype, tuple(options.missing))
+
+    @contextmanager
+    def opened(self) -> Iterator[Contents]:
+        """Open the file, with the numbers of ``--missing`` masked in all but its coordinates."""
+        with open_contents(self.path, self.shape, self.dtype) as contents:
+            data = contents.data
+            for mark in self.missing:
+                if not math.isnan(mark) and not any(
+                    held_by(v.dtype, [mark]) for v in data.values()
+                ):
+                    raise ValueError(f"No array of {self.path} can hold --missing {mark:g}.")
+            contents.variables |= {name: v.marking(*self.missing) for name, v in data.items()}
+            yield contents
+
+    def reader(
+        self, name: str, shape: Shape, opening: Callable[[Variable], Any]
+    ) -> Callable[[Tile], HostArray]:
+        """Return a function that opens the file anew, wherever it runs, and reads a tile."""
+        return partial(_read_anew, replace(self, path=self.path.absolute()), name, shape, opening)
+
+
+def _read_anew(
+    origin: Origin, name: str, shape: Shape, opening: Callable[[Variable], Any], tile: Tile
+) -> HostArray:
+    with origin.opened() as contents:
+        block = reshaped(opening(contents.variables[name]), shape)[tile]
+        block = block.astype(block.dtype.newbyteorder("="))
+        return block if np.ma.isMaskedArray(block) else np.asarray(block)  # type: ignore[no-any-return]
+
+
+def bytes_in(path: Path, contents: Contents, taken: Any) -> int:
+    """Count what some arrays take on disk: the whole file, if it has no others."""
+    variables = [contents.variables[name] for name in taken]
+    total = sum(variable.size_on_disk for variable in variables)
+    if len(variables) < len(contents.variables) + len(contents.unread) or contents.order:
+        return total
+    # Arrays that are linked lie in other files.
+    return max(size_on_disk(path), sum(variable.nbytes or 0 for variable in variables))
+
+
+@dataclass(frozen=True)
+class Prepared:
+    """The array that is to become plain cores.
+
+    Attributes
+    ----------
+    name, shape, nbytes, order
+        As in the input.
+    valid : array
+        Reshaped, with NaN for missing entries. It can be sliced where the work is done.
+    filled : array
+        The same with ``--fill`` for those, and if asked for on the cluster.
+    """
+
+    name: str
+    shape: Shape
+    nbytes: int
+    order: list[str]
+    valid: LazyArray
+    filled: Any
 
 
 @contextmanager
-def prepared(options: Namespace) -> Iterator[tuple[Input, Any]]:
-    """Yield the input, and its array: reshaped, filled in, and if asked for on the cluster."""
+def prepared(options: Namespace) -> Iterator[Prepared]:
+    """Open the input of ``compress``."""
+    origin = Origin.of(options.input, options)
     with ExitStack() as stack:
-        given = stack.enter_context(open_input(options.input, options.var))
-        path, name, array = options.input, options.var, given.array
-        shape = _resolved(options.reshape, array.shape)
-        if options.scheduler:
-            stack.enter_context(_client(options.scheduler))
-        if shape != array.shape and not _is_cheap_to_reshape(array):
+        contents = stack.enter_context(origin.opened())
+        name = key = choose(contents, options.var, options.input, "--var")
+        variable = contents.variables[name]
+        shape = resolved(options.reshape, variable.shape)
+        stack.enter_context(connected(options.scheduler))
+        array = _with_nan(variable)
+        if shape != variable.shape and not _is_cheap_to_reshape(array):
             # Tiles of the new shape are scattered over the file, so it is first copied in order.
-            path, name = stack.enter_context(scratch_beside(options.output)) / "x.npy", None
+            origin, key = Origin(stack.enter_context(scratch_beside(options.output)) / "x.npy"), "x"
             with entries_bar("reshape", math.prod(shape)) as tick:
-                write_dense(path, "x", array, shape, tick)
-            array = stack.enter_context(open_input(path)).array
+                write_contents(origin.path, Contents("npy", {key: Variable.of(array)}), tick)
+            array = stack.enter_context(origin.opened()).only.open()
+        elif shape != variable.shape:
+            array = whole(array)
 
-        array = _reshaped(array, shape)
+        array = reshaped(array, shape)
         if options.scheduler:
-            read = partial(_read_anew, path.absolute(), name, shape)
-            yield given, _on_cluster(array, partial(_filled, read, options.fill))
+            valid = LazyArray(origin.reader(key, shape, _with_nan), shape)
+            filled = on_cluster(array, partial(_filled, valid.read, options.fill))
         else:
             tick = stack.enter_context(entries_bar("read", None))
-            read = partial(_filled, partial(_counted, array, tick), options.fill)
-            yield given, LazyArray(read, shape, getattr(array, "chunks", None), array.strides)
+            valid = mapped(array, partial(_counted, tick))
+            filled = replace(valid, read=partial(_filled, valid.read, options.fill))
+        nbytes = bytes_in(options.input, contents, [name])
+        yield Prepared(name, variable.shape, nbytes, contents.order, valid, filled)
 
 
-def _resolved(wanted: Shape | None, shape: Shape) -> Shape:
+def resolved(wanted: Shape | None, shape: Shape) -> Shape:
+    """Return the shape that ``--reshape`` means."""
     entries = math.prod(shape)
     if not shape or not entries:
         raise ValueError(f"The array has shape {shape}, which leaves nothing to compress.")
@@ -70,62 +147,40 @@ def _resolved(wanted: Shape | None, shape: Shape) -> Shape:
     return lengths
 
 
+def _with_nan(variable: Variable) -> Any:
+    return mapped(variable.values(), with_nan) if variable.labels.missing else variable.values()
+
+
 def _is_cheap_to_reshape(array: Any) -> bool:
     is_in_order = isinstance(array, np.ndarray) and array.flags.c_contiguous
     return is_in_order or math.prod(array.shape) <= _CHUNK_ENTRIES
 
 
-def _reshaped(array: Any, shape: Shape) -> Any:
-    return array if array.shape == shape else np.asanyarray(array).reshape(shape)
-
-
-def _counted(array: Any, tick: Callable[[int], object], tile: Tile) -> HostArray:
-    block: HostArray = array[tile]
+def _counted(tick: Callable[[int], object], block: HostArray) -> HostArray:
     tick(block.size)
     return block
 
 
 def _filled(read: Callable[[Tile], HostArray], fill: float | None, tile: Tile) -> HostArray:
     block = np.asarray(read(tile))
-    if block.dtype.kind in "biu" or not (missing := np.isnan(block)).any():
+    if block.dtype.kind in "biu" or np.isfinite(block).all():
         return block
-    if fill is not None:
-        return np.where(missing, np.asarray(fill, block.dtype), block)
-    first = np.unravel_index(missing.argmax(), block.shape)
-    index = tuple(int(span.start + k) for span, k in zip(tile, first, strict=True))
-    raise ValueError(
-        f"The array has missing entries (NaN or a fill value), one of them at {index}. "
-        "Replace them with --fill VALUE, or fit the others with trring.complete in Python."
-    )
+    if (infinite := np.isinf(block)).any():
+        raise ValueError(
+            f"The array has infinite entries, one of them at {_first(infinite, tile)}. Write a "
+            ".trr file, which keeps them, or let --fill replace them: --missing inf --missing -inf."
+        )
+    if fill is None:
+        raise ValueError(
+            "The array has missing entries (NaN or a fill value), one of them at "
+            f"{_first(np.isnan(block), tile)}. Write a .trr file, which keeps them missing, or "
+            "replace them with --fill VALUE."
+        )
+    if not held_by(block.dtype, [fill]):
+        raise ValueError(f"--fill {fill:g} is too large for the array's {block.dtype}.")
+    return np.where(np.isnan(block), np.asarray(fill, block.dtype), block)
 
 
-@contextmanager
-def _client(address: str) -> Iterator[None]:
-    distributed = require("distributed", "dask", "--scheduler")
-    import dask
-
-    # Dask would log, with a traceback, each failure that it also raises.
-    logging.getLogger("distributed").setLevel(logging.CRITICAL)
-    try:
-        client = distributed.Client(address)
-    except (OSError, ValueError) as error:
-        raise OSError(f"Cannot reach a Dask scheduler at {address}: {error}") from error
-    with client:
-        client.wait_for_workers(1, timeout=dask.config.get("distributed.comm.timeouts.connect"))
-        yield
-
-
-def _on_cluster(array: Any, read: Callable[[Tile], HostArray]) -> Any:
-    """Make a Dask array whose chunks the workers read for themselves."""
-    from dask.array import from_array
-
-    is_read_whole = not isinstance(array, LazyArray | np.memmap)
-    chunks = array.shape if is_read_whole else layout_of(array).block((), _CHUNK_ENTRIES)
-    meta = np.empty((0,) * array.ndim, array.dtype)
-    return from_array(LazyArray(read, array.shape), chunks, name=False, fancy=False, meta=meta)
-
-
-def _read_anew(path: Path, name: str | None, shape: Shape, tile: Tile) -> HostArray:
-    """Read a tile on a worker, to which no open file can be sent."""
-    with _READING, open_input(path, name) as given:
-        return np.array(_reshaped(given.array, shape)[tile])
+def _first(is_odd: HostArray, tile: Tile) -> tuple[int, ...]:
+    first = np.unravel_index(is_odd.argmax(), is_odd.shape)
+    return tuple(int(span.start + k) for span, k in zip(tile, first, strict=True))

@@ -1,5 +1,6 @@
 """Writing a file so that a failure leaves the old one whole."""
 
+import errno
 import os
 import shutil
 import tempfile
@@ -7,14 +8,23 @@ from collections.abc import Iterator
 from contextlib import contextmanager
 from pathlib import Path
 
+_PREFIX = ".trring-"
+_NO_ROOM = (errno.ENOSPC, errno.EDQUOT, errno.EFBIG)
+
 
 @contextmanager
 def scratch_beside(path: Path) -> Iterator[Path]:
     """Make a hidden folder on the same file system as ``path``, and remove it afterwards."""
     if not path.parent.is_dir():
         raise FileNotFoundError(f"Cannot write {path}: the folder {path.parent} does not exist.")
-    with tempfile.TemporaryDirectory(prefix=".trring-", dir=path.parent) as folder:
-        yield Path(folder)
+    try:
+        with tempfile.TemporaryDirectory(prefix=_PREFIX, dir=path.parent) as folder:
+            yield Path(folder)
+    except OSError as error:
+        # The system names no file when the disk is full, and else one that the user never chose.
+        if error.errno in _NO_ROOM or (error.errno and _PREFIX in str(error.filename)):
+            raise OSError(error.errno, os.strerror(error.errno), str(path)) from error
+        raise
 
 
 @contextmanager

@@ -1,71 +1,130 @@
-"""Writing a dense array that need not fit in memory."""
+"""Writing arrays, which need not fit in memory, in the format that a name's ending chooses."""
 
-import math
 import shutil
 from collections.abc import Callable
+from dataclasses import dataclass, replace
 from pathlib import Path
-from typing import Any
-
-import numpy as np
 
 from trring._files.atomic import replacing
-from trring._kernels.arrays import HostArray
-from trring._kernels.extras import require
-from trring._kernels.tiles import tiles
+from trring._files.contents import Contents, Packing
+from trring._files.foreign import (
+    hdf5,
+    matlab,
+    mrc,
+    netcdf,
+    nifti,
+    numpy_files,
+    pictures,
+    tiff,
+    weights,
+    zarr_store,
+)
+from trring._files.foreign.reading import ending_of
+from trring._files.foreign.staging import Tick, staged
+from trring._files.labelled import in_cf_terms
+from trring._files.selection import listed
 
-_TILE_ENTRIES = 2**22
+#: What an array that has no name is called in a format that needs one.
+UNNAMED = "x"
 
 
-def write_dense(
-    path: Path,
-    name: str,
-    array: Any,
-    shape: tuple[int, ...],
-    tick: Callable[[int], object] = lambda entries: None,
-) -> None:
-    """Write an array, tile by tile and reshaped, in the format that the path's suffix names."""
-    suffix = path.suffix.lower()
-    if suffix != ".npy" and suffix not in _WRITERS:
+@dataclass(frozen=True)
+class Format:
+    """A format that is written.
+
+    Attributes
+    ----------
+    name : str
+        As in `Contents`.
+    write : callable
+    has_names : bool
+        Whether it holds several arrays by name. If not, coordinates are left out.
+    can_mark : bool
+        Whether it can say which number marks a missing entry.
+    can_pack : callable
+        Whether it can say how numbers are packed.
+    """
+
+    name: str
+    write: Callable[[Path, Contents], None]
+    has_names: bool = False
+    can_mark: bool = False
+    can_pack: Callable[[Packing], bool] = lambda packing: False
+
+
+def _cf(name: str, write: Callable[[Path, Contents], None]) -> Format:
+    return Format(name, write, has_names=True, can_mark=True, can_pack=lambda packing: True)
+
+
+_FORMATS = {
+    ".npy": Format("npy", numpy_files.write_npy),
+    ".npz": Format("npz", numpy_files.write_npz, has_names=True),
+    ".mat": Format("matlab", matlab.write, has_names=True),
+    **dict.fromkeys((".h5", ".hdf5"), _cf("hdf5", hdf5.write)),
+    **dict.fromkeys((".nc", ".nc4"), _cf("netcdf", netcdf.write)),
+    ".zarr": _cf("zarr", zarr_store.write),
+    ".safetensors": Format("safetensors", weights.write_safetensors, has_names=True),
+    **dict.fromkeys((".pt", ".pth"), Format("torch", weights.write_torch, has_names=True)),
+    **dict.fromkeys((".tif", ".tiff"), Format("tiff", tiff.write, can_mark=True)),
+    ".png": Format("picture", pictures.write_png),
+    **dict.fromkeys((".nii", ".nii.gz"), Format("nifti", nifti.write, can_pack=nifti.holds)),
+    **dict.fromkeys((".mrc", ".mrcs", ".map"), Format("mrc", mrc.write)),
+    **dict.fromkeys((".raw", ".bin"), Format("raw", numpy_files.write_raw)),
+}
+
+
+def format_for(path: Path) -> Format:
+    """Return the format that a name asks for."""
+    if ending_of(path) not in _FORMATS:
         raise ValueError(
             f"Cannot tell which format to give {path}. "
-            f"Its name should end in one of .npy, {', '.join(_WRITERS)}."
+            f"Its name should end in one of {', '.join(_FORMATS)}."
         )
-    dtype = array.dtype
+    return _FORMATS[ending_of(path)]
+
+
+def write_contents(path: Path, contents: Contents, tick: Tick = lambda entries: None) -> Contents:
+    """Write a file, whole or not at all, and return what it holds. That can no longer be read."""
+    target = format_for(path)
+    contents = _suited(contents, target, path)
+    # In the format that it came in, a mark means what it meant, with or without a convention.
+    is_same = target.name == contents.format
     with replacing(path) as draft:
-        needed = math.prod(shape) * dtype.itemsize * (1 if suffix == ".npy" else 2)
+        nbytes = sum(v.size * v.dtype.itemsize for v in contents.variables.values())
+        needed = nbytes * (1 if target.name == "npy" else 2)
         if needed > (free := shutil.disk_usage(draft.parent).free):
             raise OSError(f"Writing {path} needs {needed:,} bytes, but the disk has {free:,} free.")
-        flat = draft if suffix == ".npy" else draft.with_name("values.npy")
-        with flat.open("wb") as file:
-            header = {"descr": dtype.str, "fortran_order": False, "shape": shape}
-            np.lib.format.write_array_header_1_0(file, header)
-            for tile in tiles(array.shape, _TILE_ENTRIES):
-                block = np.ascontiguousarray(array[tile], dtype)
-                file.write(block.data)
-                tick(block.size)
-        if flat != draft:
-            _WRITERS[suffix](draft, name, np.load(flat, mmap_mode="r"))
+        contents.variables = {
+            name: staged(
+                v, draft.parent, target.can_mark or (is_same and bool(v.labels.missing)), tick
+            )
+            for name, v in contents.variables.items()
+        }
+        named = draft.with_name(f"out{ending_of(path)}")  # Some libraries go by the name.
+        try:
+            target.write(named, contents)
+        except (ImportError, MemoryError):
+            raise
+        except Exception as error:
+            if isinstance(error, OSError) and error.errno:
+                raise
+            raise ValueError(f"Cannot write {path}: {str(error).rstrip('.')}.") from error
+        named.rename(draft)
+    return contents
 
 
-def _npz(path: Path, name: str, values: Any) -> None:
-    with path.open("wb") as file:
-        np.savez(file, **{name: values})
-
-
-def _matlab(path: Path, name: str, values: HostArray) -> None:
-    import scipy.io
-
-    with path.open("wb") as file:
-        scipy.io.savemat(file, {name: values})
-
-
-def _hdf5(path: Path, name: str, values: HostArray) -> None:
-    with require("h5py", "io", "An HDF5 file").File(path, "w") as file:
-        file.create_dataset(name, data=values)
-
-
-def _zarr(path: Path, name: str, values: HostArray) -> None:
-    require("zarr", "io", "A Zarr store").create_array(path, data=values)
-
-
-_WRITERS = {".npz": _npz, ".mat": _matlab, ".h5": _hdf5, ".hdf5": _hdf5, ".zarr": _zarr}
+def _suited(contents: Contents, target: Format, path: Path) -> Contents:
+    """Leave out, name and unpack whatever the format requires."""
+    variables = in_cf_terms(contents).variables if target.has_names else contents.data
+    if len(variables) > 1 and not target.has_names and not contents.format == target.name == "tiff":
+        raise ValueError(f"{path} can hold one array. Choose with --var: {listed(variables)}.")
+    is_unnamed = target.name == contents.format == "torch"
+    suited = {
+        name if name or is_unnamed else UNNAMED: (
+            v.unpacked() if v.labels.packing and not target.can_pack(v.labels.packing) else v
+        )
+        for name, v in variables.items()
+    }
+    if len(suited) < len(variables):
+        raise ValueError(f"The array has no name, and {UNNAMED!r} is taken. Give one with --var.")
+    return replace(contents, variables=suited)

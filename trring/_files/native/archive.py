@@ -12,11 +12,14 @@ import numpy as np
 
 import trring_backends as backends
 from trring._codec.fields import Corrupt
-from trring._files.native import members
+from trring._files.native import coded, members
 from trring._files.native.header import FORMAT, VERSION, Header
 from trring._files.native.kinds import KINDS, kind_of
+from trring._files.native.notes import Coded, opened
 from trring._files.native.precision import narrow, own_precision, stored_form, widen
 from trring._files.native.streams import MAX_BYTES, FilePath, blaming, for_reading, for_writing
+from trring._files.native.values import value_of
+from trring._files.selection import choose
 from trring._kernels.arguments import as_amount
 from trring._kernels.arrays import HostArray, like
 from trring._kernels.container import Container
@@ -55,14 +58,24 @@ def save(path: FilePath, value: Container) -> None:
 
 
 def load(
-    path: FilePath, *, backend: Any = None, device: Device = None, max_bytes: float = MAX_BYTES
+    path: FilePath,
+    *,
+    name: str | None = None,
+    backend: Any = None,
+    device: Device = None,
+    max_bytes: float = MAX_BYTES,
 ) -> Any:
-    """Read a file that `save` or ``trring compress`` wrote.
+    """Read a file that `save`, `encode` or ``trring compress`` wrote.
+
+    Of a coded file, this gives the ring or network in it, with no labels and no missing entries.
+    It lacks the corrections and the rounding by which `decode` meets the bounds.
 
     Parameters
     ----------
     path : str, path or binary file object
         A file object is read from where it stands to its end, and stays open.
+    name : str, optional
+        The array to take from a coded file that has several.
     backend, device : optional
         Where the cores go. The default is NumPy. The dtype is always the one that was saved.
     max_bytes : float, optional
@@ -78,8 +91,33 @@ def load(
         If the file is truncated, corrupt, foreign, of a newer version or too large. The message
         says which. The header is checked against the arrays before any of them is allocated.
     """
-    saved = read(path, max_bytes)
-    return saved.value.to(backend, device=device, dtype=saved.value.dtype)
+    title, opening = for_reading(path)
+    with opening as file:
+        if starts_coded(file):
+            with coded.reading(file, max_bytes) as reader:
+                value = compressed_value(opened(reader), name)
+        elif name is None:
+            value = _read(file, title, max_bytes).value
+        else:
+            raise ValueError(f"{title} is no coded file, so it has no names. Leave out name.")
+    return value.to(backend, device=device, dtype=value.dtype)
+
+
+def starts_coded(file: BinaryIO) -> bool:
+    """Tell whether a coded file, or the stump of one, comes next. The position stays."""
+    start = file.read(len(coded.SIGNATURE))
+    file.seek(-len(start), os.SEEK_CUR)
+    return bool(start) and coded.SIGNATURE.startswith(start)
+
+
+def compressed_value(file: Coded, name: str | None, how: str = "name=") -> Any:
+    """Return the ring or network of an array in a coded file, in the units of its values."""
+    name = choose(file.contents, name, file.reader.name, how)
+    value, packing = value_of(file.reader.arrays[name]), file.packings[name]
+    if packing:
+        value = value * packing.scale
+        return value + packing.offset if packing.offset else value
+    return value
 
 
 @dataclass(frozen=True)
@@ -132,9 +170,14 @@ def _on_host(value: Container) -> Iterator[HostArray]:
 
 def read(path: FilePath, max_bytes: float = MAX_BYTES) -> Saved:
     """Load to NumPy, with the header."""
-    max_bytes = as_amount(max_bytes, "max_bytes", "2e10")
     path, opening = for_reading(path)
-    with opening as file, _as_archive(file, path) as archive:
+    with opening as file:
+        return _read(file, path, max_bytes)
+
+
+def _read(file: BinaryIO, path: FilePath, max_bytes: float) -> Saved:
+    max_bytes = as_amount(max_bytes, "max_bytes", "2e10")
+    with _as_archive(file, path) as archive:
         header = _read_header(archive, path)
         with blaming(path):
             kind = KINDS[header.choice("kind", KINDS)]

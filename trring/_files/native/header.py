@@ -65,8 +65,9 @@ class Header:
         shape = source.get("shape", [entries])
         if not are_integers(shape, None, 1) or math.prod(shape) != entries:
             raise self.bad("source", f"an object whose shape has {entries} entries")
-        if not all(isinstance(source.get(name), int | float | None) for name in ("rtol", "error")):
-            raise self.bad("source", "an object whose rtol and error are numbers")
+        numbers = ("rtol", "error", "rms_error", "largest_error")
+        if not all(isinstance(source.get(name), int | float | None) for name in numbers):
+            raise self.bad("source", "an object whose rtol and errors are numbers")
         return source
 
     def bad(self, name: str, expected: str) -> Corrupt:

@@ -1,0 +1,176 @@
+"""HDF5."""
+
+import math
+import os
+from collections.abc import Iterator
+from contextlib import ExitStack, suppress
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+
+from trring._files.contents import Contents, Labels, Unread
+from trring._files.foreign import cf
+from trring._files.lazy import LazyArray
+from trring._kernels.extras import require
+
+# By these, HDF5 and netCDF tie dimensions to arrays. `Labels.dims` takes their place.
+_DIMENSION_ATTRIBUTES = ("DIMENSION_LIST", "REFERENCE_LIST", "_Netcdf4", "_NCProperties", "_nc3")
+_SCALE_ATTRIBUTES = ("CLASS", "NAME")
+# netCDF stores a dimension that has no coordinate as an array of this name, with no values.
+_BARE_DIMENSION = "This is a netCDF dimension but not a netCDF variable"
+
+
+def library(what: str) -> Any:
+    """Import h5py, with the filters of hdf5plugin if that is installed."""
+    h5py = require("h5py", "io", what)
+    with suppress(ImportError):
+        require("hdf5plugin", "io", what)
+    return h5py
+
+
+def walk(path: Path, files: ExitStack, contents: Contents) -> Iterator[tuple[str, Any]]:
+    """Yield each group and array once, following links. Note other names, and what is broken."""
+    h5py = library("An HDF5 file")
+    root = files.enter_context(h5py.File(path, "r"))
+    seen: dict[Any, str] = {}
+    # What is reached through a link waits, so that an array goes by its own name if it has one.
+    own, linked = [("", root)], []
+    while own or linked:
+        name, item = (own or linked).pop(0)
+        if seen.setdefault(item.id, name) != name:
+            contents.header.setdefault("links", {})[name] = seen[item.id]
+        elif isinstance(item, h5py.Group):
+            yield name, item
+            for key in item:
+                link, member = item.get(key, getlink=True), cf.path_of(name, key)
+                try:
+                    (own if isinstance(link, h5py.HardLink) else linked).append((member, item[key]))
+                except (KeyError, OSError, RuntimeError):
+                    target = getattr(link, "filename", None) or getattr(link, "path", "an object")
+                    reason = f"it is a link to {target}, which cannot be opened"
+                    contents.unread[member] = Unread(math.inf, reason)
+        elif isinstance(item, h5py.Dataset) and item.shape is not None:
+            if reason := _obstacle(h5py, item):
+                contents.unread[name] = Unread(item.size, reason)
+            else:
+                yield name, item
+
+
+def _obstacle(h5py: Any, dataset: Any) -> str | None:
+    properties = dataset.id.get_create_plist()
+    for number, _, _, title in map(properties.get_filter, range(properties.get_nfilters())):
+        if not h5py.h5z.filter_avail(number):
+            return (
+                f"it needs the HDF5 filter {number} ({title.decode(errors='replace'):.40}). For "
+                'those of hdf5plugin, run in a clone of trring: pip install ".[io]"'
+            )
+    # HDF5 reads the fill value in place of a source that is absent.
+    folder = Path(dataset.file.filename).parent
+    sources = {part.file_name for part in dataset.virtual_sources()} if dataset.is_virtual else ()
+    for source in sorted(sources):
+        places = folder / source, folder / Path(source).name, source
+        if source != "." and "%" not in source and not any(map(os.path.exists, places)):
+            return f"its values are in {source}, which is absent"
+    return None
+
+
+def size_on_disk(dataset: Any) -> int | None:
+    """Count the bytes that an array takes, unless they are in other files."""
+    return None if dataset.is_virtual else int(dataset.id.get_storage_size())
+
+
+def sizes_on_disk(path: Path) -> dict[str, int | None]:
+    """Count the bytes of each array."""
+    with ExitStack() as files:
+        items = walk(path, files, Contents("hdf5"))
+        return {name: size_on_disk(item) for name, item in items if hasattr(item, "shape")}
+
+
+def read(path: Path, files: ExitStack) -> Contents:
+    """Search every group."""
+    h5py, contents = library("An HDF5 file"), Contents("hdf5")
+    for name, item in walk(path, files, contents):
+        attrs = _attributes(item)
+        if isinstance(item, h5py.Group):
+            contents.groups |= {name: attrs} if attrs else {}
+        elif _BARE_DIMENSION not in str(item.attrs.get("NAME")):
+            labels = Labels(_dims(name, item), attrs, is_coordinate=item.is_scale)
+            array, is_text = item, item.dtype.kind == "O"
+            if is_text and not h5py.check_string_dtype(item.dtype):
+                reason = "its entries are lists or references, and not numbers"
+                contents.unread[name] = Unread(item.size, reason)
+                continue
+            if is_text:
+                array = _as_text(item)
+            fill = item.fillvalue if item.dtype.kind in "iufc" else None
+            cf.add(contents, name, array, item.dtype, labels, size_on_disk(item), fill)
+    return cf.with_coordinates(contents)
+
+
+def _as_text(dataset: Any) -> LazyArray:
+    text = dataset.asstr(errors="replace")
+    return LazyArray(lambda tile: np.asarray(text[tile], object), dataset.shape)
+
+
+def _attributes(item: Any) -> dict[str, Any]:
+    hidden = _DIMENSION_ATTRIBUTES + _SCALE_ATTRIBUTES * getattr(item, "is_scale", False)
+    attrs = {}
+    for key in item.attrs:
+        if not key.startswith(hidden):
+            value = item.attrs[key]
+            if isinstance(value, bytes):
+                with suppress(UnicodeDecodeError):
+                    value = value.decode()
+            attrs[key] = "" if type(value).__name__ == "Empty" else value
+    return attrs
+
+
+def _dims(name: str, dataset: Any) -> tuple[str, ...] | None:
+    if dataset.is_scale and dataset.ndim == 1:
+        return (name.rpartition("/")[2],)
+    with suppress(RuntimeError):  # A scale may have been deleted.
+        if dataset.ndim and all(map(len, dataset.dims)):
+            return tuple(dim[0].name.rpartition("/")[2] for dim in dataset.dims)
+    return None
+
+
+def write(path: Path, contents: Contents) -> None:
+    """Write every array, with a dimension scale for each axis that has a name."""
+    h5py = require("h5py", "io", "An HDF5 file")
+    with h5py.File(path, "w") as file:
+        for name, attrs in contents.groups.items():
+            _set_attributes(file.require_group(name or "/"), attrs)
+        for name, variable in contents.variables.items():
+            values, labels = np.asarray(variable.open()), variable.labels
+            if values.dtype.kind in "UO":
+                values = values.astype(str).astype(h5py.string_dtype())
+            fill = labels.missing[0] if labels.missing else None
+            is_implied = contents.format == "hdf5" and "_FillValue" not in labels.attrs
+            dataset = file.create_dataset(name, data=values, fillvalue=fill)
+            _set_attributes(dataset, cf.attributes(variable, is_implied))
+        for name, variable in contents.variables.items():
+            if variable.labels.dims == (name.rpartition("/")[2],):
+                file[name].make_scale(variable.labels.dims[0])
+        for name, variable in contents.variables.items():
+            for axis, dim in enumerate(variable.labels.dims or ()):
+                _attach(file[name], axis, dim)
+        for name, target in contents.header.get("links", {}).items():
+            if target in file and name not in file:
+                file[name] = h5py.SoftLink(f"/{target}")
+
+
+def _attach(dataset: Any, axis: int, dim: str) -> None:
+    group, length = dataset.parent, dataset.shape[axis]
+    if dim not in group and "/" not in dim:
+        if getattr(dataset.file.get(dim), "shape", None) == (length,):
+            group = dataset.file
+        else:
+            group.create_dataset(dim, (length,), "f4").make_scale(f"{_BARE_DIMENSION}.{length:10}")
+    if getattr(scale := group.get(dim), "is_scale", False) and not dataset.is_scale:
+        dataset.dims[axis].attach_scale(scale)
+
+
+def _set_attributes(owner: Any, attrs: dict[str, Any]) -> None:
+    for key, value in attrs.items():
+        owner.attrs[key] = np.bytes_(value) if isinstance(value, bytes) else cf.storable(value)

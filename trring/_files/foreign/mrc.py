@@ -1,0 +1,39 @@
+"""MRC maps and image stacks."""
+
+from contextlib import ExitStack
+from pathlib import Path
+
+import numpy as np
+
+from trring._files.contents import Contents, Labels, Variable
+from trring._kernels.extras import require
+
+# The fields of the header that place the map in space.
+_FIELDS = ("nxstart", "nystart", "nzstart", "mx", "my", "mz", "mapc", "mapr", "maps", "ispg")
+_TRIPLES = ("cella", "cellb", "origin")
+_DTYPES = ("int8", "int16", "uint8", "uint16", "float16", "float32", "complex64")
+
+
+def read(path: Path, files: ExitStack) -> Contents:
+    """Map the file into memory, unless it is compressed."""
+    library = require("mrcfile", "io", "An MRC file")
+    is_packed = path.suffix.lower() in (".gz", ".bz2")
+    file = files.enter_context((library.open if is_packed else library.mmap)(path, "r"))
+    data = file.data
+    if not is_packed:  # mrcfile unmaps its own array on closing, whoever still holds a view of it.
+        data = np.memmap(path, data.dtype, "r", data.offset, data.shape)
+    fields = {name: file.header[name].item() for name in (*_FIELDS, *_TRIPLES)}
+    labels = Labels(header={"mrc": fields})
+    return Contents("mrc", {path.name.partition(".")[0]: Variable.of(data, labels)})
+
+
+def write(path: Path, contents: Contents) -> None:
+    values, fields = np.asarray(contents.only.open()), contents.only.labels.header.get("mrc", {})
+    if values.dtype.name not in _DTYPES or not 2 <= values.ndim <= 4:
+        raise ValueError(
+            f"it holds 2 to 4 axes of {', '.join(_DTYPES)}, and this is {values.dtype} of shape "
+            f"{values.shape}. Write .h5 instead"
+        )
+    with require("mrcfile", "io", "An MRC file").new(path, values) as file:
+        for name in fields.keys() & {*_FIELDS, *_TRIPLES}:
+            file.header[name] = fields[name]

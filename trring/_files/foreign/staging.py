@@ -1,0 +1,112 @@
+"""Bringing an array to the form in which a format stores it, on disk if it is large."""
+
+import os
+import tempfile
+import warnings
+from collections.abc import Callable
+from dataclasses import replace
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+
+from trring._files.contents import Variable, with_nan
+from trring._files.lazy import LazyArray, Shape, blocks, mapped, whole
+from trring._kernels.arrays import HostArray
+from trring._kernels.tiles import Tile
+
+Tick = Callable[[int], object]
+
+# A file may have thousands of arrays, so only those below this many entries stay in memory.
+_IN_MEMORY = 2**18
+
+
+def staged(variable: Variable, folder: Path, can_mark: bool, tick: Tick) -> Variable:
+    """Read an array once, with a mark that no value equals in its missing entries, or else NaN."""
+    values, mask = _copied(variable.open(), folder, tick)
+    labels = variable.labels
+    if not variable.is_numeric or (mask is None and not (can_mark and labels.missing)):
+        return _holding(variable, values).labelled(missing=())
+    masked = LazyArray(
+        lambda tile: np.ma.array(values()[tile], mask=mask is not None and mask()[tile]),
+        variable.shape,
+    )
+    if not can_mark:
+        return _holding(variable, _copied(mapped(masked, with_nan), folder)[0]).labelled(missing=())
+    if labels.missing and not _holds_any(masked, labels.missing):
+        mark = labels.missing[0]
+    else:
+        mark = _free_mark(masked)
+        if labels.missing:
+            warnings.warn(
+                f"Some values now equal {labels.missing[0]}, which marked the missing entries. "
+                f"Their mark is now {mark}.",
+                stacklevel=2,
+            )
+        stale = ["missing_value", *["_Unsigned"] * (mark.dtype != variable.dtype)]
+        attrs = {key: value for key, value in labels.attrs.items() if key not in stale}
+        variable = variable.labelled(attrs=attrs | {"_FillValue": mark}, missing=(mark,))
+    if mask is not None or mark.dtype != variable.dtype:
+        filled = mapped(masked, lambda block: np.ma.filled(block.astype(mark.dtype), mark))
+        values = _copied(filled, folder)[0]
+    return _holding(variable, values)
+
+
+def _holding(variable: Variable, values: Callable[[], HostArray]) -> Variable:
+    return replace(variable, dtype=values().dtype, open=values)
+
+
+def _holds_any(array: Any, marks: tuple[Any, ...]) -> bool:
+    return any(np.isin(np.ma.compressed(array[tile]), marks).any() for tile in blocks(array))
+
+
+def _free_mark(array: Any) -> Any:
+    """Choose a number that no entry equals, of a wider type if need be."""
+    dtype = np.dtype(np.int8) if array.dtype == bool else array.dtype
+    if dtype.kind in "fc":
+        return dtype.type(np.nan)
+    for end in map(dtype.type, (np.iinfo(dtype).min, np.iinfo(dtype).max)):
+        if not _holds_any(array, (end,)):
+            return end
+    if dtype.itemsize == 8:
+        raise ValueError("its integers leave no number free to mark the missing entries")
+    wider = np.dtype(f"i{2 * dtype.itemsize}")
+    return wider.type(np.iinfo(wider).min)
+
+
+def _copied(
+    array: Any, folder: Path, tick: Tick = lambda entries: None
+) -> tuple[Callable[[], HostArray], Callable[[], HostArray] | None]:
+    """Copy an array, and its mask if any entry is masked. Each is opened by calling it."""
+    if np.prod(array.shape, dtype=object) <= _IN_MEMORY or array.dtype.kind not in "biufc":
+        block = whole(array)
+        tick(block.size)
+        data, gaps = np.asarray(np.ma.getdata(block), order="C"), np.ma.getmaskarray(block)
+        return (lambda: data), (lambda: gaps) if gaps.any() else None
+    values, mask = _OnDisk(folder, array.shape, array.dtype), None
+    for tile in blocks(array):
+        block = array[tile]
+        values.put(tile, np.ma.getdata(block))
+        if np.ma.is_masked(block):
+            mask = mask or _OnDisk(folder, array.shape, np.dtype(bool))
+            mask.put(tile, np.ma.getmaskarray(block))
+        tick(block.size)
+    return values, mask
+
+
+class _OnDisk:
+    """An ``.npy`` file of zeros. It is mapped anew for each use, so that it holds no memory."""
+
+    def __init__(self, folder: Path, shape: Shape, dtype: np.dtype[Any]) -> None:
+        self._path = Path(tempfile.mkdtemp(dir=folder), "values.npy")
+        np.lib.format.open_memmap(self._path, "w+", dtype, tuple(shape))
+        if hasattr(os, "posix_fallocate"):
+            # A mapped file that finds the disk full ends the process, with no error to catch.
+            with self._path.open("r+b") as file:
+                os.posix_fallocate(file.fileno(), 0, self._path.stat().st_size)
+
+    def __call__(self) -> HostArray:
+        return np.lib.format.open_memmap(self._path, "r")
+
+    def put(self, tile: Tile, block: HostArray) -> None:
+        np.lib.format.open_memmap(self._path, "r+")[tile] = block
