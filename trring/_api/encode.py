@@ -7,6 +7,7 @@ import numpy as np
 
 import trring_backends as backends
 from trring._codec.bounds import Request
+from trring._codec.fields import require_room
 from trring._files.contents import with_nan
 from trring._files.labelled import as_array, from_dataarray, is_labelled
 from trring._files.native import coded
@@ -133,7 +134,8 @@ def decode(
         contents = opened(reader).contents
         name = choose(contents, name, "The data")
         variable = contents.variables[name].unpacked()
-        reader.require_room(variable.size * variable.dtype.itemsize)
+        with reader.blaming():
+            require_room(variable.size * variable.dtype.itemsize, reader.max_bytes)
         array = as_array(contents, name, labels and stays)
     return array if stays else _moved(array, backend, device)
 

@@ -58,8 +58,8 @@ def _about_coded(options: Namespace) -> Facts:
     with coded.reading(options.input, options.max_bytes) as reader:
         with reader.blaming():
             for array in reader.arrays.values():
-                for number in range(len(array.records)):
-                    array.payload(number)
+                for record in array.records:
+                    reader.payload(record)
         file = opened(reader)
         if options.plot:
             _plot(archive.compressed_value(file, options.var, "--var"), options)
