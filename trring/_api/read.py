@@ -10,7 +10,7 @@ import numpy as np
 
 from trring._files.contents import Contents
 from trring._files.labelled import as_array
-from trring._files.lazy import mapped
+from trring._files.lazy import detached, mapped
 from trring._files.opening import open_any
 from trring._files.selection import choose
 from trring._kernels.arguments import as_integer, as_positive
@@ -90,12 +90,7 @@ def open_array(
     """
     with _opened(path, shape, dtype) as contents:
         values = contents.variables[choose(contents, name, path)].values()
-        # A copy is the user's own, and outlives the file.
-        yield mapped(values, lambda block: _plain(block.astype(block.dtype.newbyteorder("="))))
-
-
-def _plain(block: Any) -> Any:
-    return block if np.ma.isMaskedArray(block) else np.asarray(block)
+        yield mapped(values, detached)
 
 
 @contextmanager

@@ -67,7 +67,7 @@ def compress(options: Namespace) -> None:
     elif missing and reported > (options.rtol or _FILL_SLACK * error):
         warn(
             f"The error on the valid entries is {reported:.3g}, because --fill {options.fill:g} "
-            "counts as data. Write a .trr file without --fill: it spends nothing on missing entries."
+            "counts as data. Write a .trr file, which spends nothing on missing entries."
         )
     elif options.rtol:
         advice.on_values(given.name, tally, tally.rms_error)

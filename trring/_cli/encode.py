@@ -45,7 +45,7 @@ def encode(options: Namespace) -> None:
         nbytes, (first, *_) = bytes_in(options.input, given, contents.variables), contents.data
         if contents.is_nameless:
             contents = replace(contents, variables={"": contents.only})
-            plans = {"": plan for plan in plans.values()}
+            plans = {"": plans[first]} if plans else {}
         surveys = dataset.write(options.output, contents, plans, _progress)
 
     size = options.output.stat().st_size

@@ -17,7 +17,7 @@ from trring._files.atomic import scratch_beside
 from trring._files.contents import Contents, Variable, held_by, with_nan
 from trring._files.foreign.reading import open_contents, size_on_disk
 from trring._files.foreign.writing import write_contents
-from trring._files.lazy import SMALL, LazyArray, Shape, mapped, reshaped, whole
+from trring._files.lazy import SMALL, LazyArray, Shape, detached, mapped, reshaped, whole
 from trring._files.selection import choose
 from trring._kernels.arrays import HostArray
 from trring._kernels.tiles import Tile
@@ -63,9 +63,7 @@ def _read_anew(
     origin: Origin, name: str, shape: Shape, opening: Callable[[Variable], Any], tile: Tile
 ) -> HostArray:
     with origin.opened() as contents:
-        block = reshaped(opening(contents.variables[name]), shape)[tile]
-        block = block.astype(block.dtype.newbyteorder("="))
-        return block if np.ma.isMaskedArray(block) else np.asarray(block)  # type: ignore[no-any-return]
+        return detached(reshaped(opening(contents.variables[name]), shape)[tile])
 
 
 def bytes_in(path: Path, contents: Contents, taken: Any) -> int:

@@ -7,7 +7,7 @@ from typing import Any
 import numpy as np
 
 from trring._files.contents import Contents, Labels, Variable, with_nan
-from trring._files.lazy import LazyArray, whole
+from trring._files.lazy import LazyArray, detached, whole
 from trring._files.selection import narrowed
 from trring._kernels.arrays import HostArray
 from trring._kernels.extras import require
@@ -55,9 +55,8 @@ def _in_memory(variable: Variable) -> HostArray:
     values = whole(variable.values())
     if variable.labels.missing and not np.ma.is_masked(values):
         values = np.ma.getdata(values)
-    if isinstance(values, np.memmap) or not (values.dtype.isnative and values.flags.writeable):
-        return np.array(values, values.dtype.newbyteorder("="), subok=np.ma.isMaskedArray(values))
-    return values
+    is_own = values.dtype.isnative and values.flags.writeable and type(values) is not np.memmap
+    return values if is_own else detached(values)
 
 
 def _as_dataarray(contents: Contents, name: str) -> Any:

@@ -81,7 +81,15 @@ def whole(array: Any) -> HostArray:
     """Read all of an array, with its mask if it has one."""
     if isinstance(array, np.ndarray):
         return array
-    return np.asanyarray(array[tuple(slice(0, length) for length in array.shape)])
+    block: HostArray = np.asanyarray(array[tuple(slice(0, length) for length in array.shape)])
+    return block
+
+
+def detached(block: HostArray) -> HostArray:
+    """Copy a block, so that it outlives its file, in this machine's byte order."""
+    library: Any = np.ma if np.ma.isMaskedArray(block) else np
+    copy: HostArray = library.array(block, block.dtype.newbyteorder("="), copy=True)
+    return copy
 
 
 def blocks(array: Any, limit: int = SMALL) -> Iterator[Tile]:
@@ -169,7 +177,7 @@ def _gather(array: Any, shape: Shape, tile: Tile) -> HostArray:
     if stretch == count:
         return flat.reshape(lengths)
     offsets = (np.arange(n) * stride for n, stride in zip(lengths, strides, strict=True))
-    return flat[sum(np.ix_(*offsets))]
+    return flat[np.asarray(sum(np.ix_(*offsets)))]
 
 
 def _boxes(shape: Shape, start: int, stop: int) -> Iterator[Tile]:

@@ -152,7 +152,7 @@ def _part(variable: Variable, index: Index, contents: Contents, is_data: bool) -
 
 def _moved(header: dict[str, Any], index: Index) -> dict[str, Any]:
     """Return what a header still says truly of a part: its affine is moved along."""
-    kept = {key: header[key] for key in ("byte_order", "icc_profile", "mode") if key in header}
+    kept = {key: header[key] for key in header.keys() & {"byte_order", "icc_profile", "mode"}}
     if "affine" not in header:
         if header.keys() & {"geotiff", "mrc"}:
             warnings.warn("The slice does not keep its place in space.", stacklevel=2)
@@ -162,5 +162,7 @@ def _moved(header: dict[str, Any], index: Index) -> dict[str, Any]:
     shift = np.eye(4)
     for axis, k in enumerate(k for k in index[:3] if isinstance(k, range)):
         shift[axis, axis], shift[axis, 3] = k.step, k.start
-    later = {"frames": [k.start, k.step] for k in index[3:4] if isinstance(k, range)}
-    return header | later | {"affine": np.asarray(header["affine"]) @ shift}
+    if len(index) > 3:
+        time = index[3]
+        header = header | {"times": [time, 1] if isinstance(time, int) else [time.start, time.step]}
+    return header | {"affine": np.asarray(header["affine"]) @ shift}

@@ -19,11 +19,20 @@ from trring._kernels.arrays import HostArray
 
 _COMPLEX_FIELDS = (("real", "imag"), ("r", "i"), ("re", "im"))
 _CHUNK_KEYS = ("chunksizes", "chunks")
+_DECODERS = (
+    "mask_and_scale",
+    "decode_times",
+    "decode_timedelta",
+    "decode_coords",
+    "concat_characters",
+)
 
 
 def open_groups(xarray: Any, path: Path, files: ExitStack, **options: Any) -> dict[str, Any]:
     """Open every group with xarray, leaving the numbers as they are stored."""
-    groups = xarray.open_groups(path.resolve(), decode_cf=False, cache=False, **options)
+    # open_groups takes decode_cf=False too, and ignores it.
+    options |= dict.fromkeys(_DECODERS, False)
+    groups = xarray.open_groups(path.resolve(), cache=False, **options)
     for dataset in groups.values():
         files.callback(dataset.close)
     return {name.strip("/"): dataset for name, dataset in groups.items()}

@@ -35,7 +35,7 @@ def walk(path: Path, files: ExitStack, contents: Contents) -> Iterator[tuple[str
     root = files.enter_context(h5py.File(path, "r"))
     seen: dict[Any, str] = {}
     # What is reached through a link waits, so that an array goes by its own name if it has one.
-    own, linked = [("", root)], []
+    own, linked = [("", root)], list[tuple[str, Any]]()
     while own or linked:
         name, item = (own or linked).pop(0)
         if seen.setdefault(item.id, name) != name:
@@ -51,8 +51,8 @@ def walk(path: Path, files: ExitStack, contents: Contents) -> Iterator[tuple[str
                     reason = f"it is a link to {target}, which cannot be opened"
                     contents.unread[member] = Unread(math.inf, reason)
         elif isinstance(item, h5py.Dataset) and item.shape is not None:
-            if reason := _obstacle(h5py, item):
-                contents.unread[name] = Unread(item.size, reason)
+            if obstacle := _obstacle(h5py, item):
+                contents.unread[name] = Unread(item.size, obstacle)
             else:
                 yield name, item
 

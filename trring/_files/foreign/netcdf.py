@@ -104,7 +104,12 @@ def _write_variable(library: Any, group: Any, name: str, contents: Contents) -> 
         if dim not in group.dimensions and _inherited(group.parent, dim) != length:
             is_unlimited = cf.path_of(group.path, dim) in contents.header.get("unlimited", ())
             group.createDimension(dim, None if is_unlimited else length)
-    is_implied = contents.format == "netcdf" and "_FillValue" not in variable.labels.attrs
+    for dim, length in zip(dims, variable.shape, strict=True):
+        if len(group.dimensions.get(dim, ())) not in (0, length):
+            raise ValueError(f"its arrays give the dimension {dim} two lengths. Write .h5 instead")
+    is_default = variable.labels.missing == (_default_fill(library, variable.dtype),)
+    is_implied = is_default and "_FillValue" not in variable.labels.attrs
+    is_implied &= contents.format == "netcdf"
     attrs = cf.attributes(variable, is_implied)
     values, dtype = _typed(variable, attrs)
     fill = attrs.pop("_FillValue", None)

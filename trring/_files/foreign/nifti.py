@@ -82,7 +82,7 @@ def _moved(header: Any, notes: dict[str, Any]) -> Any:
         header.set_qform(qform @ shift if qcode else notes["affine"], qcode)
         if scode:
             header.set_sform(sform @ shift, scode)
-    start, step = notes.get("frames", (0, 1))
+    start, step = notes.get("times", (0, 1))
     header["toffset"] += start * header["pixdim"][4]
     header["pixdim"][4] *= abs(step)
     return header

@@ -81,4 +81,4 @@ def write_raw(path: Path, contents: Contents) -> None:
     flat = np.ravel(contents.only.open())
     with path.open("wb") as file:
         for tile in blocks(flat):
-            file.write(flat[tile].astype(flat.dtype.newbyteorder(order)).data)  # type: ignore[call-overload]
+            file.write(flat[tile].astype(flat.dtype.newbyteorder(order)).tobytes())

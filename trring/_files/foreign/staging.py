@@ -21,11 +21,18 @@ Tick = Callable[[int], object]
 _IN_MEMORY = 2**18
 
 
-def staged(variable: Variable, folder: Path, can_mark: bool, tick: Tick) -> Variable:
-    """Read an array once, with a mark that no value equals in its missing entries, or else NaN."""
+def staged(variable: Variable, folder: Path, can_mark: bool, is_same: bool, tick: Tick) -> Variable:
+    """Read an array once, with a mark that no value equals in its missing entries, or else NaN.
+
+    In the same format as it came in, a mark means what it meant, with or without a convention.
+    Another format is given a mark that no entry has only if an attribute declares it.
+    """
     values, mask = _copied(variable.open(), folder, tick)
     labels = variable.labels
-    if not variable.is_numeric or (mask is None and not (can_mark and labels.missing)):
+    can_mark |= is_same and bool(labels.missing)
+    is_declared = is_same or bool(labels.attrs.keys() & {"_FillValue", "missing_value"})
+    is_needed = mask is not None or (can_mark and is_declared and labels.missing)
+    if not variable.is_numeric or not is_needed:
         return _holding(variable, values).labelled(missing=())
     masked = LazyArray(
         lambda tile: np.ma.array(values()[tile], mask=mask is not None and mask()[tile]),

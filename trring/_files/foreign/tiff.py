@@ -12,7 +12,7 @@ from typing import Any
 import numpy as np
 
 from trring._files.contents import Contents, Labels, Variable
-from trring._files.lazy import SMALL, LazyArray, mapped, whole
+from trring._files.lazy import SMALL, LazyArray, joined, mapped, whole
 from trring._kernels.arrays import HostArray
 from trring._kernels.extras import require
 from trring._kernels.tiles import Tile
@@ -29,11 +29,16 @@ def _heeding() -> Iterator[None]:
     """Refuse a file of which tifffile logs that it returns less than all, and relay the rest."""
     records: list[logging.LogRecord] = []
     logger = logging.getLogger("tifffile")
-    logger.addFilter(records.append)  # This returns None, so the record goes no further.
+
+    def withhold(record: logging.LogRecord) -> bool:
+        records.append(record)
+        return False
+
+    logger.addFilter(withhold)
     try:
         yield
     finally:
-        logger.removeFilter(records.append)
+        logger.removeFilter(withhold)
     for message in dict.fromkeys(record.getMessage() for record in records):
         if not re.search(r"TiffTag|GDAL_NODATA", message):
             raise ValueError(f"it is damaged or incomplete: {message}")
@@ -56,8 +61,7 @@ def _stacked(variables: list[Variable]) -> Variable:
     first = variables[0]
 
     def read(tile: Tile) -> HostArray:
-        stack: Any = np.ma.stack if first.labels.missing else np.stack
-        return np.asanyarray(stack([variable.open()[tile[1:]] for variable in variables[tile[0]]]))
+        return joined([variable.open()[tile[1:]][None] for variable in variables[tile[0]]])
 
     array = LazyArray(read, (len(variables), *first.shape), (1, *first.shape))
     header = first.labels.header | {"axes": "I" + first.labels.header["axes"]}
@@ -86,7 +90,7 @@ def _number(text: str) -> float:
 
 
 def _open(file: Any, series: Any, files: ExitStack) -> Any:
-    if series.dataoffset is not None:
+    if series.dataoffset is not None and series.transform is None:
         dtype = series.dtype.newbyteorder(file.byteorder)
         return np.memmap(file.filehandle.path, dtype, "r", series.dataoffset, series.shape)
     with _heeding():

@@ -87,7 +87,6 @@ def write_contents(path: Path, contents: Contents, tick: Tick = lambda entries: 
     """Write a file, whole or not at all, and return what it holds. That can no longer be read."""
     target = format_for(path)
     contents = _suited(contents, target, path)
-    # In the format that it came in, a mark means what it meant, with or without a convention.
     is_same = target.name == contents.format
     with replacing(path) as draft:
         nbytes = sum(v.size * v.dtype.itemsize for v in contents.variables.values())
@@ -95,9 +94,7 @@ def write_contents(path: Path, contents: Contents, tick: Tick = lambda entries: 
         if needed > (free := shutil.disk_usage(draft.parent).free):
             raise OSError(f"Writing {path} needs {needed:,} bytes, but the disk has {free:,} free.")
         contents.variables = {
-            name: staged(
-                v, draft.parent, target.can_mark or (is_same and bool(v.labels.missing)), tick
-            )
+            name: staged(v, draft.parent, target.can_mark, is_same, tick)
             for name, v in contents.variables.items()
         }
         named = draft.with_name(f"out{ending_of(path)}")  # Some libraries go by the name.

@@ -1,4 +1,4 @@
-"""Coding the arrays of another file, so that each meets its bounds as that file's reader sees it."""
+"""Coding the arrays of another file, so that each meets its bounds as it is read back."""
 
 import copy
 import math
@@ -14,11 +14,10 @@ import numpy as np
 from trring._codec.bounds import Errors, Request
 from trring._files.atomic import replacing
 from trring._files.contents import Contents, Labels, Variable
-from trring._files.lazy import Shape, mapped, reshaped, whole
+from trring._files.lazy import Shape, detached, mapped, reshaped, whole
 from trring._files.native import coded
 from trring._files.native.notes import notes_on, opened
 from trring._files.tally import Tally, entries_within, measure
-from trring._kernels.arrays import HostArray
 from trring._kernels.extras import require
 from trring._kernels.progress import Report
 from trring._kernels.tolerance import ToleranceWarning
@@ -124,15 +123,9 @@ def _add(
 
 
 def _in_hand(stored: Any, max_memory: float | None) -> Any:
-    """Give the numbers this machine's byte order, and read them once if they are few."""
-
-    def native(block: HostArray) -> HostArray:
-        return block.astype(block.dtype.newbyteorder("="), copy=False)
-
-    if math.prod(stored.shape) <= entries_within(max_memory):
-        block = native(whole(stored))
-        return block if np.ma.isMaskedArray(block) else np.asarray(block)
-    return mapped(stored, native)
+    """Read the numbers once if they are few, and else leave them in their file."""
+    is_small = math.prod(stored.shape) <= entries_within(max_memory)
+    return detached(whole(stored)) if is_small else mapped(stored, detached)
 
 
 def _on_stored(request: Request, labels: Labels, survey: Tally) -> Request:

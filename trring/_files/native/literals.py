@@ -1,4 +1,4 @@
-"""Attributes, text and dates as JSON, with their types. docs/file-format.md gives the forms."""
+"""Attributes, text and dates as JSON, with their types. docs/coded-notes.md gives the forms."""
 
 import math
 import re
@@ -118,4 +118,4 @@ def array_from_json(form: Any) -> HostArray:
     require(re.fullmatch(_DTYPE, name), "an attribute's dtype is unknown")
     plain = _plain(np.dtype(name))
     numbers = [float(item) if plain.kind == "f" else item for item in values]
-    return np.array(numbers, plain).view(name).reshape(shape)
+    return np.array(numbers, plain).view(np.dtype(name)).reshape(shape)

@@ -1,4 +1,4 @@
-"""The notes of a coded file. Their keys are those of docs/file-format.md, for good."""
+"""The notes of a coded file. Their keys are those of docs/coded-notes.md, for good."""
 
 import math
 from dataclasses import dataclass, field, replace
@@ -131,7 +131,7 @@ def _finished(limits: list[float], narrow: str | None, block: HostArray) -> Host
         library = require_library("ml_dtypes", "io", f"An array of {narrow}")
         largest = float(library.finfo(narrow).max)
         limits = [-largest, largest]
-    np.copyto(values, np.clip(values, *limits), where=np.isfinite(values))
+    np.copyto(values, np.clip(values, limits[0], limits[1]), where=np.isfinite(values))
     if narrow:
         values[...] = values.astype(narrow).astype(values.dtype)
     return block
