@@ -87,3 +87,27 @@ def test_a_result_that_the_dtype_cannot_hold_is_warned_about(size):
     cores = [np.full((3, 2), size, "f4"), np.full(2, size, "f4")]
     with pytest.warns(tr.ToleranceWarning, match="float32 cannot hold"):
         tr.TensorNetwork(cores, [(0, 1)], ndim=1).to_ring(1e-3)
+
+
+@pytest.mark.parametrize("factor", [1e8, 1e100])
+def test_inner_products_of_lopsided_sums(on, factor):
+    a, b = pair(on, (3, 4, 5), 2)
+    lopsided, truth = a + scaled(on, b, factor, 1, 1 / factor), dense(a) + dense(b)
+    for value in tr.vdot(lopsided, lopsided), lopsided.norm() ** 2:
+        np.testing.assert_allclose(host(value), np.vdot(truth, truth), rtol=rounding("float64"))
+
+
+def test_a_huge_bond_index_that_leads_only_to_zeros(on):
+    first, last = np.ones((1, 3, 2)) * [1e-30, 1e30], np.ones((2, 4, 1)) * [[[1e-5]], [[0]]]
+    ring = tr.from_tt([on.array(core, "float32") for core in (first, last)], rtol=1e-4)
+    assert error(ring, np.full((3, 4), 1e-35)) <= 1e-4
+
+
+@pytest.mark.parametrize("length", [511, 512])
+def test_a_long_axis_is_shortened_and_restored(on, length):
+    net = as_network(ring := on.ring((3, length, 4), 2))
+    results = [tr.select_graph(net, rtol=1e-10, method=method) for method in ("moves", "greedy")]
+    results += [(2 * net - net).round(1e-10, method=method) for method in ("messages", "cycles")]
+    for result in *results, net.to_graph([(0, 3), (1, 3), (2, 3)], rtol=1e-10):
+        assert error(result, dense(ring)) <= 1e-10
+    assert max(result.storage for result in results[:3]) <= net.storage

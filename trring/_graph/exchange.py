@@ -69,11 +69,11 @@ def checked_network(
 
     def attempt(source: NetworkCores, rtol: float | None, exact: bool) -> Outcome[NetworkCores]:
         tolerance = math.sqrt(allowed_fraction(rtol, source.arrays[0], steps))
-        start = replace(source.net, exact=exact, seed=goal.seed)
+        start = replace(source.net, exact=exact, seed=goal.seed).shortened()
         result, error = step(start, tolerance)
         if goal.max_rank and result.excess(goal.max_rank):
             error = distance(result := capped(result, goal.max_rank), start)
-        value = NetworkCores.of(ScaledNetwork(tuple(result.scaled_nodes()), ndim))
+        value = NetworkCores.of(ScaledNetwork(tuple(result.lengthened().scaled_nodes()), ndim))
         return Outcome(value, error, goal.max_rank is not None and error > tolerance)
 
     tolerance = Tolerance(goal.rtol, nodes[0].array, steps)
