@@ -1,6 +1,7 @@
 """One case for each public call that takes a tolerance. Each returns the result and its truth."""
 
 import functools
+import io
 import math
 
 import numpy as np
@@ -267,3 +268,20 @@ def solve(draw):
 def inverse(draw):
     matrix = expanded(op := system(draw))
     return matrix @ expanded(tr.inverse(op, rtol=draw.rtol, max_sweeps=4)), np.eye(len(matrix))
+
+
+@case("encode", 12)
+def encode(draw):
+    """The other bounds are set so that they imply the relative one."""
+    draw.rtol, source = draw.rtol or 0.0, draw.label("dense", "dense", "blocks", "ring", "network")
+    draw.shape = draw.label((20, 18, 22), (2,) * 13, (90, 70)) if source == "blocks" else draw.shape
+    is_dense = source in ("dense", "blocks")
+    x = draw.array(draw.dense(large=0.02)) if is_dense else getattr(draw, source)()
+    truth, bound = precise(x) if is_dense else expanded(x), draw.label("rtol", "rmse", "max_error")
+    rms = float(frobenius(truth)) / math.sqrt(truth.size)
+    options = {bound: draw.rtol * (1 if bound == "rtol" else rms), "max_time": BRIEFLY}
+    options |= {"effort": draw.label(*["default"] * 7, "high"), "max_memory": 1e5}
+    data = tr.encode(x, **options)
+    if bound != "max_error" and draw.label("decode", "load") == "load":
+        return tr.load(io.BytesIO(data), backend=draw.on.backend, device=draw.on.device), truth
+    return precise(tr.decode(data)), truth

@@ -21,7 +21,7 @@ from trring._codec.block import DTYPES
 from trring._codec.bounds import Request, Sums
 from trring._codec.encoder import encode_block
 from trring._codec.layout import BLOCK_ENTRIES, Layout
-from trring._codec.network_encoder import encode_network
+from trring._codec.network_encoder import encode_network, left_after_expanding
 from trring._codec.source import Source
 from trring._graph.network import TensorNetwork
 from trring._kernels import margins
@@ -84,11 +84,12 @@ def _encode_value(value: Container, request: Request) -> tuple[Layout, Blocks]:
     net = value.to("numpy")
     for k, core in enumerate(net.cores):
         require_finite(core, f"Core {k}")
-    if request.max_error is not None and math.prod(net.shape) <= BLOCK_ENTRIES:
-        return encode_array(net.full(), request)
     is_ring = isinstance(net, TensorRing)
     layout = Layout(net.shape, net.shape, np.dtype(net.dtype).name, is_ring=is_ring)
     network = TensorNetwork.from_ring(net) if isinstance(net, TensorRing) else net
+    is_by_entry = request.max_error is not None and math.prod(net.shape) <= BLOCK_ENTRIES
+    if is_by_entry and (left := left_after_expanding(network, request)):
+        return encode_array(net.full(), left)
     return layout, iter([encode_network(network, request)])
 
 

@@ -22,6 +22,7 @@ from trring._graph.scaled import ScaledNetwork
 from trring._kernels import margins
 from trring._kernels.guarantee import measured
 from trring._kernels.scaling import times_two_to
+from trring._kernels.tolerance import Tolerance
 
 # The shares of the tolerance with which the ranks are lowered first: by default, and then others.
 _ROUNDING_SHARES = (0.3, 0.1, 0.6)
@@ -55,29 +56,56 @@ class NetworkDraft:
 
 def encode_network(net: TensorNetwork, request: Request) -> tuple[bytes, Sums]:
     """Code a network on the host. Its cores are stored if no coding is smaller and in bounds."""
-    dtype, gaps = np.dtype(net.dtype), Gaps(net.shape)
-    exact = Network.exact(net.cores, net.ndim, net.edges)
-    source = to_scaled(exact.nodes(working_dtype(dtype, False)), net.ndim)
+    dtype, gaps, source = np.dtype(net.dtype), Gaps(net.shape), _in_double(net)
     norm, exponent = scaled_norm(source)
     sums = Sums(math.prod(net.shape), exponent, norm, 0.0, 0.0)
-    best, allowed = Block(dtype, gaps, Coded(exact, 0)).to_bytes(), request.allowed(sums)
+    best = Block(dtype, gaps, Coded(Network.exact(net.cores, net.ndim, net.edges), 0)).to_bytes()
+    allowed = request.allowed(sums)
     if request.max_error is not None:
         allowed = min(allowed, times_two_to(request.max_error, -exponent))
+    if not norm:
+        return best, sums
+    rtol, noise = min(allowed / norm, 2), _noise(source, np.dtype(float))
+    tolerance = Tolerance(rtol, net.cores[0], len(net.cores))
+    if noise > tolerance.rounding:
+        tolerance.warn_if_missed(noise, noise=noise, subject="The relative error of decoding")
     with suppress(MemoryError):
-        for coded, error in (
-            _codings(source, dtype, min(allowed / norm, 2), request) if norm else ()
-        ):
+        for coded, error in _codings(source, dtype, rtol - 2 * noise, request):
             if len(data := Block(dtype, gaps, coded).to_bytes()) < len(best):
                 best, sums = data, sums._replace(error=error * norm, largest=math.nan)
     return best, sums
+
+
+def left_after_expanding(net: TensorNetwork, request: Request) -> Request | None:
+    """Take the rounding of a network's dense array off the bounds, unless it is much of one."""
+    norm, exponent = scaled_norm(source := _in_double(net))
+    relative = _noise(source, np.dtype(net.dtype)) if norm else math.inf
+    absolute = times_two_to(relative * norm, exponent)
+    noises = relative, absolute / math.sqrt(math.prod(net.shape)), absolute
+    left = {}
+    for name, noise in zip(("rtol", "rmse", "max_error"), noises, strict=True):
+        if (bound := getattr(request, name)) is not None:
+            if not noise < bound / 2:
+                return None
+            left[name] = (bound - noise) / (1 + relative)
+    return replace(request, **left)
+
+
+def _in_double(net: TensorNetwork) -> ScaledNetwork:
+    exact = Network.exact(net.cores, net.ndim, net.edges)
+    return to_scaled(exact.nodes(working_dtype(np.dtype(net.dtype), False)), net.ndim)
+
+
+def _noise(net: ScaledNetwork, dtype: np.dtype[Any]) -> float:
+    """Estimate the relative error of contracting a network in some precision."""
+    cores = NetworkCores.of(net)
+    return measured(cores, cores, float(np.finfo(dtype).eps))[1]
 
 
 def _codings(
     source: ScaledNetwork, dtype: np.dtype[Any], rtol: float, request: Request
 ) -> Iterator[tuple[Coded, float]]:
     """Yield codings that were measured to be within a tolerance, each with its error."""
-    cores = NetworkCores.of(source)
-    rtol -= measured(cores, cores, float(np.finfo(float).eps))[1]
     rtol -= margins.DECODED_NORM_UNITS * float(np.finfo(dtype).eps) * math.sqrt(len(source.nodes))
     if not rtol > 0:
         return
@@ -89,7 +117,7 @@ def _codings(
             coded = replace(coded, value=coded.value.trimmed())
             net = to_scaled(coded.value.nodes(source.like.dtype), source.ndim)
             error = distance(replace(net, exponent=net.exponent + coded.exponent), source, rtol)
-            return error, (coded, error)
+            return error + _noise(net, dtype), (coded, error)
 
         if found := largest_within(attempt, rtol, rtol):
             yield found

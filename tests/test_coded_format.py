@@ -1,0 +1,222 @@
+"""Coded files are what their specification says, and damaged ones are refused."""
+
+import contextlib
+import functools
+import io
+import struct
+import tracemalloc
+import zlib
+from pathlib import Path
+from unittest import mock
+
+import numpy as np
+import pytest
+from hypothesis import given
+from hypothesis import strategies as st
+
+import reference_decoder
+import trring as tr
+from support import decaying, error, gaussian, seeds, shapes
+from trring._codec import tables, transforms
+from trring._codec.fields import FieldReader, FieldWriter
+from trring._codec.integers import Sparse, read_integers, write_integers
+from workloads import f2, sample
+
+SAMPLES = Path(__file__).parent / "samples" / "version-2"
+
+
+def field(*shape):
+    """Values that depend on no random generator, with a smooth and a rough part."""
+    axes = np.ix_(*(np.linspace(0, 2 + k, n) for k, n in enumerate(shape)))
+    rough = np.arange(np.prod(shape)).reshape(shape) ** 2 % 101 / 101
+    return 60 + 35 * np.sin(sum(axes) + axes[0] * axes[-1]) + 2 * rough
+
+
+def with_gaps():
+    x = field(9, 12, 10).astype(np.float32)
+    x[2, 3], x[4, 5, 6] = np.nan, -np.inf
+    return np.ma.array(x, mask=np.broadcast_to(np.tri(12, 10, -7, bool), x.shape))
+
+
+def ring():
+    return tr.TensorRing([field(*form) - 60 for form in ((2, 9, 3), (3, 8, 2), (2, 2, 2))])
+
+
+#: One input for each part of the format. The files of these names were written from them.
+CASES = {
+    "tree": (lambda: sample(f2, 5, points=6), {"rtol": 1e-9}),
+    "wavelet": (lambda: np.abs(field(70, 45) - 60).astype(np.uint8), {"rmse": 1.0}),
+    "complex": (lambda: np.exp(1j * field(30, 1, 1)) * field(1, 12, 10), {"rtol": 1e-4}),
+    "corrected": (with_gaps, {"max_error": 1.5}),
+    "stored": (with_gaps, {"rtol": 0}),
+    "blocks": (lambda: field(40, 120), {"rtol": 0.02, "max_memory": 1e5}),
+    "reshaped": (lambda: field(16, 32).ravel(), {"rtol": 0.02, "effort": "high"}),
+    "ring": (ring, {"rtol": 1e-4}),
+}
+
+
+@functools.cache
+def written(name):
+    make, options = CASES[name]
+    return tr.encode(make(), **options)
+
+
+def saved(name):
+    return (SAMPLES / f"{name}.trr").read_bytes()
+
+
+@pytest.mark.parametrize("name", CASES)
+@pytest.mark.parametrize("source", [written, saved])
+def test_the_specification_and_the_library_decode_alike(source, name):
+    (make, bounds), data = CASES[name], source(name)
+    x = make().full() if name == "ring" else make()
+    for y in tr.decode(data), reference_decoder.decode(data)[""]:
+        assert y.dtype == x.dtype
+        assert np.array_equal(np.ma.getmaskarray(y), np.ma.getmaskarray(x))
+        is_known = np.isfinite(exact := np.ma.filled(x, 0) * 1.0)
+        y = np.ma.filled(y, 0) * 1.0
+        np.testing.assert_array_equal(y[~is_known], exact[~is_known])
+        misses = np.abs(y[is_known] - exact[is_known])
+        assert error(y[is_known], exact[is_known]) <= bounds.get("rtol", np.inf)
+        assert np.sqrt(np.mean(misses**2)) <= bounds.get("rmse", np.inf)
+        assert misses.max() <= bounds.get("max_error", np.inf)
+
+
+@pytest.mark.parametrize("name", ["tree", "complex", "blocks", "reshaped", "ring"])
+def test_saved_files_load(name):
+    make, bounds = CASES[name]
+    assert error(tr.load(SAMPLES / f"{name}.trr").full(), make()) <= bounds["rtol"]
+
+
+def round_trip(integers):
+    write_integers(fields := FieldWriter(), Sparse.of(integers))
+    assert np.array_equal(
+        read_integers(FieldReader(bytes(fields)), integers.shape).dense(), integers
+    )
+    everywhere = np.ones(integers.shape, bool)
+    reference = reference_decoder.integers(reference_decoder.Fields(fields), everywhere)
+    assert reference == integers.ravel().tolist()
+    return len(fields)
+
+
+@given(shapes(0, 9, 3), seeds, st.integers(0, 62), st.floats(0, 1))
+def test_integers_of_any_size_are_exact(shape, seed, bits, density):
+    rng = np.random.default_rng(seed)
+    integers = rng.integers(1 - 2**bits, 2**bits, shape) >> rng.integers(0, bits + 1, shape)
+    round_trip(np.asarray(integers * (rng.random(shape) < density)))
+
+
+@pytest.mark.parametrize("count", [99, 100, 499, 500, 2499, 2500, 2999, 3000])
+def test_integers_on_both_sides_of_each_change_of_model(count):
+    values = decaying((15, 16, 14)).ravel()
+    kept = np.argsort(np.abs(values))[-count:]
+    integers = np.zeros(values.size, int)
+    integers[kept] = values[kept] / np.abs(values[kept]).min()
+    round_trip(integers.reshape(15, 16, 14))
+
+
+@pytest.mark.parametrize("scale", [0.3, 3, 3000])
+def test_integers_take_about_their_entropy(scale):
+    integers = np.rint(scale * gaussian((70, 70))).astype(int)
+    shares = np.unique(np.rint(scale * gaussian(10**6)), return_counts=True)[1] / 10**6
+    assert round_trip(integers) < 1.04 * integers.size * -(shares @ np.log2(shares)) / 8 + 120
+
+
+def test_every_table_is_a_distribution_and_is_frozen():
+    every = np.array([tables.frequencies(np.arange(tables.SCALES), k) for k in range(8)])
+    assert every.min() >= 1
+    assert (every.sum(axis=-1) == 2**24).all()
+    for table in range(0, 8 * tables.SCALES, 37):
+        assert (
+            np.cumsum(every[table % 8, table // 8]).tolist()
+            == reference_decoder.cumulative(table)[1:]
+        )
+
+
+def test_a_coder_that_changes_the_tables_is_refused():
+    honest = tables._categorical
+    changed = mock.patch.object(tables, "_categorical", lambda table: honest(table + 1))
+    with changed, pytest.raises(ImportError, match="constriction"):
+        tables._require_exact_tables.__wrapped__()
+
+
+@pytest.mark.parametrize("shape", [(400, 801), (400, 800), (401, 803), (2, 1), (37, 5)])
+def test_transforms_as_matrices_and_as_they_are(shape):
+    x = gaussian(shape)
+    for kind in transforms.COSINE, transforms.wavelet(len(x)):
+        inverse = functools.partial(transforms.inverse, kind)
+        tensor = transforms.applied(inverse, transforms.Tensor.of(x), [0], {0: len(x)})
+        y = tensor.arrange([0], [1])
+        assert error(y, reference_decoder.transformed(x.copy(), kind)) < 1e-12
+        assert error(transforms.forward(kind, y), x) < 1e-12
+
+
+# Damage
+
+
+def readers():
+    limit = {"max_bytes": 2**20}
+    return lambda d: tr.decode(d, **limit), lambda d: tr.load(io.BytesIO(d), **limit)
+
+
+@pytest.mark.parametrize("name", ["corrected", "blocks", "ring"])
+def test_every_truncation_and_every_flipped_byte_is_refused(name):
+    data = saved(name)
+    for k in range(len(data)):
+        flipped = data[:k] + bytes([data[k] ^ 1 << k % 8]) + data[k + 1 :]
+        with pytest.raises(ValueError, match="truncated"):
+            readers()[k % 2](data[:k])
+        with pytest.raises(ValueError, match=r"corrupt|truncated|not a trring file|newer"):
+            readers()[k % 2](flipped)
+    with pytest.raises(ValueError, match="goes on after"):
+        tr.decode(data + b"\0")
+
+
+def records(data):
+    file = reference_decoder.Fields(data[5:])
+    while tag := file.read(1):
+        yield tag[0], bytearray(file.string())
+        file.read(4)
+
+
+def sealed(parts):
+    """Make a file of records, with checksums that hold."""
+    data = b"\x89TRR\x02"
+    for tag, payload in parts:
+        (record := FieldWriter([tag])).string(payload)
+        data += record + struct.pack("<I", zlib.crc32(record))
+    return data
+
+
+@pytest.mark.parametrize("name", CASES)
+def test_damage_under_a_valid_checksum_is_refused_or_harmless(name):
+    rng, refused = np.random.default_rng(0), 0
+    assert sealed(records(saved(name))) == saved(name)
+    tracemalloc.start()
+    with contextlib.ExitStack() as stack:
+        stack.callback(tracemalloc.stop)
+        for trial in range(60):
+            parts = list(records(saved(name)))
+            _, payload = parts[rng.integers(len(parts))]
+            k = int(len(payload) * rng.random() ** 3)
+            payload[k : k + 1] = [rng.bytes(1), b"", b"\xff\xff\xff\x7f", b"\0"][rng.integers(4)]
+            try:
+                readers()[trial % 2](sealed(parts))
+            except ValueError:
+                refused += 1
+        assert tracemalloc.get_traced_memory()[1] < 2**26
+    assert refused >= 20
+
+
+def test_a_claim_of_terabytes_is_refused_before_it_is_allocated():
+    block, _ = records(tr.encode(np.ones((50, 50)), rtol=0.1))
+    fields = FieldWriter()
+    fields.integers(0, 0, 0, 2, 10**6, 10**6, 0, 0, *[0] * 24)
+    for read in tr.decode, lambda data: tr.load(io.BytesIO(data)):
+        with pytest.raises(ValueError, match=r"too large.*8,000,000,000,000 bytes"):
+            read(sealed([block, (130, fields)]))
+
+
+def test_a_later_version_asks_for_an_upgrade():
+    with pytest.raises(ValueError, match=r"newer.*version 3"):
+        tr.decode(b"\x89TRR\x03" + saved("tree")[5:])
