@@ -30,6 +30,11 @@ _LATTICES = {1: (0,), 2: (0, 1), 4: (0, 2, 1, 3), 8: (0, 4, 2, 6, 1, 5, 3, 7)}
 _BOX_AXES = 3
 
 
+def positions_of(values: HostArray) -> HostArray:
+    """Return the row-major positions of the entries that are not zero, in 32 bits if they fit."""
+    return np.flatnonzero(values).astype(np.int32 if values.size < 2**31 else np.int64)
+
+
 def band_starts(length: int, is_fine: bool) -> HostArray:
     """Cut an axis into bands: one or two to each subband of a wavelet, and single first entries."""
     shares = (2, 3) if is_fine else (2,)
@@ -93,7 +98,7 @@ class Grid:
 
     def places(self, flat: HostArray) -> HostArray:
         """Convert positions in the row-major tensor to places in the grid."""
-        places, rows = flat.copy(), flat
+        places, rows = flat.astype(np.intp), flat.astype(np.intp)
         for length, stride in zip(self.shape[:0:-1], self._strides[:0:-1], strict=True):
             rows = rows // length
             places += rows * stride
@@ -110,9 +115,9 @@ class Grid:
     def passes(self, count: int, is_coded: HostArray) -> Iterator[HostArray]:
         """Yield the row-major positions of the entries that each pass codes."""
         rows = [(np.arange(n) * (2 * k + 1) % 8).astype(np.uint8) for k, n in enumerate(self.shape)]
-        flat = np.flatnonzero(is_coded)
-        lattices = functools.reduce(np.add.outer, rows).ravel().take(flat) & count - 1
-        return (np.compress(lattices == lattice, flat) for lattice in _LATTICES[count])
+        lattices = (functools.reduce(np.add.outer, rows).ravel() & count - 1) + 1
+        lattices *= is_coded
+        return (positions_of(lattices == lattice + 1) for lattice in _LATTICES[count])
 
     def learn(self, places: HostArray, tokens: HostArray) -> None:
         self._tokens[self._margin :][places] = tokens

@@ -4,6 +4,7 @@ import math
 from collections.abc import Callable, Iterator
 from contextlib import suppress
 from dataclasses import replace
+from functools import partial
 
 import numpy as np
 
@@ -84,12 +85,12 @@ class _Search:
         draft = Draft([self._x], [factors], settings)
         if not self._budget.needs_norm:
             return list(self._over_steps(draft, math.inf))
-        coded = self._within_norm(lambda aim: self._coded(*draft.within(aim)))
+        coded = self._within_norm(partial(self._within, draft))
         if coded is None:
             return []
-        if draft.step > self._first_step:
-            return [self._bytes(coded), *self._over_steps(draft, draft.step)]
-        return [self._bytes(coded)]
+        others = list(self._over_steps(draft, draft.step)) if draft.step > self._first_step else []
+        del draft
+        return [self._bytes(coded), *others]
 
     def _with_fitted_networks(self) -> Iterator[bytes]:
         if self._budget.radius < math.inf or self._norm >= self._source.sums.norm:
@@ -135,6 +136,9 @@ class _Search:
             if least < len(first):
                 return
 
+    def _within(self, draft: Draft, error: float) -> Coded:
+        return self._coded(*draft.within(error))
+
     def _coded(self, tree: Tree) -> Coded:
         return Coded(tree, self._source.sums.exponent, self._budget.is_single, self._source.limits)
 
@@ -149,11 +153,13 @@ class _Search:
         scaled = coded.value.expand(self._x.dtype)
         needs_corrections = source.measured(scaled, coded.exponent).error > self._budget.norm
         residual = np.subtract(self._x, scaled, order="C")
+        del scaled
         is_far = np.abs(residual) > radius
         if source.gaps.is_known is not None:
             is_far &= source.gaps.is_known
         step = radius * (math.sqrt(2) if np.iscomplexobj(residual) else 2)
         residual *= is_far
-        integers = Sparse.of(np.rint(as_real(residual) / step))
+        parts = as_real(residual)
+        integers = Sparse.of(np.rint(np.divide(parts, step, out=parts), out=parts))
         corrections = Quantised(integers, step, (0, 0, 0)) if len(integers.values) else None
         return replace(coded, corrections=corrections, needs_corrections=needs_corrections)

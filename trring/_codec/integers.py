@@ -7,7 +7,7 @@ from typing import NamedTuple
 import numpy as np
 
 from trring._codec import tables
-from trring._codec.contexts import CONTEXTS, Grid, Model, contexts_of
+from trring._codec.contexts import CONTEXTS, Grid, Model, contexts_of, positions_of
 from trring._codec.fields import FieldReader, FieldWriter, require
 from trring._codec.modelling import fit
 from trring._kernels.arrays import HostArray
@@ -25,7 +25,7 @@ class Sparse(NamedTuple):
 
     @classmethod
     def of(cls, integers: HostArray) -> "Sparse":
-        positions = np.flatnonzero(integers)
+        positions = positions_of(integers)
         return cls(integers.shape, positions, integers.ravel()[positions].astype(np.int64))
 
     def dense(self, values: HostArray | None = None) -> HostArray:
@@ -37,6 +37,15 @@ class Sparse(NamedTuple):
 
     def tokens(self) -> HostArray:
         return self.dense(tables.tokens_of(np.abs(self.values))).reshape(squeezed(self.shape))
+
+    def trimmed(self, axes: int) -> "Sparse":
+        """Drop the trailing slices that are zero, along so many of the first axes."""
+        is_nonzero = self.dense(np.ones(len(self.values), bool))
+        for axis in range(axes):
+            others = tuple(k for k in range(is_nonzero.ndim) if k != axis)
+            length = np.flatnonzero(is_nonzero.any(axis=others)).max(initial=0) + 1
+            is_nonzero = is_nonzero[(*[slice(None)] * axis, slice(length))]
+        return Sparse(is_nonzero.shape, positions_of(is_nonzero), self.values)
 
 
 def squeezed(shape: Sequence[int]) -> tuple[int, ...]:
@@ -70,6 +79,7 @@ def write_integers(fields: FieldWriter, tensor: Sparse, is_used: HostArray | Non
         symbols = own.take(order).astype(np.int32)
         for context, span in reversed(list(spans)):
             coder.encode_reverse(symbols[span], tables.model(chosen[context - first]))
+    del modelled
     words = coder.get_compressed()
     fields.integers(len(words))
     fields.extend(words.astype("<u4").tobytes())
@@ -138,7 +148,7 @@ def _grouped(contexts: HostArray) -> tuple[HostArray, Iterator[tuple[int, slice]
 
 def _bit_planes(tokens: HostArray) -> Iterator[tuple[int, HostArray]]:
     """Yield each low bit, with the entries whose tokens leave it open."""
-    bit, longer = 0, np.flatnonzero(tokens >= 8)
+    bit, longer = 0, positions_of(tokens >= 8)
     while len(longer):
         yield bit, longer
         bit += 1

@@ -45,13 +45,13 @@ class Modelled:
 def fit(tokens: HostArray, is_used: HostArray | None) -> Modelled:
     """Fit a model to a tensor of tokens, which are not all zero."""
     grid, flat = Grid(tokens.shape), tokens.ravel()
-    nonzero = np.flatnonzero(flat)
-    is_fine = len(nonzero) >= _FINE_FROM
+    nonzero = np.count_nonzero(flat)
+    is_fine = nonzero >= _FINE_FROM
     model = Model(is_fine, _band_levels(tokens, is_used, is_fine), 0, [])
     priors = grid.priors(model)
-    floor = int(priors[nonzero].min())
+    floor = int(priors[flat > 0].min())
     is_coded = priors >= floor if is_used is None else (priors >= floor) & is_used.ravel()
-    count = next(count for count, least in _PASSES_FROM.items() if len(nonzero) >= least)
+    count = next(count for count, least in _PASSES_FROM.items() if nonzero >= least)
     passes, weights = list[tuple[HostArray, HostArray, HostArray]](), []
     for positions in grid.passes(count, is_coded):
         places, own, prior = grid.places(positions), flat.take(positions), priors.take(positions)

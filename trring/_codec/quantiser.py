@@ -1,17 +1,16 @@
 """Rounding coefficients to multiples of a step, with an eye on the bits that each will take."""
 
-import math
 from typing import Any, NamedTuple
 
 import numpy as np
 
 from trring._codec import rate, tables
-from trring._codec.contexts import CONTEXTS
+from trring._codec.contexts import CONTEXTS, positions_of
 from trring._codec.fields import FieldReader, FieldWriter, require
 from trring._codec.integers import Sparse, cheapest_tables, read_integers, write_integers
 from trring._codec.modelling import fit
 from trring._codec.parts import as_complex, as_real
-from trring._kernels.arrays import HostArray
+from trring._kernels.arrays import HostArray, spans
 
 # Magnitudes of 1, of 2 and of more are each moved by an offset, in so many parts of a step.
 _OFFSET_UNIT = 64
@@ -21,6 +20,8 @@ _NEGLIGIBLE = 0.35
 _WIDEST_DEAD_ZONE = 1.3
 # The squared steps that a bit is worth, at the edge of the dead zone and beyond it.
 _EXCHANGE_RATES = np.array([0.13, 0.16])
+# So many values are rounded at a time, which then stay in the cache.
+_RUN = 2**15
 
 
 class Quantised(NamedTuple):
@@ -33,8 +34,10 @@ class Quantised(NamedTuple):
     def values(self, dtype: np.dtype[Any]) -> HostArray:
         whole = self.integers.values
         offsets = np.array([*self.offsets[::-1], 0, *self.offsets]) * np.sign(np.arange(-3, 4))
-        values = (whole + (offsets / _OFFSET_UNIT).take(whole + 3, mode="clip")) * self.step
-        parts = self.integers.dense(values.astype(np.finfo(dtype).dtype))
+        parts = np.zeros(self.integers.shape, np.finfo(dtype).dtype)
+        for span in spans(len(whole), _RUN):
+            moved = whole[span] + (offsets / _OFFSET_UNIT).take(whole[span] + 3, mode="clip")
+            parts.put(self.integers.positions[span], moved * self.step)
         return as_complex(parts) if dtype.kind == "c" else parts
 
     def write(self, fields: FieldWriter) -> None:
@@ -59,50 +62,56 @@ class Quantiser:
     def __init__(self, values: HostArray, step: float) -> None:
         parts = as_real(values)
         magnitudes = np.abs(parts).ravel()
-        self._shape, self._positions = parts.shape, np.flatnonzero(magnitudes > _NEGLIGIBLE * step)
-        self._magnitudes = magnitudes.take(self._positions)
-        self._is_negative = parts.ravel().take(self._positions) < 0
+        self._shape, self._positions = parts.shape, positions_of(magnitudes > _NEGLIGIBLE * step)
+        self._values = parts.ravel()[self._positions]
         magnitudes[self._positions] = 0
         self._negligible = float(np.square(magnitudes, out=magnitudes).sum(dtype=np.float64))
         del magnitudes
-        self._dead_zones: Any = rate.DEAD_ZONE
-        self._roundings: Any = 0.42
-        self._adapt(self.at(step).integers)
+        self._contexts = np.zeros(len(self._values), np.uint8)
+        self._dead_zones, self._roundings = np.array([[rate.DEAD_ZONE], [0.42]], parts.dtype)
+        self._adapt(self.at(step).integers.tokens())
 
     def squared_error(self, step: float) -> float:
-        return self._rounded(step)[2]
+        return self._rounded(step)[1]
 
     def at(self, step: float) -> Quantised:
-        whole, offsets, _ = self._rounded(step)
-        kept = np.flatnonzero(whole)
-        values = whole.take(kept).astype(np.int64)
-        values *= 1 - 2 * self._is_negative.take(kept).view(np.int8)
-        return Quantised(Sparse(self._shape, self._positions.take(kept), values), step, offsets)
+        is_small = max(-self._values.min(initial=0), self._values.max(initial=0)) < 2**30 * step
+        whole = np.empty(len(self._values), np.int32 if is_small else np.int64)
+        offsets, _ = self._rounded(step, whole)
+        is_kept = whole != 0
+        integers = Sparse(self._shape, self._positions[is_kept], whole[is_kept])
+        return Quantised(integers, step, offsets)
 
-    def _rounded(self, step: float) -> tuple[HostArray, tuple[int, ...], float]:
-        """Return the whole magnitudes, the offsets that put them at their means, and the error."""
-        scaled = np.minimum(self._magnitudes / step, 2.0**61)
-        whole = np.maximum(np.floor(scaled + self._roundings), 1)
-        whole *= scaled >= self._dead_zones
-        scaled -= whole
-        kinds = np.minimum(whole, 3).astype(np.intp)
-        counts, sums = np.bincount(kinds, minlength=4)[1:], np.bincount(kinds, scaled, 4)[1:]
+    def _rounded(self, step: float, out: HostArray | None = None) -> tuple[tuple[int, ...], float]:
+        """Return the offsets that put the magnitudes at their means, and the squared error."""
+        (counts, sums), squares = np.zeros((2, 3)), 0.0
+        for span in spans(len(self._values), _RUN):
+            values, contexts = self._values[span], self._contexts[span].astype(np.intp)
+            scaled = np.minimum(np.abs(values) / step, 2.0**61)
+            whole = np.maximum(np.floor(scaled + self._roundings.take(contexts)), 1)
+            whole *= scaled >= self._dead_zones.take(contexts)
+            scaled -= whole
+            kinds = np.minimum(whole, 3).astype(np.intp)
+            counts += np.bincount(kinds, minlength=4)[1:]
+            sums += np.bincount(kinds, scaled, 4)[1:]
+            squares += float(scaled @ scaled)
+            if out is not None:
+                out[span] = np.copysign(whole, values)
         offsets = np.rint(_OFFSET_UNIT * sums / np.maximum(counts, 1))
         gain = offsets / _OFFSET_UNIT @ (2 * sums - counts * offsets / _OFFSET_UNIT)
-        error = max(float(np.square(scaled).sum(dtype=np.float64) - gain), 0) * step**2
-        return whole, tuple(map(int, offsets)), self._negligible + error
+        return tuple(map(int, offsets)), self._negligible + max(squares - gain, 0) * step**2
 
-    def _adapt(self, first: Sparse) -> None:
-        if not len(first.values):
+    def _adapt(self, tokens: HostArray) -> None:
+        if not tokens.any():
             return
-        modelled, contexts = fit(first.tokens(), None), np.zeros(math.prod(self._shape), np.uint8)
+        modelled, contexts = fit(tokens, None), np.zeros(tokens.size, np.uint8)
         for positions, _, own in modelled.passes:
             contexts[positions] = own
         counts, extra_bits = modelled.counts(), np.tile([np.inf, 2.0], (CONTEXTS, 1))
         used = np.flatnonzero(counts.any(axis=1))
         bits = tables.token_bits(counts.shape[1])[cheapest_tables(counts[used])]
         extra_bits[used] = np.diff(bits[:, :3]) + np.array([1, 0])
-        shifts = (_EXCHANGE_RATES / 2 * extra_bits).astype(self._magnitudes.dtype)
-        contexts = contexts.take(self._positions)
-        self._dead_zones = np.clip(0.5 + shifts[:, 0], 0.5, _WIDEST_DEAD_ZONE).take(contexts)
-        self._roundings = np.clip(0.5 - shifts[:, 1], 0.1, 0.5).take(contexts)
+        shifts = (_EXCHANGE_RATES / 2 * extra_bits).astype(self._values.dtype)
+        self._contexts = contexts[self._positions]
+        self._dead_zones = np.clip(0.5 + shifts[:, 0], 0.5, _WIDEST_DEAD_ZONE)
+        self._roundings = np.clip(0.5 - shifts[:, 1], 0.1, 0.5)

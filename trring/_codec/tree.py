@@ -10,7 +10,6 @@ import numpy as np
 
 from trring._codec.basis import Basis
 from trring._codec.fields import FieldReader, FieldWriter, require
-from trring._codec.integers import Sparse
 from trring._codec.quantiser import Quantised
 from trring._graph.scaled import edge
 from trring._graph.tensor import Leg, Tensor, sliced
@@ -81,13 +80,10 @@ class Tree:
 
     def trimmed(self) -> "Tree":
         """Drop the trailing slices of the core that are zero."""
-        integers, bases = self.core.integers, self._by_name()
-        if not integers.shape:
+        if not self.legs:
             return self
-        indices = np.unravel_index(integers.positions, integers.shape)
-        legs = {leg: int(i.max(initial=0)) + 1 for leg, i in zip(self.legs, indices, strict=False)}
-        shape = (*legs.values(), *integers.shape[len(legs) :])
-        integers = Sparse(shape, np.ravel_multi_index(indices, shape), integers.values)
+        integers, bases = self.core.integers.trimmed(len(self.legs)), self._by_name()
+        legs = dict(zip(self.legs, integers.shape, strict=False))
         bases |= {leg: bases[leg].truncated(kept) for leg, kept in legs.items()}
         core = self.core._replace(integers=integers)
         return replace(self, bases=list(bases.values()), legs=legs, core=core)

@@ -147,6 +147,8 @@ def times_power_of_two(x: Array, exponent: int | Array) -> Array:
     if not isinstance(exponent, int):
         return _in_two_steps(x, exponent)
     limit = precision(x).maxexp - 2
+    # Beyond this, every number overflows or underflows alike.
+    exponent = max(-3 * limit, min(3 * limit, exponent))
     while exponent:
         step = max(-limit, min(limit, exponent))
         x, exponent = x * 2.0**step, exponent - step
