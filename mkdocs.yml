@@ -61,10 +61,13 @@ nav:
       - tracing.md
       - large-data.md
       - command-line.md
+      - bytes.md
       - file-format.md
+      - coded-format.md
       - migrating.md
   - Benchmarks:
       - benchmarks/index.md
+      - benchmarks/bytes.md
       - benchmarks/dense.md
       - benchmarks/guarantee.md
       - benchmarks/batch.md

@@ -8,6 +8,7 @@ HDF5's metadata is counted against it.
 import argparse
 import io
 import math
+from functools import partial
 from pathlib import Path
 
 import numpy as np
@@ -32,13 +33,17 @@ SHIPPED = {
     "astronaut": (lambda: from_skimage("astronaut"), 0.1),
     "A1B": (lambda: from_iris("A1B_north_america.nc", "air_temperature"), 0.001),
 }
+#: Images on which a network has little to gain. They are measured only when named.
+IMAGES = {name: (partial(from_skimage, name), 0.001) for name in ("camera", "page", "grass")}
+IMAGES["phantom"] = partial(from_skimage, "shepp_logan_phantom"), 0.001
+NAMED = SHIPPED | IMAGES
 PEERS = ["SPERR", "SZ3", "zfp"]
 # The trials that tune a peer's parameter.
 BISECTIONS = 11
 
 
 def load(name):
-    x = SHIPPED[name][0]() if name in SHIPPED else np.load(name)
+    x = NAMED[name][0]() if name in NAMED else np.load(name)
     return np.ascontiguousarray(x, np.float64)
 
 
@@ -178,7 +183,7 @@ def cases_of(text, default):
     """Turn NAME, FILE.npy or FOLDER, perhaps with :LEVEL, into pairs of a name and a level."""
     name, _, level = text.partition(":")
     files = sorted(map(str, Path(name).glob("*.npy"))) if Path(name).is_dir() else [name]
-    usual = SHIPPED[name][1] if name in SHIPPED else 0.01
+    usual = NAMED[name][1] if name in NAMED else 0.01
     return [(file, float(level or default or usual)) for file in files]
 
 

@@ -37,6 +37,8 @@ class Fields(io.BytesIO):
 
     def stored(self, dtype):
         method, data = self.int(), self.string()
+        if method == 3:
+            return np.frombuffer(data, dtype)[self.stored(np.dtype("u1"))]
         data = np.frombuffer(zlib.decompress(data) if method else data, np.uint8)
         return (data.reshape(dtype.itemsize, -1).T.ravel() if method == 2 else data).view(dtype)
 

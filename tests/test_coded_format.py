@@ -49,6 +49,7 @@ CASES = {
     "complex": (lambda: np.exp(1j * field(30, 1, 1)) * field(1, 12, 10), {"rtol": 1e-4}),
     "corrected": (with_gaps, {"max_error": 1.5}),
     "stored": (with_gaps, {"rtol": 0}),
+    "palette": (lambda: np.floor(field(60, 70) / 20) / 7, {"rtol": 1e-6}),
     "blocks": (lambda: field(40, 120), {"rtol": 0.02, "max_memory": 1e5}),
     "reshaped": (lambda: field(16, 32).ravel(), {"rtol": 0.02, "effort": "high"}),
     "ring": (ring, {"rtol": 1e-4}),

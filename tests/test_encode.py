@@ -223,6 +223,12 @@ def test_a_smooth_function_of_five_axes_takes_fewer_bytes_than_its_ring():
     assert len(kept(x, rtol=1e-12)) < tr.decompose(x, rtol=1e-12).nbytes / 8
 
 
+@pytest.mark.parametrize("count", [2, 256, 257])
+def test_few_distinct_values_take_a_byte_each_at_most(count):
+    x = gaussian(count)[np.random.default_rng(0).permutation(20_000) % count]
+    assert (len(kept(x, rtol=0)) < x.size + 8 * count + 80) == (count <= 256)
+
+
 @pytest.mark.parametrize(
     "x",
     [planted((7,) * 4, (2,) * 4), np.sin(np.linspace(0, 20, 2**12) ** 2) + np.arange(2**12) % 8],
