@@ -1,5 +1,6 @@
 """The registry and the adapters."""
 
+import os
 import subprocess
 import sys
 import threading
@@ -9,7 +10,7 @@ import pytest
 
 import trring as tr
 from support import DTYPES, decaying, error, gaussian, host
-from trring_backends import _registry
+from trring_backends import _host, _registry
 
 X = decaying((7, 6, 5))
 
@@ -134,6 +135,66 @@ def test_numpys_error_settings_do_not_matter():
         assert tr.decompose(X * 1e200, rtol=0.1).ranks == tr.decompose(X, rtol=0.1).ranks
 
 
+@pytest.mark.skipif(not hasattr(os, "fork"), reason="This system does not fork.")
+def test_blas_gets_its_threads_back_after_threads_and_forks():
+    program = """if True:
+        import os, threading, threadpoolctl, trring as tr
+        from trring_backends import _blas
+        threadpoolctl.threadpool_limits(2)
+        ring, before = tr.random_ring((30,) * 6, (1, *[40] * 5)), _blas.threads()
+        for _ in range(5):
+            others = [threading.Thread(target=ring.round) for _ in range(2)]
+            [thread.start() for thread in others], ring.round(), [t.join() for t in others]
+            assert _blas.threads() == before
+        with _blas.one_thread():
+            assert _blas.threads() == 1
+            if not os.fork():
+                os._exit(_blas.threads() != before)
+        assert os.wait()[1] == 0
+    """
+    subprocess.run([sys.executable, "-c", program], check=True)
+
+
+@pytest.mark.parametrize(
+    ("line", "files"),
+    [
+        ("0::/a/b", ["a/memory.max", "a/memory.current", "a/memory.stat"]),
+        (
+            "4:memory:/a",
+            [f"memory/memory.{n}" for n in ("limit_in_bytes", "usage_in_bytes", "stat")],
+        ),
+    ],
+)
+def test_free_memory_keeps_within_a_control_group(tmp_path, monkeypatch, line, files):
+    texts = dict(
+        zip(files, ["9000\n", "5000\n", "total_inactive_file 70\ninactive_file 70"], strict=True)
+    )
+    for name, text in (texts | {"self/cgroup": line, "a/b/memory.max": "max"}).items():
+        (tmp_path / name).parent.mkdir(parents=True, exist_ok=True)
+        (tmp_path / name).write_text(text)
+    monkeypatch.setattr(_host, "_PROC", tmp_path)
+    monkeypatch.setattr(_host, "_CGROUPS", tmp_path)
+    assert tr.backends.get("numpy").free_memory("cpu") == 4070
+
+
+@pytest.mark.skipif(sys.platform != "linux", reason="Only Linux tells the address space in use.")
+def test_free_memory_keeps_within_the_address_space():
+    program = """if True:
+        import resource, trring
+        resource.setrlimit(resource.RLIMIT_AS, (2**31, 2**31))
+        assert 0 < trring.backends.get("numpy").free_memory("cpu") < 2**31
+    """
+    subprocess.run([sys.executable, "-c", program], check=True)
+
+
+def test_a_long_stack_that_falls_back_to_the_host_says_so(monkeypatch):
+    backend, stack = tr.backends.get("numpy"), gaussian((256, 2, 2))
+    monkeypatch.setattr(backend, "svd_drivers", lambda matrix: [])
+    backend.svd(stack[1:])
+    with pytest.warns(RuntimeWarning, match="host"):
+        assert np.allclose(backend.svd(stack)[1], np.linalg.svdvals(stack))
+
+
 @pytest.mark.only("torch")
 class TestTorch:
     @pytest.fixture
@@ -141,7 +202,9 @@ class TestTorch:
         import torch
 
         yield torch
+        torch.set_float32_matmul_precision("highest")
         torch.backends.cuda.matmul.fp32_precision = "none"
+        torch.backends.mkldnn.matmul.fp32_precision = "none"
 
     def test_lazy_flags_gradients_and_half_precision(self, torch):
         x = torch.from_numpy(X * (1 + 2j))
@@ -155,7 +218,7 @@ class TestTorch:
                 assert error(ring, x.double()) <= 1e-4
 
     def test_reduced_precision_is_off_within_a_call_only(self, torch, monkeypatch):
-        backend, setting, seen = tr.backends.get("torch"), torch.backends.cuda.matmul, set()
+        backend, setting, seen = tr.backends.get("torch"), torch.backends.mkldnn.matmul, set()
         svd = backend.svd
         monkeypatch.setattr(backend, "svd", lambda a: seen.add(setting.fp32_precision) or svd(a))
         setting.fp32_precision = "tf32"
@@ -166,7 +229,7 @@ class TestTorch:
         assert error(ring, X) <= 1e-5
 
     def test_one_thread_leaving_does_not_lower_anothers_precision(self, torch):
-        setting, x = torch.backends.cuda.matmul, torch.from_numpy(X)
+        setting, x = torch.backends.mkldnn.matmul, torch.from_numpy(X).float()
         setting.fp32_precision = "tf32"
         with tr.backends.get("torch").scope(x):
             thread = threading.Thread(target=tr.tr_svd, args=[x])
@@ -174,6 +237,25 @@ class TestTorch:
             thread.join()
             assert setting.fp32_precision == "ieee"
         assert setting.fp32_precision == "tf32"
+
+    def test_the_precision_is_left_alone_where_it_does_not_matter(self, torch):
+        scope, x = tr.backends.get("torch").scope, torch.from_numpy(X)
+        torch.backends.cuda.matmul.allow_tf32 = True
+        with scope(x.float()):
+            assert torch.backends.cuda.matmul.allow_tf32
+        torch.set_float32_matmul_precision("medium")
+        with scope(x):
+            assert torch.get_float32_matmul_precision() == "medium"
+
+    def test_the_precision_can_be_read_and_set_during_a_call(self, torch):
+        scope, x = tr.backends.get("torch").scope, torch.from_numpy(X).float()
+        torch.set_float32_matmul_precision("medium")
+        with scope(x):
+            assert not torch.backends.cuda.matmul.allow_tf32
+        assert torch.get_float32_matmul_precision() == "medium"
+        with scope(x):
+            torch.set_float32_matmul_precision("high")
+        assert torch.get_float32_matmul_precision() == "high"
 
 
 @pytest.mark.only("jax")

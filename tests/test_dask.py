@@ -3,6 +3,7 @@
 import os
 import socket
 import tracemalloc
+from functools import partial
 
 import dask
 import dask.array as da
@@ -13,6 +14,8 @@ import pytest
 import trring as tr
 from commands import call, spawn
 from support import decaying, dense, error, gaussian
+from trring._chunked.cluster import DaskBlocks
+from trring._chunked.source import as_source
 
 X = decaying((40, 36, 44))
 # An array of 27 MB, which only the workers ever form.
@@ -178,3 +181,16 @@ def test_a_ring_expands_lazily(chunked):
     assert huge.to_dask().npartitions == 128
     corner = (1,) * 27
     assert error(huge.to_dask()[corner].compute(), huge[corner]) <= 1e-12
+
+
+def test_a_dask_array_inside_a_data_array_stays_a_dask_array():
+    xarray = pytest.importorskip("xarray")
+    assert isinstance(as_source(xarray.DataArray(da.from_array(X, chunks=9))), DaskBlocks)
+
+
+@pytest.mark.parametrize(
+    "call", [tr.complete, partial(tr.compress, rtol=0.1), partial(tr.tr_als, ranks=2)]
+)
+def test_calls_that_need_the_whole_array_say_so(call):
+    with pytest.raises(TypeError, match=r"Dask array.*compute"):
+        call(da.from_array(X))

@@ -111,7 +111,8 @@ def test_the_fixed_rank_path_lowers_for_cuda_at_full_precision(name):
     assert all("precision = [HIGHEST, HIGHEST]" in product for product in products)
     assert "cusolver" in program
     assert "callback" not in program
-    assert name == "tr_svd" or "gesvd" not in program
+    assert ("gesvd" in program) == (name == "tr_svd")
+    assert "gesvdj" not in program
 
 
 @pytest.mark.only("torch")
@@ -124,3 +125,46 @@ def test_an_optimiser_reaches_the_cores(on):
     before.backward()
     optimiser.step()
     assert ring.norm() < before
+
+
+@pytest.mark.only("torch")
+@pytest.mark.parametrize("dtypes", [("bfloat16",) * 2, ("float32", "float64"), ("float32",) * 2])
+def test_trainable_cores_of_any_dtype_and_layout_are_shared(dtypes):
+    import torch
+
+    forms = (torch.ones(2, 3, 2, dtype=getattr(torch, name)).permute(2, 1, 0) for name in dtypes)
+    cores = list(map(torch.nn.Parameter, forms))
+    with torch.no_grad():
+        ring = tr.TensorRing(cores)
+    ring.sum().backward()
+    torch.optim.SGD(cores, lr=1 / 6).step()
+    assert error(ring, np.full((3, 3), 1.0)) < 1e-6
+
+
+@pytest.mark.only("jax")
+def test_constants_and_traced_indices_under_jit(on):
+    import jax
+
+    ring, matrix, two = on.ring((4, 5, 6), 2), on.array(np.ones((3, 4))), on.array(2.0)
+    x, (first, *others) = ring.full(), ring.cores
+    truth = np.asarray(x)
+    cases = [
+        (lambda core: tr.TensorRing([core, *others]), first, truth),
+        (lambda ring: ring.mode_product(matrix, 0), ring, np.tensordot(np.ones((3, 4)), truth, 1)),
+        (lambda ring: ring * two, ring, 2 * truth),
+        (lambda s: s * tr.tr_svd(x, ranks=(1, 4, 4)), two, 2 * truth),
+        (lambda s: s * tr.tr_svd(x, rtol=1e-12), two, 2 * truth),
+        (lambda i: ring[i, :, 0], -1, truth[-1, :, 0]),
+    ]
+    for function, argument, expected in cases:
+        assert error(jax.jit(function)(argument), expected) < 1e-12
+
+
+@pytest.mark.only("jax")
+def test_a_sharded_array(on):
+    import jax
+
+    mesh = jax.sharding.Mesh(jax.devices("cpu"), "a")
+    x = tr.random_ring((4, 5, 3), 2).full()
+    sharded = jax.device_put(x, jax.NamedSharding(mesh, jax.sharding.PartitionSpec("a")))
+    assert error(tr.decompose(sharded, rtol=1e-6), x) <= 1e-6

@@ -1,6 +1,7 @@
 """The generic adapter, which each library's adapter refines."""
 
 import math
+import warnings
 from collections.abc import Callable, Iterator, Sequence
 from contextlib import contextmanager
 from functools import lru_cache
@@ -22,6 +23,8 @@ Result = TypeVar("Result")
 CACHE_BLOCK = 2**19
 # Entries in a block that is large enough to hide the cost of launching a kernel.
 LAUNCH_BLOCK = 2**22
+# From so many matrices on, a loop over them on the host is slow enough to warn of.
+_MANY_MATRICES = 256
 
 
 @lru_cache(maxsize=None, typed=True)
@@ -113,6 +116,11 @@ class Backend:
                 # Some drivers report a failure only by returning NaN.
                 if self.run(_all_finite, list(factors)):
                     return factors
+        if math.prod(matrix.shape[:-2]) >= _MANY_MATRICES:
+            message = (
+                f"{self.name} failed on a stack of matrices. The host factorises them instead."
+            )
+            warnings.warn(message, RuntimeWarning, stacklevel=2)
         device = self.device(matrix)
         return [self.asarray(factor, device=device) for factor in fallback(self.to_numpy(matrix))]
 
@@ -140,6 +148,10 @@ class Backend:
 
     def for_planning(self, array: Array) -> Array:
         """Place a small array where many operations on ever-changing shapes are cheap."""
+        return array
+
+    def for_few_shapes(self, array: Array) -> Array:
+        """Like `for_planning`, for one sweep. That is never worth leaving an accelerator for."""
         return array
 
     # Devices
@@ -191,6 +203,10 @@ class Backend:
     def is_tracked(self, array: Array) -> bool:
         """Tell whether the array is traced, or a gradient may be asked for through it."""
         return self.is_traced(array)
+
+    def is_trainable(self, array: Array) -> bool:
+        """Tell whether an optimiser may change the array in place."""
+        return False
 
     def detach(self, array: Array) -> Array:
         """Return the same values as a constant, through which no gradient flows."""

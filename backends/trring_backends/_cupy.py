@@ -1,7 +1,9 @@
 """The adapter for CuPy."""
 
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
 from contextlib import contextmanager
+from types import SimpleNamespace
+from typing import Any
 
 import array_api_compat.cupy as xp
 import cupy
@@ -77,10 +79,21 @@ class CuPyBackend(Backend):
             yield
 
 
+def _on_device(create: Callable[..., Array]) -> Callable[..., Array]:
+    """Honour ``device=``, which the compatibility layer ignores."""
+
+    def call(*arguments: Any, device: Device = None, **options: Any) -> Array:
+        with cupy.cuda.Device() if device is None else device:
+            return create(*arguments, **options)
+
+    return call
+
+
 def load() -> Backend:
     if not cupy.is_available():
         raise RuntimeError(
             "CuPy is installed, but it finds no GPU. "
             "Check the CUDA driver, or use backend='numpy', 'torch' or 'jax'."
         )
-    return CuPyBackend("cupy", xp)
+    mended = {"eye": _on_device(xp.eye), "zeros": _on_device(xp.zeros)}
+    return CuPyBackend("cupy", SimpleNamespace(**vars(xp) | mended))

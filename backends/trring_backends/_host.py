@@ -2,12 +2,20 @@
 
 import math
 import os
+from collections.abc import Iterator
 from contextlib import suppress
 from pathlib import Path
 from typing import Any
 
 import numpy as np
 from numpy.typing import NDArray
+
+_PROC, _CGROUPS = Path("/proc"), Path("/sys/fs/cgroup")
+# The limit, the usage, and the part of it that can be dropped: in versions 2 and 1.
+_CGROUP_FILES = {
+    "": ("memory.max", "memory.current", "inactive_file"),
+    "memory": ("memory.limit_in_bytes", "memory.usage_in_bytes", "total_inactive_file"),
+}
 
 
 def svd(matrix: NDArray[Any]) -> list[NDArray[Any]]:
@@ -33,10 +41,41 @@ def _each_matrix(stack: NDArray[Any], routine: str, **options: Any) -> list[NDAr
 
 
 def free_memory() -> float:
-    """Return the bytes of memory available, or failing that installed, or else infinity."""
-    with suppress(OSError, IndexError):
-        kibibytes = Path("/proc/meminfo").read_text().split("MemAvailable:")[1].split()[0]
-        return 1024 * int(kibibytes)
+    """Return the bytes that this process may still take: the least that any limit leaves."""
+    return max(min(_of_machine(), _of_address_space(), *_of_control_groups()), 0)
+
+
+def _of_machine() -> float:
+    """Return the bytes available, or failing that installed, or else infinity."""
+    with suppress(OSError, ValueError):
+        return 1024 * _field(_PROC / "meminfo", "MemAvailable:")
     with suppress(AttributeError, OSError, ValueError):
         return os.sysconf("SC_PHYS_PAGES") * os.sysconf("SC_PAGE_SIZE")
     return math.inf
+
+
+def _of_address_space() -> float:
+    with suppress(ImportError, OSError, ValueError):
+        import resource
+
+        if (limit := resource.getrlimit(resource.RLIMIT_AS)[0]) != resource.RLIM_INFINITY:
+            return limit - 1024 * _field(_PROC / "self" / "status", "VmSize:")
+    return math.inf
+
+
+def _of_control_groups() -> Iterator[int]:
+    """Yield what each group round this process leaves. Idle pages of cached files count as free."""
+    with suppress(OSError, ValueError):
+        for line in (_PROC / "self" / "cgroup").read_text().splitlines():
+            _, controller, path = line.split(":", 2)
+            if names := _CGROUP_FILES.get(controller):
+                for part in Path(path[1:]), *Path(path[1:]).parents:
+                    group = _CGROUPS / controller / part
+                    with suppress(OSError, ValueError):
+                        limit, used = (int((group / name).read_text()) for name in names[:2])
+                        yield limit - used + _field(group / "memory.stat", names[2])
+
+
+def _field(path: Path, name: str) -> int:
+    words = path.read_text().split()
+    return int(words[words.index(name) + 1])

@@ -13,6 +13,14 @@ from trring_backends._adapter import LAUNCH_BLOCK, Array, Backend, Device, Drive
 
 _jit = cache(jax.jit)
 _register_pytree = cache(jax.tree_util.register_pytree_node)
+_nothing = jax.jit(lambda: 0)
+
+
+@jax.jit
+def _accurate_svd(matrix: Array) -> Any:
+    svd = partial(jax.lax.linalg.svd, full_matrices=False)
+    by_qr = partial(svd, algorithm=jax.lax.linalg.SvdAlgorithm.QR)
+    return jax.lax.platform_dependent(matrix, cuda=by_qr, rocm=by_qr, default=svd)
 
 
 class JaxBackend(Backend):
@@ -20,12 +28,8 @@ class JaxBackend(Backend):
 
     def svd_drivers(self, matrix: Array) -> list[Driver]:
         default = partial(jnp.linalg.svd, full_matrices=False)
-        device = self.device(matrix)
-        if device is None or getattr(device, "platform", None) != "gpu":
-            return [default]
         # A GPU's default, Jacobi, loses the small singular values that the error bound rests on.
-        qr_iteration = jax.lax.linalg.SvdAlgorithm.QR
-        return [partial(jax.lax.linalg.svd, full_matrices=False, algorithm=qr_iteration), default]
+        return [_accurate_svd, default]
 
     def triangle(self, matrix: Array) -> Array:
         return jnp.linalg.qr(matrix, mode="r")
@@ -51,8 +55,16 @@ class JaxBackend(Backend):
         # Each operation compiles anew for each shape, which costs far more than the operation.
         return self.to_numpy(array)
 
+    def for_few_shapes(self, array: Array) -> Array:
+        is_on_cpu = all(device.platform == "cpu" for device in array.devices())
+        return self.for_planning(array) if is_on_cpu else array
+
     def device(self, array: Array) -> Device:
-        return None if self.is_traced(array) else array.device
+        if self.is_traced(array):
+            return None
+        # What is made beside a sharded array has another shape, so every device gets all of it.
+        is_sharded = isinstance(device := array.device, jax.sharding.NamedSharding)
+        return device.update(spec=jax.sharding.PartitionSpec()) if is_sharded else device
 
     def resolve_device(self, device: Device) -> Device:
         if not isinstance(device, str):
@@ -91,6 +103,9 @@ class JaxBackend(Backend):
             # A 64-bit array that outlived its enable_x64 context would be narrowed on first use.
             if array.dtype in (np.float64, np.complex128):
                 stack.enter_context(jax.enable_x64(True))
+            # Under jit, even operations on constants give tracers, whose values cannot be read.
+            if not self.is_traced(array) and self.is_traced(_nothing()):
+                stack.enter_context(jax.ensure_compile_time_eval())
             yield
 
     def is_traced(self, array: Array) -> bool:

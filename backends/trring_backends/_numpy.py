@@ -3,29 +3,18 @@
 from collections.abc import Callable
 from concurrent.futures import ThreadPoolExecutor
 from contextlib import AbstractContextManager, nullcontext
-from functools import cache
-from typing import Any
 
 import numpy as np
-from threadpoolctl import ThreadpoolController
 
+from trring_backends import _blas
 from trring_backends._adapter import CACHE_BLOCK, Array, Backend, Device, DType
-from trring_backends._shared import SharedContext
-
-
-@cache
-def _blas() -> Any:
-    return ThreadpoolController().select(user_api="blas")
-
-
-_one_blas_thread = SharedContext(lambda: _blas().limit(limits=1))
 
 
 def _threads_for_qr(matrix: Array) -> AbstractContextManager[None]:
     # A narrow QR is thousands of matrix-vector products. From this size OpenBLAS wakes its threads
     # for each, which more than doubles the time until the matrix outgrows the cache.
     is_slowed = 2**13 < matrix.shape[-2] * matrix.shape[-1] <= CACHE_BLOCK
-    return _one_blas_thread if is_slowed else nullcontext()
+    return _blas.one_thread() if is_slowed else nullcontext()
 
 
 class NumPyBackend(Backend):
@@ -63,7 +52,7 @@ class NumPyBackend(Backend):
             return function(stack)
         # NumPy loops over a stack on one core, and BLAS's threads only slow small matrices down.
         # So as many threads as BLAS may use each take a part of the stack instead.
-        threads = min((library["num_threads"] for library in _blas().info()), default=1)
+        threads = _blas.threads()
         if not 1 < threads <= len(stack) // 2:
             return function(stack)
 
@@ -71,7 +60,7 @@ class NumPyBackend(Backend):
             with self.scope(part):
                 return function(part)
 
-        with _one_blas_thread, ThreadPoolExecutor(threads) as pool:
+        with _blas.one_thread(), ThreadPoolExecutor(threads) as pool:
             parts = pool.map(call, np.array_split(stack, threads))
             return tuple(map(np.concatenate, zip(*parts, strict=True)))
 

@@ -20,22 +20,47 @@ from trring_backends._adapter import (
 )
 from trring_backends._shared import SharedContext
 
+_MATMULS = {"cuda": torch.backends.cuda.matmul, "cpu": torch.backends.mkldnn.matmul}
+
+
+def _precisions() -> tuple[str | None, ...]:
+    """Read the older switch, which raises if the newer ones contradict it, and then those."""
+    try:
+        older = torch.get_float32_matmul_precision()
+    except RuntimeError:
+        older = None
+    return older, *(matmul.fp32_precision for matmul in _MATMULS.values())
+
+
+def _set_precisions(older: str | None, *newer: str | None) -> None:
+    if older is not None:
+        torch.set_float32_matmul_precision(older)
+    for matmul, precision in zip(_MATMULS.values(), newer, strict=True):
+        # A value that was inherited from the global setting goes back to inheriting.
+        matmul.fp32_precision = "none"
+        if matmul.fp32_precision != precision:
+            matmul.fp32_precision = precision
+
 
 @SharedContext
 @contextmanager
 def _full_precision() -> Iterator[None]:
-    settings = (torch.backends.cuda.matmul, torch.backends.mkldnn.matmul)
-    reduced = [(s, s.fp32_precision) for s in settings if s.fp32_precision not in ("none", "ieee")]
-    for setting, _ in reduced:
-        setting.fp32_precision = "ieee"
+    before = _precisions()
+    _set_precisions(before[0] and "highest", "ieee", "ieee")
+    ours = _precisions()
     try:
         yield
     finally:
-        for setting, precision in reduced:
-            # A value that was inherited from the global setting goes back to inheriting.
-            setting.fp32_precision = "none"
-            if setting.fp32_precision != precision:
-                setting.fp32_precision = precision
+        # If another thread has changed the setting meanwhile, its choice stands.
+        if _precisions() == ours:
+            _set_precisions(*before)
+
+
+def _may_lose_precision(array: Array) -> bool:
+    matmul = _MATMULS.get(array.device.type)
+    if matmul is None or array.dtype in (torch.float64, torch.complex128):
+        return False
+    return _full_precision.is_needed(lambda: matmul.fp32_precision not in ("none", "ieee"))
 
 
 class TorchBackend(Backend):
@@ -57,6 +82,9 @@ class TorchBackend(Backend):
         return self._qr(matrix, "reduced" if matrix.requires_grad else "r")[1]
 
     def _qr(self, matrix: Array, mode: str) -> tuple[Array, Array]:
+        if matrix.device.type == "mps":
+            q, r = self._qr(matrix.cpu(), mode)
+            return q.to(matrix.device), r.to(matrix.device)
         driver = partial(torch.linalg.qr, mode=mode)
         # The CPU's complex QR returns NaN once what is left of a column is subnormal.
         if matrix.is_cpu and matrix.is_complex() and not matrix.requires_grad:
@@ -117,12 +145,14 @@ class TorchBackend(Backend):
         return super().free_memory(device)
 
     def is_out_of_memory(self, error: BaseException) -> bool:
-        on_cpu = "can't allocate memory" in str(error)
-        return on_cpu or isinstance(error, MemoryError | torch.OutOfMemoryError)
+        is_plain = "can't allocate memory" in str(error) or "backend out of memory" in str(error)
+        return is_plain or isinstance(error, MemoryError | torch.OutOfMemoryError)
 
     @contextmanager
     def scope(self, array: Array) -> Iterator[None]:
-        with super().scope(array), _full_precision, ExitStack() as stack:
+        with super().scope(array), ExitStack() as stack:
+            if _may_lose_precision(array):
+                stack.enter_context(_full_precision)
             kind = array.device.type
             if torch.amp.is_autocast_available(kind) and torch.is_autocast_enabled(kind):
                 stack.enter_context(torch.autocast(kind, enabled=False))
@@ -134,6 +164,9 @@ class TorchBackend(Backend):
 
     def is_tracked(self, array: Array) -> bool:
         return bool(array.requires_grad and torch.is_grad_enabled()) or self.is_traced(array)
+
+    def is_trainable(self, array: Array) -> bool:
+        return bool(array.requires_grad)
 
     def detach(self, array: Array) -> Array:
         return array.detach()

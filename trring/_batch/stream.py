@@ -19,8 +19,8 @@ T = TypeVar("T")
 
 # The copies of a chunk that a sweep holds at its worst, some of them in double precision.
 _WORKING_COPIES = 8
-# cuSOLVER's workspace sizes overflow near two million matrices.
-_MOST_ITEMS = 2**20
+# cuSOLVER's batched eigh is reported to fail from about 32,000 matrices on.
+_MOST_ITEMS = 2**14
 # The sample on which the shift and r0 are chosen: so many items, or fewer if they are large.
 _SAMPLE_ITEMS = 8
 _SAMPLE_ENTRIES = 2**20

@@ -1,6 +1,7 @@
 """Blocks of a Dask array. Dask schedules the work, and only small results reach the client."""
 
 import math
+import os
 from collections.abc import Callable, Sequence
 from contextlib import suppress
 from dataclasses import dataclass, replace
@@ -57,12 +58,13 @@ class DaskBlocks(Blocks):
     def finish(self, function: Callable[[Array], T]) -> T:
         from dask import delayed
 
-        whole = self.array.rechunk(-1).to_delayed().item()
+        whole = self.array.rechunk(-1, method="tasks").to_delayed().item()
         result: T = delayed(_apply)(_shared(function), whole).compute()
         return result
 
     def _spanning(self, whole: Run) -> Any:
-        return self.array.rechunk(self.layout.block(whole, self.room.block))
+        # The other method, peer to peer, writes to the workers' disks.
+        return self.array.rechunk(self.layout.block(whole, self.room.block), method="tasks")
 
 
 def _shared(function: Callable[..., Any]) -> Any:
@@ -78,14 +80,14 @@ def _apply(function: Callable[..., T], chunk: Array, *arguments: Any) -> T:
 
 
 def worker_memory() -> float:
-    """Return the bytes that each thread of the smallest worker has, or else this machine's."""
+    """Return the bytes that each thread of the smallest worker has, or else of this machine."""
     with suppress(ImportError, ValueError):
         from distributed import get_client
 
         workers = get_client().scheduler_info(n_workers=-1)["workers"].values()
         if limits := [w["memory_limit"] / w["nthreads"] for w in workers if w["memory_limit"]]:
             return float(min(limits))
-    return backends.get("numpy").free_memory("cpu")
+    return backends.get("numpy").free_memory("cpu") / (os.cpu_count() or 1)
 
 
 def require_known_shape(x: Any) -> None:

@@ -23,12 +23,19 @@ def is_chunked(x: Any) -> bool:
     return is_sliceable and not hasattr(x, "cores") and not backends.find(x)
 
 
+def dask_array_in(x: Any) -> Any:
+    """Take the Dask array out of a wrapper such as a DataArray, so that it stays on its cluster."""
+    is_wrapper = hasattr(x, "__dask_graph__") and x.__dask_graph__() and not is_dask_array(x)
+    return x.data if is_wrapper and is_dask_array(getattr(x, "data", None)) else x
+
+
 def as_source(
     x: Any, backend: Any = None, device: Device = None, max_memory: Any = None
 ) -> Blocks | Array:
     """Return the `Blocks` of a Dask array or a large stored one, and otherwise a dense array."""
     if max_memory is not None and not (max_memory := as_amount(max_memory, "max_memory", "2e9")):
         raise ValueError("max_memory is 0, which leaves no room to work in. Try 2e9.")
+    x = dask_array_in(x)
     if not is_chunked(x):
         return as_dense(x, backend, device)
     if is_dask_array(x):

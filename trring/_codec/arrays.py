@@ -186,7 +186,7 @@ def _on_cluster(
     """Visit the blocks as tasks, on whichever scheduler Dask is set to use."""
     import dask
 
-    blocks = x.rechunk(layout.block).to_delayed().ravel()
+    blocks = x.rechunk(layout.block, method="tasks").to_delayed().ravel()
     visits = (partial(_visit, function, extra) for extra in extras)
     tasks = (
         dask.delayed(v, traverse=False)(block) for v, block in zip(visits, blocks, strict=True)

@@ -141,7 +141,7 @@ def checked_ring(
     like = source.arrays[0]
     backend, tolerance = backends.get(like), Tolerance(goal.rtol, like, len(source.open_ranks))
     if sum(map(size, source.arrays)) <= _SMALL_STORAGE:
-        source = source.map(backend.for_planning)
+        source = source.map(backend.for_few_shapes)
     outcome = guaranteed(source, attempt, tolerance, measure=measure)
     cores = outcome.value.arrays
     if backends.get(cores[0]) is not backend:

@@ -24,7 +24,7 @@ from trring._graph.scaled import (
     ring_nodes,
 )
 from trring._kernels.arguments import as_choice, as_integer, as_positive
-from trring._kernels.container import adopt, scoped
+from trring._kernels.container import adopt, listed, scoped
 from trring._kernels.indices import as_indices
 from trring._kernels.info import Info, with_info
 from trring._kernels.options import CommonOptions
@@ -69,7 +69,7 @@ class TensorNetwork(NetworkFormat):
     def __init__(
         self, cores: Iterable[Array], edges: Iterable[Edge], *, ndim: int | None = None
     ) -> None:
-        cores = adopt(cores)
+        cores = adopt(given := listed(cores))
         pairs = as_edges(edges, len(cores))
         ndim = len(cores) if ndim is None else as_integer(ndim, "ndim")
         cores = as_cores(cores, pairs, ndim)
@@ -77,8 +77,8 @@ class TensorNetwork(NetworkFormat):
         if len(edge_ranks(nodes)) < len(pairs):
             self._assign(*laid_out(nodes, ndim))
         else:
-            # Trainable cores must stay the same objects.
             self._assign(cores, (ndim, tuple(pairs)))
+        self._share(given)
 
     @classmethod
     def from_ring(cls, ring: TensorRing) -> "TensorNetwork":

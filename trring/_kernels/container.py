@@ -1,7 +1,7 @@
 """What every compressed format has in common: an immutable tuple of cores."""
 
 import functools
-from collections.abc import Callable, Hashable, Iterable
+from collections.abc import Callable, Hashable, Iterable, Sequence
 from typing import Any, Concatenate, ParamSpec, Self, TypeVar
 
 import trring_backends as backends
@@ -21,9 +21,17 @@ class Container:
     A hashable ``layout`` says how they join. Any ``extras`` are arrays that travel with them.
     """
 
-    _cores: tuple[Array, ...]
+    _held: tuple[Array, ...]
     _layout: Any
     _extras: tuple[Array, ...]
+    # The dtype to which the cores are cast at each use, if trainable ones have another.
+    _cast: DType = None
+
+    @property
+    def _cores(self) -> tuple[Array, ...]:
+        if self._cast is None:
+            return self._held
+        return tuple(convert(core, dtype=self._cast) for core in self._held)
 
     def _assign(
         self, cores: Iterable[Array], layout: Hashable = None, extras: Iterable[Array] = ()
@@ -31,8 +39,17 @@ class Container:
         cores = tuple(cores)
         backend = backends.get(cores[0])
         backend.register_container(type(self), _flatten, type(self)._unflatten)
-        self._cores, self._layout = tuple(map(backend.freeze, cores)), layout
+        self._held, self._layout = tuple(map(backend.freeze, cores)), layout
         self._extras = tuple(map(backend.freeze, extras))
+
+    def _share(self, given: Sequence[Array]) -> None:
+        """Hold on to a user's trainable cores, where adopting them has made copies."""
+        backend, held = backends.get(self._held[0]), list(self._held)
+        for k, core in enumerate(given):
+            if backend.is_trainable(core) and core is not held[k]:
+                self._cast, shape = self.dtype, held[k].shape
+                held[k] = core if core.shape == shape else backend.xp.reshape(core, shape)
+        self._held = tuple(held)
 
     @classmethod
     def _of(
@@ -48,7 +65,7 @@ class Container:
         # Transformations put placeholders here, so nothing may look at the leaves.
         container = cls.__new__(cls)
         container._layout = layout
-        container._cores, container._extras = leaves
+        container._held, container._extras = leaves
         return container
 
     def __reduce__(self) -> tuple[Any, ...]:
@@ -114,13 +131,18 @@ def scoped(method: Callable[Concatenate[C, P], T]) -> Callable[Concatenate[C, P]
     return call
 
 
+def listed(arrays: Iterable[Any], noun: str = "core") -> list[Array]:
+    """Accept a user's arrays, as they are."""
+    if not isinstance(arrays, Iterable) or isinstance(arrays, str | Container):
+        raise TypeError(f"Expected a list of {noun}s, not {type(arrays).__name__}.")
+    return [as_array(array, f"{noun} {k}") for k, array in enumerate(arrays)]
+
+
 def adopt(
     arrays: Iterable[Any], noun: str = "core", backend: Any = None, device: Device = None
 ) -> list[Array]:
     """Check a user's arrays, and return finite copies that share a floating dtype."""
-    if not isinstance(arrays, Iterable) or isinstance(arrays, str | Container):
-        raise TypeError(f"Expected a list of {noun}s, not {type(arrays).__name__}.")
-    given = [as_array(array, f"{noun} {k}") for k, array in enumerate(arrays)]
+    given = listed(arrays, noun)
     if backend is not None or device is not None:
         given = [convert(array, backend, device) for array in given]
     if not given:

@@ -39,6 +39,8 @@ def indexed(key: Any, shape: Sequence[int]) -> list[AxisChange]:
         axis = None if item is None else next(axes)
         if axis is None or (isinstance(item, slice) and item == slice(None)):
             changes.append(AxisChange(axis))
+        elif (library := backends.find(item)) and library.is_traced(item) and _is_index(item):
+            changes.append(AxisChange(axis, partial(_taken_by_tracer, item), item.ndim == 0))
         else:
             positions = as_positions(item, shape[axis], axis)
             changes.append(AxisChange(axis, partial(_taken, positions), positions.ndim == 0))
@@ -59,6 +61,15 @@ def summed(axis: Any, ndim: int, *, mean: bool) -> list[AxisChange]:
 
 def _taken(positions: HostArray, core: Array, mode: int) -> Array:
     return take(core, np.atleast_1d(positions), axis=mode)
+
+
+def _is_index(item: Array) -> bool:
+    return bool(item.ndim <= 1 and dtype_name(item.dtype).startswith(("int", "uint")))
+
+
+def _taken_by_tracer(positions: Array, core: Array, mode: int) -> Array:
+    xp = namespace(core)
+    return xp.take(core, xp.reshape(positions, (-1,)) % core.shape[mode], axis=mode)
 
 
 def as_axes(axis: Any, ndim: int) -> list[int]:

@@ -7,6 +7,7 @@ from collections.abc import Sequence
 from typing import Any
 
 import numpy as np
+from array_api_compat import is_dask_array
 
 import trring_backends as backends
 from trring._kernels.arrays import is_complex, is_double, item_bytes, namespace, precision, size
@@ -30,6 +31,11 @@ def as_array(x: Any, name: str = "x") -> Array:
 
 def without_mask(x: Any, name: str = "x") -> tuple[Array, Any]:
     """Return ``x`` as an array, and which of its entries are masked, or False if it has no mask."""
+    if is_dask_array(x):
+        raise TypeError(
+            f"{name} is a Dask array, which this call cannot read in blocks. Call .compute(), or "
+            "compress it with trring.decompose and pass the ring."
+        )
     if backends.find(x) and not isinstance(x, np.generic | np.ma.MaskedArray):
         return x, False
     if hasattr(x, "cores"):

@@ -78,7 +78,9 @@ def count_non_finite(x: Array) -> int:
 
 def require_finite(x: Array, name: str) -> None:
     """Refuse NaN and infinity, on which LAPACK can hang."""
-    if count := count_non_finite(x):
+    with backends.get(x).scope(x):
+        count = count_non_finite(x)
+    if count:
         raise ValueError(
             f"{name} has {count} non-finite {'entry' if count == 1 else 'entries'} (NaN or "
             "infinity). Replace them, or if they mark missing data, use trring.complete."

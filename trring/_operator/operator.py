@@ -10,7 +10,7 @@ from trring._cores.factored import Goal
 from trring._kernels.arguments import as_integer, as_max_rank, as_rtol, as_seed, as_shape
 from trring._kernels.arrays import conj, namespace, rotated
 from trring._kernels.compressed import Compressed, abridged
-from trring._kernels.container import adopt, scoped
+from trring._kernels.container import adopt, listed, scoped
 from trring._kernels.effort import Deadline
 from trring._kernels.indices import AxisChange, expanded_index, indexed
 from trring._kernels.info import Info, with_info
@@ -54,9 +54,10 @@ class RingOperator(Compressed):
     _noun, _shows_ratio = "operator", False
 
     def __init__(self, cores: Iterable[Array]) -> None:
-        cores = adopt(cores)
+        cores = adopt(given := listed(cores))
         require_closed_chain(cores, ("left rank", "rows", "columns", "right rank"))
         self._assign(cores)
+        self._share(given)
 
     @classmethod
     def from_kronecker(cls, factors: Iterable[Array]) -> "RingOperator":

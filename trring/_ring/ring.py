@@ -18,7 +18,7 @@ from trring._kernels.arguments import (
 )
 from trring._kernels.arrays import rotated, size
 from trring._kernels.compressed import abridged
-from trring._kernels.container import adopt, scoped
+from trring._kernels.container import adopt, listed, scoped
 from trring._kernels.effort import Deadline
 from trring._kernels.indices import as_axis, as_indices
 from trring._kernels.info import Info, with_info
@@ -52,9 +52,10 @@ class TensorRing(RingFormat):
     _noun = "ring"
 
     def __init__(self, cores: Iterable[Array]) -> None:
-        cores = adopt(cores)
+        cores = adopt(given := listed(cores))
         require_closed_chain(cores, ("left rank", "mode size", "right rank"))
         self._assign(cores)
+        self._share(given)
 
     @property
     def ranks(self) -> tuple[int, ...]:
