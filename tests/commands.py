@@ -10,6 +10,9 @@ from dataclasses import dataclass
 from io import StringIO
 from unittest import mock
 
+import numpy as np
+
+import trring as tr
 from trring._cli import main
 
 
@@ -56,3 +59,40 @@ def call(*arguments):
         except SystemExit as stop:
             status = stop.code
     return Outcome(status, out.getvalue(), err.getvalue())
+
+
+def coded(path, *options):
+    """Compress a file to ``coded.trr`` beside it: exactly, unless the options say otherwise."""
+    options = options or ("--rtol", 0)
+    return call("compress", path, "-o", path.with_name("coded.trr"), "--force", "--json", *options)
+
+
+def expand(path, ending, *options):
+    """Expand the ``coded.trr`` beside a path, and return the new file."""
+    back = path.with_name(f"back{ending}")
+    outcome = call("expand", path.with_name("coded.trr"), "-o", back, "--force", *options)
+    assert (outcome.status, outcome.err) == (0, "")
+    return back
+
+
+def round_trip(path, ending, *options):
+    """Compress and expand, and return the new file."""
+    outcome = coded(path, *options)
+    assert outcome.status == 0, outcome.err
+    return expand(path, ending)
+
+
+def assert_same(actual, expected):
+    """Compare shapes, dtypes but for their byte order, masks and values."""
+    actual, expected = np.asanyarray(actual), np.asanyarray(expected)
+    assert (actual.shape, actual.dtype.name) == (expected.shape, expected.dtype.name)
+    np.testing.assert_array_equal(np.ma.getmaskarray(actual), np.ma.getmaskarray(expected))
+    np.testing.assert_array_equal(np.ma.filled(actual, 0), np.ma.filled(expected, 0))
+
+
+def assert_reads_as(path, expected, name=None):
+    """Read a file whole, and a part of it that starts at no corner."""
+    assert_same(tr.read(path, name, labels=False), expected)
+    key = np.s_[1::2, ..., :0:-1] if np.ndim(expected) > 1 else np.s_[1:]
+    with tr.open_array(path, name) as array:
+        assert_same(array[key], expected[key])

@@ -218,8 +218,8 @@ def test_inputs_that_hold_nothing_to_compress(tmp_path):
     assert "No such file" in refusal(tmp_path / "absent.npy")
     (tmp_path / "empty").mkdir()
     assert "no file that ends in" in refusal(tmp_path / "empty")
-    (tmp_path / "x.csv").write_text("1,2\n")
-    assert "should end in one of .npy" in refusal(tmp_path / "x.csv")
+    (tmp_path / "x.xyz").write_text("1,2\n")
+    assert "should end in one of .npy" in refusal(tmp_path / "x.xyz")
     for x, message in [("text", "no numeric array"), (1.0, "shape ()"), ([[]], "shape (1, 0)")]:
         np.save(tmp_path / "x.npy", x)
         assert message in refusal(tmp_path / "x.npy")
@@ -245,7 +245,7 @@ def test_images_are_read_as_a_viewer_shows_them(tmp_path):
     ("write", "message"),
     [
         (lambda p: Image.new("RGB", (4, 6)).save(p), "has shape (6, 4, 3) and dtype uint8, but"),
-        (lambda p: p.write_text("text"), "cannot identify"),
+        (lambda p: p.write_text("text"), "not a TIFF file"),
         (
             lambda p: (i := Image.new("RGB", (4, 5))).save(p, save_all=True, append_images=[i]),
             "has 2 frames",
@@ -264,7 +264,7 @@ def test_sixteen_bit_colour_is_not_cut_to_eight(tmp_path):
 
     (folder := tmp_path / "images").mkdir()
     tifffile.imwrite(folder / "1.tif", PIXELS[0] * np.uint16(200), photometric="rgb")
-    assert "16 bits" in refusal(folder)
+    assert error(compressed(call, folder), PIXELS[:1] * 200.0) <= 1e-5
 
 
 def test_the_mask_of_a_variable_or_a_list_counts(tmp_path):

@@ -1,6 +1,7 @@
 """A folder of images, as one array with an image at each index of its first axis."""
 
 import re
+import warnings
 from contextlib import ExitStack
 from decimal import Decimal
 from pathlib import Path
@@ -75,15 +76,27 @@ def _image(path: Path) -> tuple[HostArray, Labels]:
 
 def in_order(paths: list[Path]) -> list[Path]:
     """Sort ``2`` before ``10``, ``0.15`` before ``0.2``, and ``-2`` before ``-1``."""
-    stems = [path.stem.casefold() for path in paths]
-    fractions = {f for stem in stems for f in re.findall(r"[0-9]\.([0-9]+)", stem)}
-    # Nobody writes 1.10 for a decimal beside 1.9: there the point separates two counts.
-    is_counting = any(re.fullmatch("[1-9][0-9]*0", f) for f in fractions) and (
-        len(set(map(len, fractions))) > 1
+    by_value, by_count = _sorted(paths, f"{_DECIMAL}|[0-9]+"), _sorted(paths, "[0-9]+")
+    fractions = {f for path in paths for f in re.findall(r"[0-9]\.([0-9]+)", path.stem)}
+    # Few write 1.10 for a decimal beside 1.9: there the point more likely separates two counts.
+    is_counting = (
+        any(re.fullmatch("[1-9][0-9]*0", f) for f in fractions)
+        and not any(re.fullmatch("0[0-9]+", f) for f in fractions)
+        and len(set(map(len, fractions))) > 1
     )
-    number = "[0-9]+" if is_counting else f"{_DECIMAL}|[0-9]+"
+    if not is_counting or by_count == by_value:
+        return by_value
+    warnings.warn(
+        "The points in the files' names are taken to separate counts, so that 1.9 comes before "
+        "1.10. If they are decimal points, give every name the same number of digits.",
+        stacklevel=2,
+    )
+    return by_count
+
+
+def _sorted(paths: list[Path], number: str) -> list[Path]:
     # A hyphen before a number is a sign if it starts a word, or if only some names have it.
-    skeletons = {re.sub(number, "0", stem) for stem in stems}
+    skeletons = {re.sub(number, "0", path.stem.casefold()) for path in paths}
     is_signed = len(skeletons) > len({skeleton.replace("-0", "0") for skeleton in skeletons})
     sign = "(?:(?<![0-9])-)?" if is_signed else "(?:(?<![^_=])-)?"
 

@@ -1,7 +1,6 @@
 """HDF5."""
 
 import math
-import os
 from collections.abc import Iterator
 from contextlib import ExitStack, suppress
 from pathlib import Path
@@ -66,13 +65,22 @@ def _obstacle(h5py: Any, dataset: Any) -> str | None:
                 'those of hdf5plugin, run in a clone of trring: pip install ".[io]"'
             )
     # HDF5 reads the fill value in place of a source that is absent.
-    folder = Path(dataset.file.filename).parent
-    sources = {part.file_name for part in dataset.virtual_sources()} if dataset.is_virtual else ()
-    for source in sorted(sources):
-        places = folder / source, folder / Path(source).name, source
-        if source != "." and "%" not in source and not any(map(os.path.exists, places)):
-            return f"its values are in {source}, which is absent"
+    parts = dataset.virtual_sources() if dataset.is_virtual else ()
+    for source, name in sorted({(part.file_name, part.dset_name) for part in parts}):
+        # A percent sign stands for a series of sources, of any length.
+        if "%" not in source + name and not _has_source(h5py, dataset.file, source, name):
+            return f"its values are those of {name} in {source}, which is absent"
     return None
+
+
+def _has_source(h5py: Any, owner: Any, source: str, name: str) -> bool:
+    if source == ".":
+        return name in owner
+    folder = Path(owner.filename).parent
+    for place in folder / source, folder / Path(source).name, source:
+        with suppress(OSError), h5py.File(place, "r") as file:
+            return name in file
+    return False
 
 
 def size_on_disk(dataset: Any) -> int | None:

@@ -1,8 +1,11 @@
 """netCDF, classic and version 4."""
 
+import math
+import os
+from collections.abc import Iterator
 from contextlib import ExitStack
 from pathlib import Path
-from typing import Any
+from typing import Any, BinaryIO
 
 import numpy as np
 
@@ -16,6 +19,8 @@ _CLASSIC = {
     b"CDF\x05": "NETCDF3_64BIT_DATA",
 }
 _CLASSIC_DTYPES = ("int8", "int16", "int32", "float32", "float64", "bytes8")
+# The bytes of each type, by its number in a classic header.
+_TYPE_SIZES = (0, 1, 1, 2, 4, 4, 8, 1, 2, 4, 8, 8)
 _WIDER = {"bool": "int8", "float16": "float32"}
 # The library writes these attributes itself.
 _RESERVED = ("_NCProperties", "_IsNetcdf4", "_SuperblockVersion")
@@ -38,8 +43,9 @@ def read(path: Path, files: ExitStack) -> Contents:
             name, labels = cf.path_of(group, key), Labels(array.dims, dict(array.attrs))
             fill = None if "_FillValue" in array.attrs else _default_fill(library, array.dtype)
             cf.add(contents, name, cf.lazily(array), array.dtype, labels, sizes.get(name), fill)
-    if model:
-        _require_whole(path, contents)
+    with path.open("rb") as file:
+        if model and (size := path.stat().st_size) < (needed := _classic_size(file)):
+            raise ValueError(f"it is truncated: it has {size:,} of its {needed:,} bytes")
     header = {"model": model, "unlimited": sorted(unlimited)}
     contents.header = {key: value for key, value in header.items() if value}
     return cf.with_coordinates(contents)
@@ -51,28 +57,41 @@ def _default_fill(library: Any, dtype: np.dtype[Any]) -> Any:
     return library.default_fillvals.get(dtype.str[1:]) if is_wide else None
 
 
-def _require_whole(path: Path, contents: Contents) -> None:
-    """The library reads zeros beyond the end of a classic file."""
-    needed = sum(variable.size_on_disk for variable in contents.variables.values())
-    if (size := path.stat().st_size) < needed + _least_header(contents):
-        raise ValueError(f"it is truncated: {size:,} bytes are too few for its arrays")
+def _classic_size(file: BinaryIO) -> int:
+    """Read in a classic header where the last array ends. The library would give zeros there."""
+    version = file.read(4)[3]
 
+    def number(width: int = 8 if version == 5 else 4) -> int:
+        return int.from_bytes(file.read(width))
 
-def _least_header(contents: Contents) -> int:
-    """Count the bytes of a classic header, from below."""
+    def skip(count: int) -> None:
+        file.seek(count + -count % 4, os.SEEK_CUR)
 
-    def padded(value: Any) -> int:
-        count = len(value.encode()) if isinstance(value, str) else np.asarray(value).nbytes
-        return count + -count % 4
+    def items() -> Iterator[None]:
+        """Pass the tag of a list, and the name of each item."""
+        number(4)
+        for _ in range(number()):
+            skip(number())
+            yield
 
-    variables = contents.variables
-    dims = {dim for variable in variables.values() for dim in variable.labels.dims or ()}
-    every = [*contents.groups.values(), *(v.labels.attrs for v in variables.values())]
-    return (
-        32
-        + sum(8 + padded(dim) for dim in dims)
-        + sum(12 + padded(key) + padded(value) for attrs in every for key, value in attrs.items())
-        + sum(28 + padded(name) + 4 * len(v.shape) for name, v in variables.items())
+    def skip_attributes() -> None:
+        for _ in items():
+            skip(_TYPE_SIZES[number(4)] * number())
+
+    records, lengths = number(), [number() for _ in items()]
+    skip_attributes()
+    arrays = []
+    for _ in items():
+        shape = [lengths[number()] for _ in range(number())]
+        skip_attributes()
+        size = _TYPE_SIZES[number(4)] * math.prod(filter(None, shape))
+        number()
+        arrays.append((number(4 if version == 1 else 8), size, 0 in shape))
+    # Arrays along the unlimited dimension are interleaved, and padded if there are several.
+    sizes = [size for _, size, is_interleaved in arrays if is_interleaved]
+    later = (records - 1) * sum(size + -size % 4 * (len(sizes) > 1) for size in sizes)
+    return max(
+        (start + size + later * is_interleaved for start, size, is_interleaved in arrays), default=0
     )
 
 

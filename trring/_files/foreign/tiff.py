@@ -39,18 +39,21 @@ def _heeding() -> Iterator[None]:
         yield
     finally:
         logger.removeFilter(withhold)
-    for message in dict.fromkeys(record.getMessage() for record in records):
-        if not re.search(r"TiffTag|GDAL_NODATA", message):
-            raise ValueError(f"it is damaged or incomplete: {message}")
+    # GDAL_NODATA is read here, since tifffile rejects the usual one of float32.
+    messages = [text for record in records if "GDAL_NODATA" not in (text := record.getMessage())]
+    if damage := [message for message in messages if "TiffTag" not in message]:
+        raise ValueError(f"it is damaged or incomplete: {damage[0]}")
+    for message in dict.fromkeys(messages):
         warnings.warn(message, stacklevel=2)
 
 
 def read(path: Path, files: ExitStack) -> Contents:
-    """Give each series of pages as tifffile does. Series that are alike are stacked."""
+    """Give each series of pages as tifffile does. Alike ones are stacked, unless OME's."""
     with _heeding():
         file = files.enter_context(require("tifffile", "io", "A TIFF file").TiffFile(path))
         variables = [_series(file, series, files) for series in file.series]
-    if len(variables) > 1 and len({(v.shape, v.dtype) for v in variables}) == 1:
+    kinds = {(v.shape, v.dtype, v.labels.missing) for v in variables}
+    if len(variables) > 1 and len(kinds) == 1 and not file.is_ome:
         variables = [_stacked(variables)]
     if len(variables) == 1:
         return Contents("tiff", {path.stem: variables[0]})
@@ -79,7 +82,9 @@ def _series(file: Any, series: Any, files: ExitStack) -> Variable:
     if page.photometric == 3 and page.colormap is not None and not file.is_imagej:
         return _coloured(variable, page.colormap)
     if (mark := page.tags.valueof(_NO_DATA)) is not None:
-        return variable.marking(_number(mark.replace(",", ".")))
+        variable = variable.marking(number := _number(mark.replace(",", ".")))
+        if variable.labels.missing or (variable.dtype.kind == "f" and np.isnan(number)):
+            page.nodata = variable.dtype.type(number)  # It fills the tiles that were left out.
     return variable
 
 
@@ -148,8 +153,8 @@ def write(path: Path, contents: Contents) -> None:
     """Write a series for each array that has axes."""
     library = require("tifffile", "io", "A TIFF file")
     variables = list(contents.variables.values())
-    header = variables[0].labels.header if len(variables) == 1 else {}
-    is_ome, is_imagej = "ome" in header, "imagej" in header and "ome" not in header
+    is_ome = all("ome" in variable.labels.header for variable in variables)
+    is_imagej = not is_ome and len(variables) == 1 and "imagej" in variables[0].labels.header
     is_big = sum(v.size * v.dtype.itemsize for v in variables) > 2**32 - 2**25 and not is_imagej
     with library.TiffWriter(path, bigtiff=is_big, imagej=is_imagej, ome=is_ome) as file:
         for variable in variables:

@@ -100,8 +100,12 @@ def write(path: Path, contents: Contents) -> None:
 
 def _as_xarray(xarray: Any, name: str, variable: Any) -> Any:
     attrs = cf.attributes(variable)
-    fill = {"_FillValue": attrs.pop("_FillValue")} if "_FillValue" in attrs else {}
-    values, encoding = np.asarray(variable.open()), {} if fill else {"_FillValue": None}
+    stored = cf.with_sign(variable.dtype, attrs, stored=True)
+    values = np.asarray(variable.open()).astype(stored, copy=False)
+    fill = {
+        key: np.asarray(attrs.pop(key)).astype(stored)[()] for key in attrs.keys() & {"_FillValue"}
+    }
+    encoding = {} if fill else {"_FillValue": None}
     return xarray.Variable(cf.dims_of(name, variable), values, _as_json(attrs) | fill, encoding)
 
 
