@@ -4,6 +4,7 @@ import errno
 import os
 import signal
 
+import h5py
 import numpy as np
 import pytest
 import xarray as xr
@@ -95,6 +96,27 @@ def test_a_slice_decodes_only_the_blocks_that_it_meets(path, monkeypatch):
     monkeypatch.setattr(Block, "values", lambda *a: formed.append(b := values(*a)) or b)
     expand(path, ".npy", "--slice", "-1,-2:,-3:")
     assert sum(block.size for block in formed) < X.size / 3
+
+
+@pytest.mark.parametrize("options", ["", "--reshape 4,-1,32"])
+@pytest.mark.parametrize("holes", [False, True])
+def test_frames_are_not_unpacked_anew_for_every_block(tmp_path, monkeypatch, options, holes):
+    x = np.ma.masked_greater((decaying((12, 96, 96)) * 99).astype("i2"), 300 if holes else 3e4)
+    with h5py.File(path := tmp_path / "x.h5", "w") as file:
+        file.create_dataset("x", data=x.filled(-9999), chunks=(1, 96, 96), fillvalue=-9999)
+    frames, read = [], h5py.Dataset.__getitem__
+    monkeypatch.setattr(
+        h5py.Dataset, "__getitem__", lambda *a: frames.append(len(b := read(*a))) or b
+    )
+    monkeypatch.setattr("trring._files.foreign.staging._IN_MEMORY", 100)
+    facts = coded(path, "--rtol", 0.1, "--max-memory", "1MB", *options.split()).facts
+    compared = call("compare", path, tmp_path / "coded.trr", "--json").facts
+    assert sum(frames) < 3 * len(x)
+    back = tr.read(tmp_path / "coded.trr")
+    assert_same(np.ma.getmaskarray(back), np.ma.getmaskarray(x))
+    reached = error(np.ma.compressed(back), x.compressed())
+    assert (facts["error"], compared["error"]) == pytest.approx((reached, reached))
+    assert reached <= 0.1
 
 
 @pytest.mark.parametrize("name", ["coded.trr", "coded.npz"])

@@ -80,6 +80,12 @@ def test_a_truncated_scan_is_refused(tmp_path, ending):
     assert f"Cannot read {path} as" in coded(path).complaint
 
 
+def test_the_checksum_of_a_compressed_scan_is_verified(tmp_path):
+    nibabel.Nifti1Image(np.tile(X, (9, 9, 9)), AFFINE).to_filename(path := tmp_path / "x.nii.gz")
+    path.write_bytes((data := path.read_bytes())[:-8] + bytes(4) + data[-4:])
+    assert "CRC" in coded(path).complaint
+
+
 @pytest.mark.parametrize("ending", [".mrc", ".map.gz"])
 @pytest.mark.parametrize("dtype", ["i1", ">i2", "u2", "f2", "f4", ">f4", "c8"])
 def test_mrc(tmp_path, dtype, ending):

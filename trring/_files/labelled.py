@@ -1,13 +1,15 @@
 """To and from xarray's DataArray."""
 
 import sys
+import warnings
 from dataclasses import replace
 from typing import Any
 
 import numpy as np
 
 from trring._files.contents import Contents, Labels, Variable, with_nan
-from trring._files.lazy import LazyArray, detached, whole
+from trring._files.foreign import cf
+from trring._files.lazy import detached, whole
 from trring._files.selection import narrowed
 from trring._kernels.arrays import HostArray
 from trring._kernels.extras import require
@@ -25,6 +27,8 @@ def from_dataarray(x: Any) -> tuple[Contents, str, Any]:
     """Return a DataArray's labels and coordinates, and the name and the data of the array."""
     if odd := [name for name in (*x.dims, *x.coords) if not isinstance(name, str)]:
         raise TypeError(f"The name {odd[0]!r} is not a string. Change it with x.rename.")
+    if odd := [name for name, c in x.coords.items() if not isinstance(c.dtype, np.dtype)]:
+        raise TypeError(f"Cannot keep {odd[0]}, of type {x[odd[0]].dtype}. Convert it, or drop it.")
     name = x.name if isinstance(x.name, str) and x.name not in x.coords else ""
     stacked = {d: list(i.names) for d, i in x.indexes.items() if d in x.dims and i.nlevels > 1}
     header = {"stacked": stacked} if stacked else {}
@@ -36,18 +40,22 @@ def from_dataarray(x: Any) -> tuple[Contents, str, Any]:
     }
     # Asking for the data of an array that is still in its file would read all of it.
     is_stored = x.chunks is None and "source" in x.encoding
-    data = LazyArray(lambda tile: x.variable[tile].values, x.shape) if is_stored else x.data
-    variables[name] = Variable(
-        x.shape, np.dtype(float), lambda: data, Labels(x.dims, dict(x.attrs))
-    )
-    return Contents("xarray", variables, header=header), name, data
+    labels, lazy = Labels(x.dims, dict(x.attrs)), cf.lazily(x.variable)
+    # An array that was opened without decoding still has its fill values.
+    if marks := cf.declared_marks(x.attrs):
+        variables[name] = Variable(x.shape, x.dtype, lambda: lazy, labels).marking(*marks)
+    else:
+        data = lazy if is_stored else x.data
+        variables[name] = Variable(x.shape, np.dtype(float), lambda: data, labels)
+    return Contents("xarray", variables, header=header), name, variables[name].open()
 
 
 def as_array(contents: Contents, name: str, labels: bool) -> Any:
     """Read an array: as a DataArray if its axes have names and those are wanted."""
     variable = contents.variables[name]
     if labels and variable.labels.dims is not None:
-        return _as_dataarray(narrowed(contents, [name]), name)
+        header = {} if variable.labels.is_coordinate else contents.header
+        return _as_dataarray(narrowed(replace(contents, header=header), [name]), name)
     return _in_memory(variable)
 
 
@@ -59,6 +67,18 @@ def _in_memory(variable: Variable) -> HostArray:
     return values if is_own else detached(values)
 
 
+def _marked(variable: Variable) -> HostArray:
+    """Put the fill value back where it was."""
+    values, mark = whole(variable.open()), variable.labels.missing[0]
+    if count := np.count_nonzero(np.isin(np.ma.compressed(values), variable.labels.missing)):
+        warnings.warn(
+            f"{count:,} values now equal the fill value, {mark}. To tell them from the missing "
+            "entries, pass labels=False.",
+            stacklevel=2,
+        )
+    return np.asarray(np.ma.filled(values, mark))
+
+
 def _as_dataarray(contents: Contents, name: str) -> Any:
     xarray = require("xarray", "io", "Unless labels=False, an array with named axes")
     is_file = contents.format != "xarray"
@@ -66,7 +86,8 @@ def _as_dataarray(contents: Contents, name: str) -> Any:
     for key, variable in contents.variables.items():
         if variable.labels.dims is not None or not variable.shape:
             attrs = (variable.unpacked() if is_file else variable).labels.attrs
-            values = with_nan(_in_memory(variable))
+            is_marked = variable.labels.missing and not is_file
+            values = _marked(variable) if is_marked else with_nan(_in_memory(variable))
             short = key.rpartition("/")[2] if is_file else key
             variables[short] = xarray.Variable(variable.labels.dims or (), values, attrs)
     dataset = xarray.Dataset(variables)

@@ -1,12 +1,15 @@
 """Measuring an array, and its distance from another, over the entries that are not missing."""
 
 import math
+import tempfile
 from collections.abc import Iterable
+from pathlib import Path
 from typing import Any, NamedTuple, Self
 
 import numpy as np
 
 from trring._codec.bounds import Errors
+from trring._files.foreign.staging import for_reading_in
 from trring._files.lazy import SMALL, blocks, whole
 from trring._kernels.arrays import HostArray
 from trring._kernels.tiles import tiles
@@ -95,10 +98,13 @@ def measure(exact: Any, approximate: Any = None, limit: int = SMALL) -> Tally:
     # Decoding a block twice costs more than reading one twice.
     leader = approximate if getattr(approximate, "chunks", None) else exact
     parts = []
-    for tile in blocks(leader, limit):
-        read = [array[tile] for array in arrays]
-        pieces = tiles(read[0].shape, min(limit, _CACHED))
-        parts.append(Tally.total(Tally.of(*(block[piece] for block in read)) for piece in pieces))
+    with tempfile.TemporaryDirectory() as folder:
+        if leader is approximate:
+            arrays[0] = for_reading_in(approximate.chunks, exact, Path(folder))
+        for tile in blocks(leader, limit):
+            read = [array[tile] for array in arrays]
+            pieces = tiles(read[0].shape, min(limit, _CACHED))
+            parts.append(Tally.total(Tally.of(*(part[piece] for part in read)) for piece in pieces))
     return Tally.total(parts)
 
 

@@ -41,6 +41,8 @@ def open_groups(xarray: Any, path: Path, files: ExitStack, **options: Any) -> di
 def lazily(variable: Any) -> LazyArray:
     """View one of xarray's variables."""
     chunks = next((variable.encoding[k] for k in _CHUNK_KEYS if variable.encoding.get(k)), None)
+    # xarray keeps the encoding of an array when it is sliced.
+    chunks = chunks if chunks and len(chunks) == variable.ndim else None
     return LazyArray(lambda tile: variable[tile].values, variable.shape, chunks)
 
 
@@ -88,7 +90,7 @@ def add(
 
 def _decoded(variable: Variable, unwritten: Sequence[Any]) -> Variable:
     attrs, dtype = variable.labels.attrs, variable.dtype
-    marks = [*_numbers(attrs, "_FillValue"), *_numbers(attrs, "missing_value"), *unwritten]
+    marks = [*declared_marks(attrs), *unwritten]
     if (meant := with_sign(dtype, attrs)) != dtype:
         open_, span = variable.open, 2 ** (8 * dtype.itemsize)
         variable = replace(
@@ -102,6 +104,11 @@ def _decoded(variable: Variable, unwritten: Sequence[Any]) -> Variable:
         unpacked = np.result_type(variable.dtype, width).name
         variable = variable.labelled(packing=Packing(scale, offset, unpacked))
     return variable.marking(*marks)
+
+
+def declared_marks(attrs: Mapping[str, Any]) -> list[Any]:
+    """Return the stored numbers that attributes say are missing entries."""
+    return [*_numbers(attrs, "_FillValue"), *_numbers(attrs, "missing_value")]
 
 
 def with_sign(dtype: np.dtype[Any], attrs: Mapping[str, Any], *, stored: bool = False) -> Any:

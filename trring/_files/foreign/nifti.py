@@ -1,18 +1,16 @@
 """NIfTI, in versions 1 and 2."""
 
-import math
+import gzip
+import shutil
+import tempfile
 from contextlib import ExitStack
 from pathlib import Path
 from typing import Any
 
 import numpy as np
-from numpy.lib.recfunctions import structured_to_unstructured
 
 from trring._files.contents import Contents, Labels, Packing, Variable
-from trring._files.lazy import LazyArray
-from trring._kernels.arrays import HostArray
 from trring._kernels.extras import require
-from trring._kernels.tiles import Tile
 
 _WIDER = {"bool": "uint8", "float16": "float32"}
 # Version 1 counts an axis in 16 bits.
@@ -25,25 +23,23 @@ def read(path: Path, files: ExitStack) -> Contents:
     image = library.load(path)
     if not isinstance(image, library.Nifti1Pair):
         raise ValueError(f"it is a {type(image).__name__}, which is not read")
-    proxy, shape = image.dataobj, tuple(image.shape)
-    spec = (shape, proxy.dtype, proxy.offset, 1.0, 0.0)
-    opener = files.enter_context(library.openers.ImageOpener(proxy.file_like))
-    stored = library.arrayproxy.ArrayProxy(opener.fobj, spec, mmap=False)
-    colours = len(proxy.dtype.names or ())
-
-    def read(tile: Tile) -> HostArray:
-        block = np.asarray(stored[tile[: len(shape)]])
-        return structured_to_unstructured(block)[..., tile[-1]] if colours else block
+    proxy = image.dataobj
+    file = files.enter_context(path.open("rb"))
+    if path.suffix.lower() == ".gz":
+        # A stream cannot be read in blocks, and its checksum comes at its very end.
+        stream, file = gzip.GzipFile(fileobj=file), files.enter_context(tempfile.TemporaryFile())
+        shutil.copyfileobj(stream, file)
+        file.flush()
+    array: Any = np.memmap(file, proxy.dtype, "r", proxy.offset, image.shape, "F")
+    if colours := proxy.dtype.names:
+        array = array[..., None].view(np.uint8)
 
     header = {"affine": image.affine, "nifti": image.header.binaryblock}
     if extensions := [[each.get_code(), each.content] for each in image.header.extensions]:
         header["extensions"] = extensions
     is_scaled = (proxy.slope, proxy.inter) != (1, 0) and not colours
-    unpacked = np.result_type(proxy.dtype[0] if colours else proxy.dtype, np.float64).name
+    unpacked = np.result_type(array.dtype, np.float64).name
     packing = Packing(float(proxy.slope), float(proxy.inter), unpacked) if is_scaled else None
-    lengths = (*shape, colours) if colours else shape
-    strides = tuple(math.prod(lengths[:axis]) for axis in range(len(lengths)))
-    array = LazyArray(read, lengths, strides=strides)
     name = path.name.partition(".")[0]
     return Contents("nifti", {name: Variable.of(array, Labels(packing=packing, header=header))})
 

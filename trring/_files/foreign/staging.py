@@ -1,5 +1,6 @@
 """Bringing an array to the form in which a format stores it, on disk if it is large."""
 
+import math
 import os
 import tempfile
 import warnings
@@ -19,6 +20,8 @@ Tick = Callable[[int], object]
 
 # A file may have thousands of arrays, so only those below this many entries stay in memory.
 _IN_MEMORY = 2**18
+# Unpacking a chunk up to this many times costs less than a copy on the disk.
+_REREADS = 4
 
 
 def staged(variable: Variable, folder: Path, can_mark: bool, is_same: bool, tick: Tick) -> Variable:
@@ -34,10 +37,7 @@ def staged(variable: Variable, folder: Path, can_mark: bool, is_same: bool, tick
     is_needed = mask is not None or (can_mark and is_declared and labels.missing)
     if not variable.is_numeric or not is_needed:
         return _holding(variable, values).labelled(missing=())
-    masked = LazyArray(
-        lambda tile: np.ma.array(values()[tile], mask=mask is not None and mask()[tile]),
-        variable.shape,
-    )
+    masked = _masked(values, mask)
     if not can_mark:
         return _holding(variable, _copied(mapped(masked, with_nan), folder)[0]).labelled(missing=())
     if labels.missing and not _holds_any(masked, labels.missing):
@@ -57,6 +57,25 @@ def staged(variable: Variable, folder: Path, can_mark: bool, is_same: bool, tick
         filled = mapped(masked, lambda block: np.ma.filled(block.astype(mark.dtype), mark))
         values = _copied(filled, folder)[0]
     return _holding(variable, values)
+
+
+def for_reading_in(block: Shape, array: Any, folder: Path) -> Any:
+    """Copy an array to the disk, if reading it in such blocks would unpack each chunk too often."""
+    chunks = getattr(array, "chunks", None) or block
+    spans = zip(chunks, array.shape, block, strict=True)
+    if math.prod(max(min(chunk, n) / step, 1) for chunk, n, step in spans) <= _REREADS:
+        return array
+    values, mask = _copied(array, folder)
+    if mask:
+        return _masked(values, mask)
+    return LazyArray(lambda tile: np.array(values()[tile]), array.shape)
+
+
+def _masked(values: Callable[[], HostArray], mask: Callable[[], HostArray] | None) -> LazyArray:
+    return LazyArray(
+        lambda tile: np.ma.array(values()[tile], mask=mask is not None and mask()[tile], copy=True),
+        values().shape,
+    )
 
 
 def _holding(variable: Variable, values: Callable[[], HostArray]) -> Variable:
@@ -85,7 +104,7 @@ def _copied(
     array: Any, folder: Path, tick: Tick = lambda entries: None
 ) -> tuple[Callable[[], HostArray], Callable[[], HostArray] | None]:
     """Copy an array, and its mask if any entry is masked. Each is opened by calling it."""
-    if np.prod(array.shape, dtype=object) <= _IN_MEMORY or array.dtype.kind not in "biufc":
+    if math.prod(array.shape) <= _IN_MEMORY or array.dtype.kind not in "biufc":
         block = whole(array)
         tick(block.size)
         data, gaps = np.asarray(np.ma.getdata(block), order="C"), np.ma.getmaskarray(block)

@@ -12,8 +12,10 @@ from typing import Any, BinaryIO
 import numpy as np
 
 from trring._codec.bounds import Errors, Request
-from trring._files.atomic import replacing
+from trring._codec.layout import Layout
+from trring._files.atomic import replacing, scratch_beside
 from trring._files.contents import Contents, Labels, Variable
+from trring._files.foreign.staging import for_reading_in
 from trring._files.lazy import Shape, detached, mapped, reshaped, whole
 from trring._files.native import coded
 from trring._files.native.notes import notes_on, opened
@@ -83,8 +85,9 @@ def write(
                 share = request.deadline.part(variable.size / (remaining or 1))
                 plan = replace(plans[name], request=replace(request, deadline=share))
                 remaining -= variable.size
-                with progress(name) as report:
-                    surveys[name], extras[name] = _add(writer, name, variable, plan, report)
+                with progress(name) as report, scratch_beside(draft) as folder:
+                    stored = _readable(variable, plan, folder)
+                    surveys[name], extras[name] = _add(writer, name, variable, stored, plan, report)
             elif variable.is_numeric:
                 writer.add(name, _in_hand(variable.open(), None), EXACT)
         # Where numbers change after decoding, their error is measured on the finished file. That
@@ -102,11 +105,23 @@ def write(
     return surveys
 
 
+def _readable(variable: Variable, plan: Plan, folder: Path) -> Any:
+    """Open the stored numbers so that the coder's blocks are cheap to read."""
+    stored = _in_hand(variable.open(), plan.request.max_memory)
+    if plan.source or isinstance(stored, np.ndarray):
+        return stored
+    block = Layout.of(
+        variable.shape, variable.dtype.name, entries_within(plan.request.max_memory)
+    ).block
+    # A block of another shape is scattered over the array.
+    is_scattered = plan.shape not in (None, variable.shape)
+    return for_reading_in((1,) * len(block) if is_scattered else block, stored, folder)
+
+
 def _add(
-    writer: coded.Writer, name: str, variable: Variable, plan: Plan, report: Report
+    writer: coded.Writer, name: str, variable: Variable, stored: Any, plan: Plan, report: Report
 ) -> tuple[Tally, dict[str, Any]]:
     labels, request = variable.labels, plan.request
-    stored = _in_hand(variable.open(), request.max_memory)
     survey = measure(mapped(stored, labels.unpack), limit=entries_within(request.max_memory))
     extra: dict[str, Any] = {} if plan.fill is None else {"filled": plan.fill}
     is_plain_float = variable.dtype.kind == "f" and not labels.packing
