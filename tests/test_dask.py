@@ -87,6 +87,22 @@ def test_the_command_line_uses_the_scheduler(client, tmp_path):
     assert error(tr.load(tmp_path / "out.npz").full().reshape(X.shape), X) <= 1e-3
 
 
+def test_the_scheduler_codes_a_packed_file_with_gaps(client, tmp_path):
+    import h5py
+
+    x = np.ma.masked_greater(np.round(X * 100).astype(">i2"), 300)
+    with h5py.File(tmp_path / "x.h5", "w") as file:
+        file["x"] = x.filled(-9999)
+        file["x"].attrs.update(_FillValue=-9999, scale_factor=0.01)
+    command = ("compress", tmp_path / "x.h5", "-o", tmp_path / "out.trr", "--rtol", 0.1)
+    with distributed.get_task_stream() as stream:
+        outcome = call(*command, "--max-memory", "5MB", "--scheduler", client.scheduler.address)
+    assert (outcome.err, len(stream.data) > 2) == ("", True)
+    back = tr.read(tmp_path / "out.trr")
+    np.testing.assert_array_equal(np.isnan(back), x.mask)
+    assert error(back[~x.mask], x.compressed() / 100) <= 0.1
+
+
 def test_the_run_survives_the_loss_of_a_worker(client, tmp_path):
     def fatal(chunk, block_id=None):
         # The second reading of the last chunk is well into the run.

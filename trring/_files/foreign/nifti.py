@@ -24,10 +24,11 @@ def read(path: Path, files: ExitStack) -> Contents:
     if not isinstance(image, library.Nifti1Pair):
         raise ValueError(f"it is a {type(image).__name__}, which is not read")
     proxy = image.dataobj
-    file = files.enter_context(path.open("rb"))
+    file: Any = files.enter_context(path.open("rb"))
     if path.suffix.lower() == ".gz":
         # A stream cannot be read in blocks, and its checksum comes at its very end.
-        stream, file = gzip.GzipFile(fileobj=file), files.enter_context(tempfile.TemporaryFile())
+        stream = gzip.GzipFile(fileobj=file)
+        file = files.enter_context(tempfile.TemporaryFile())  # noqa: SIM115
         shutil.copyfileobj(stream, file)
         file.flush()
     array: Any = np.memmap(file, proxy.dtype, "r", proxy.offset, image.shape, "F")
