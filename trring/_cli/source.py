@@ -63,7 +63,11 @@ def _read_anew(
     origin: Origin, name: str, shape: Shape, opening: Callable[[Variable], Any], tile: Tile
 ) -> HostArray:
     with origin.opened() as contents:
-        return detached(reshaped(opening(contents.variables[name]), shape)[tile])
+        block = detached(reshaped(opening(contents.variables[name]), shape)[tile])
+    if isinstance(block, np.ma.MaskedArray):
+        # Short integers cannot hold the default, and Dask would retry sending them for ever.
+        block.fill_value = 0
+    return block
 
 
 def bytes_in(path: Path, contents: Contents, taken: Any) -> int:

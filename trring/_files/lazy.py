@@ -177,7 +177,8 @@ def _gather(array: Any, shape: Shape, tile: Tile) -> HostArray:
     if stretch == count:
         return flat.reshape(lengths)
     offsets = (np.arange(n) * stride for n, stride in zip(lengths, strides, strict=True))
-    return flat[np.asarray(sum(np.ix_(*offsets)))]
+    part: HostArray = flat[sum(np.ix_(*offsets))]
+    return part
 
 
 def _boxes(shape: Shape, start: int, stop: int) -> Iterator[Tile]:

@@ -118,4 +118,4 @@ def array_from_json(form: Any) -> HostArray:
     require(re.fullmatch(_DTYPE, name), "an attribute's dtype is unknown")
     plain = _plain(np.dtype(name))
     numbers = [float(item) if plain.kind == "f" else item for item in values]
-    return np.array(numbers, plain).view(np.dtype(name)).reshape(shape)
+    return np.asarray(np.array(numbers, plain).view(name).reshape(shape))
