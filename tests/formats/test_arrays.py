@@ -84,6 +84,15 @@ def test_a_larger_matlab_array_is_not_passed_over(tmp_path, large, cause):
     assert coded(path, "--var", "b", "--rtol", 0.1).facts["name"] == "b"
 
 
+def test_what_matlab_would_get_wrong_is_refused(tmp_path):
+    with pytest.raises(ValueError, match="sqr: it is a cell array, an array of structs or an obj"):
+        tr.read(resources.files("scipy.io.matlab") / "tests/data/sqr.mat")
+    np.savez(tmp_path / "x.npz", x=X, days=np.arange(3).astype("M8[D]"))
+    coded(tmp_path / "x.npz")
+    outcome = call("expand", tmp_path / "coded.trr", "-o", tmp_path / "a.mat")
+    assert "days holds dates" in outcome.complaint
+
+
 def test_a_name_that_matlab_would_drop_is_refused(tmp_path):
     tr.save(tmp_path / "x.npz", tr.random_ring((3, 4), 2))
     outcome = call("expand", tmp_path / "x.npz", "-o", tmp_path / "e.mat", "--var", "_x")

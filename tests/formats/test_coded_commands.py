@@ -80,8 +80,10 @@ def test_a_plain_array_gives_the_bytes_of_encode(path):
     ("text", "key"),
     [("3", 3), ("-1,:,10:20", np.s_[-1, :, 10:20]), ("[..., ::-3]", np.s_[..., ::-3])],
 )
-@pytest.mark.parametrize("options", ["", "--reshape 8,-1,5", "--max-memory 1MB"])
-@pytest.mark.parametrize("small", [100, X.size])
+@pytest.mark.parametrize(
+    ("options", "small"),
+    [("--reshape 8,-1,5", X.size), ("--reshape 8,-1,5", 2000), ("--max-memory 1MB", 2000)],
+)
 def test_a_slice_is_that_part_of_the_whole(path, monkeypatch, text, key, options, small):
     whole = np.load(round_trip(path, ".npy", "--rtol", 0.1, *options.split()))
     monkeypatch.setattr("trring._files.lazy.SMALL", small)

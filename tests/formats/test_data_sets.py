@@ -137,8 +137,10 @@ def test_a_truncated_classic_file_is_not_read_as_zeros(tmp_path, model, interlea
     assert_reads_as(path, WHOLE[0].T)
     with netCDF4.Dataset(round_trip(path, ".nc")) as back:
         assert back.data_model == f"NETCDF3_{model}"
-    padding = 2 if interleaved == 2 else 0
-    path.write_bytes(path.read_bytes()[: -1 - padding])
+    data, last = path.read_bytes(), WHOLE[0, :, -1].astype(">i2").tobytes()
+    path.write_bytes(data[: (end := data.rindex(last) + len(last))])
+    assert_reads_as(path, WHOLE[0].T)
+    path.write_bytes(data[: end - 1])
     assert "truncated" in coded(path).complaint
 
 

@@ -49,8 +49,8 @@ def test_the_first_page(tmp_path, monkeypatch):
                 assert number(printed[name]) == pytest.approx(number(text), rel=0.05), name
             else:
                 assert printed[name] == text
-    with xr.open_dataset("sst.nc") as sst, xr.open_dataset("first.nc") as first:
-        xr.testing.assert_allclose(first, sst.isel(time=0), rtol=0, atol=0.1)
+    sst, first = (xr.load_dataset(name, decode_timedelta=False) for name in ("sst.nc", "first.nc"))
+    xr.testing.assert_allclose(first, sst.isel(time=0), rtol=0, atol=0.1)
 
 
 def test_the_example_of_notes():

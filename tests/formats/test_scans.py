@@ -62,7 +62,7 @@ def test_scans_that_nibabel_ships(tmp_path, name):
 
 @pytest.mark.parametrize(
     ("text", "key"),
-    [("1:5,::2,::-1", np.s_[1:5, ::2, ::-1]), (":,3", np.s_[:, 3:4]), ("...,1", np.s_[..., 1])],
+    [("1:5,::2,6::-1", np.s_[1:5, ::2, 6::-1]), (":,3", np.s_[:, 3:4]), ("...,1", np.s_[..., 1])],
 )
 def test_a_part_of_a_scan_stays_in_its_place(tmp_path, text, key):
     (image := nibabel.Nifti1Image(np.stack([X, -X], -1), AFFINE)).to_filename(tmp_path / "x.nii")

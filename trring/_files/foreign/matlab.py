@@ -57,7 +57,8 @@ def _leaves(values: dict[str, Any]) -> Iterator[tuple[str, Any]]:
     for name, value in values.items():
         if name.startswith("__") or not hasattr(value, "shape"):
             continue
-        if value.dtype.names and value.size == 1:
+        # Objects and function handles are subclasses that look like structs.
+        if type(value) is np.ndarray and value.dtype.names and value.size == 1:
             yield from _leaves({f"{name}.{key}": value[key].item() for key in value.dtype.names})
         else:
             yield name, value
@@ -124,6 +125,8 @@ def write(path: Path, contents: Contents) -> None:
                 f"{name!r} is no name in MATLAB, where a letter is followed by letters, digits "
                 "and underscores. Give another with --var"
             )
+        if variable.dtype.kind in "mM":
+            raise ValueError(f"{name} holds dates or durations. Write .npz instead")
         fields = root
         for struct in structs:
             fields = fields.setdefault(struct, {})
