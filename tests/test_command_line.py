@@ -78,13 +78,14 @@ def test_backends_and_version(monkeypatch):
 
 
 @pytest.mark.skipif(os.name != "posix", reason="needs a pseudo-terminal")
-def test_progress_is_shown_on_a_terminal(folder):
+@pytest.mark.parametrize("name", ["out.npz", "out.trr"])
+def test_progress_is_shown_on_a_terminal(folder, name):
     import pty
     import termios
 
     ours, theirs = pty.openpty()
     termios.tcsetwinsize(theirs, (24, 100))
-    command = ["compress", folder / "x.npy", "-o", folder / "out.npz", "--rtol", "0.1", "--json"]
+    command = ["compress", folder / "x.npy", "-o", folder / name, "--rtol", "0.1", "--json"]
     with open(ours, "rb", buffering=0) as screen, open(theirs, "wb") as terminal:
         printed = subprocess.check_output(
             [sys.executable, "-m", "trring", *command], stderr=terminal

@@ -117,6 +117,15 @@ def test_python_reads_what_the_command_line_wrote(tmp_path):
     assert np.median(abs(tr.load(tmp_path / "coded.trr").full() - back)) <= 0.005
 
 
+def test_load_takes_the_array_and_not_its_coordinates(tmp_path):
+    data = tr.encode(labelled(), rtol=0.01)
+    assert error(tr.load(io.BytesIO(data)).full(), X) <= 0.01
+    assert error(tr.load(io.BytesIO(data), name="lat").full(), X[0]) <= 1e-12
+    tr.save(tmp_path / "x.npz", tr.random_ring((2, 3), 2))
+    with pytest.raises(ValueError, match="has no names"):
+        tr.load(tmp_path / "x.npz", name="wind")
+
+
 def test_an_open_array_is_coded_and_decomposed_in_blocks(tmp_path):
     x = decaying((24, 25, 26))
     xr.DataArray(x, name="x").to_netcdf(path := tmp_path / "x.nc")
