@@ -61,9 +61,11 @@ nav:
       - tracing.md
       - large-data.md
       - command-line.md
+      - data-files.md
       - bytes.md
       - file-format.md
       - coded-format.md
+      - coded-notes.md
       - migrating.md
   - Benchmarks:
       - benchmarks/index.md

@@ -52,7 +52,7 @@ def types(session):
 BACKENDS = {
     "numpy": [".[dask,io,plot]", "quimb"],
     "strict": [".", "array-api-strict>=2.6"],
-    "torch": [".", TORCH, "tntorch", "safetensors"],
+    "torch": [".", TORCH, "tntorch", "ml_dtypes", "safetensors"],
     "jax": [".[jax]"],
 }
 
@@ -133,7 +133,7 @@ def lowest(session):
 def cuda(session, backend):
     """Run the tests on the first GPU, with CUDA 12. It is an error if there is none."""
     library = {
-        "torch": ["torch", "tntorch", "safetensors"],
+        "torch": ["torch", "tntorch", "ml_dtypes", "safetensors"],
         "jax": ["jax[cuda12]"],
         "cupy": EXTRAS["cuda12"],
     }

@@ -34,7 +34,13 @@ def pytest_ignore_collect(collection_path, config):
     """Leave out the files whose imports this environment lacks."""
     if collection_path.name in ("test_cupy_signatures.py", "test_typing.py"):
         return True  # They run only when they are named.
-    needs_extras = ("test_dask.py", "test_input_formats.py", "test_plot.py", "test_zarr_codec.py")
+    needs_extras = (
+        "formats",
+        "test_dask.py",
+        "test_input_formats.py",
+        "test_plot.py",
+        "test_zarr_codec.py",
+    )
     return (
         True if collection_path.name in needs_extras and "numpy" not in requested(config) else None
     )

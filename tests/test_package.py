@@ -19,7 +19,18 @@ LAYERS = """
     _svd _cores _plot _linalg _kernels
 """
 LAYERS = LAYERS.split()
-OPTIONAL = {"torch", "jax", "cupy", "dask", "h5py", "zarr", "matplotlib", "PIL", "netCDF4"}
+OPTIONAL = {
+    "torch",
+    "jax",
+    "cupy",
+    "dask",
+    "h5py",
+    "zarr",
+    "matplotlib",
+    "PIL",
+    "netCDF4",
+    "xarray",
+}
 
 
 def layer_of(path):
@@ -39,7 +50,8 @@ def test_the_public_names():
         Info RingBatch RingOperator TensorNetwork TensorRing ToleranceWarning backends complete
         compress decode decompose decompose_batch encode
         from_cp from_tt from_tucker identity interaction_ranks
-        inverse laplacian load random_ring relative_error save select_graph solve tr_als tr_svd vdot
+        inverse laplacian load open_array random_ring read
+        relative_error save select_graph solve tr_als tr_svd vdot
     """
     assert tr.__all__ == released.split()
     assert sorted(name for name in vars(tr) if not name.startswith("_")) == tr.__all__

@@ -8,6 +8,7 @@ from trring._api.decompose import decompose
 from trring._api.encode import decode, encode
 from trring._api.error import relative_error
 from trring._api.random import random_ring
+from trring._api.read import open_array, read
 from trring._api.select_graph import select_graph
 from trring._api.tr_als import tr_als
 from trring._api.tr_svd import interaction_ranks, tr_svd
@@ -49,7 +50,9 @@ __all__ = [
     "inverse",
     "laplacian",
     "load",
+    "open_array",
     "random_ring",
+    "read",
     "relative_error",
     "save",
     "select_graph",
