@@ -1,0 +1,239 @@
+"""Fitting a ring to a weight: to a tolerance, at given ranks, or within a number of scalars."""
+
+import itertools
+import math
+import warnings
+from collections.abc import Sequence
+from dataclasses import dataclass
+from typing import NamedTuple
+
+import torch
+from torch import Tensor
+
+from trring._api.decompose import decompose
+from trring._api.tr_als import tr_als
+from trring._api.tr_svd import tr_svd
+from trring._kernels.arguments import as_choice, as_rtol, as_seed
+from trring._kernels.tolerance import Tolerance, ToleranceWarning, warn
+from trring._ring.ring import TensorRing
+from trring.nn._arcs import matrix, without_autocast
+from trring.nn._modes import Modes, ModesLike, as_modes, axis_lengths
+from trring.nn._parameters import as_arcs
+
+
+@dataclass(frozen=True)
+class Settings:
+    #: Rounding the cores to the layer's dtype can push a fit over rtol. It is then repeated at
+    #: these shares of what the rounding leaves of rtol.
+    retry_shares: tuple[float, ...] = (0.99, 0.7)
+    #: The search for the tolerance that a size allows halves its interval this often, to under 1%.
+    bisections: int = 7
+    #: Entries that the layer never reads are refilled from the ring, for so many sweeps at a time,
+    #: while a round lowers the error by this share, and at most so often.
+    refill_sweeps: int = 4
+    refill_gain: float = 0.01
+    refills: int = 50
+    #: The error is summed in double precision, over blocks of this many entries.
+    block_entries: int = 2**20
+
+
+SETTINGS = Settings()
+
+
+class Fit(NamedTuple):
+    """Cores in the weight's dtype, and the measured error of the weight that they form."""
+
+    arcs: list[list[Tensor]]
+    relative_error: float
+
+    @property
+    def storage(self) -> int:
+        return sum(core.numel() for core in itertools.chain(*self.arcs))
+
+
+def relative_error(approximate: Tensor, exact: Tensor) -> float:
+    """Measure in double precision, on the host since not every device has it."""
+    wide = torch.promote_types(exact.dtype, torch.float64)
+    scale = float(exact.abs().max()) or 1.0
+    difference = norm = 0.0
+    blocks = (tensor.reshape(-1).split(SETTINGS.block_entries) for tensor in (approximate, exact))
+    for pair in zip(*blocks, strict=True):
+        ours, theirs = (block.cpu().to(wide) / scale for block in pair)
+        difference = math.hypot(difference, float(torch.linalg.vector_norm(ours - theirs)))
+        norm = math.hypot(norm, float(torch.linalg.vector_norm(theirs)))
+    if not difference:
+        return 0.0
+    return difference / norm if norm and math.isfinite(difference) else math.inf
+
+
+class Fitter:
+    """Fits one weight, whose ``exact_row``, if any, the layer keeps apart from the ring."""
+
+    def __init__(
+        self, weight: Tensor, method: str, seed: int, exact_row: int | None = None, name: str = ""
+    ) -> None:
+        self._method = as_choice(method, "method", ["auto", "optimize", "exhaustive", "heuristic"])
+        self._seed, self._exact_row = as_seed(seed), exact_row
+        self._name = f"{name}.weight" if name else "the weight"
+        self._shape, self._lengths = tuple(weight.shape), axis_lengths(weight.shape)
+        self._weight = weight.detach().reshape(self._lengths)
+        self._working_dtype = torch.promote_types(weight.dtype, torch.float32)
+        if not self._weight.isfinite().all():
+            raise ValueError(f"There is a NaN or an infinity in {self._name}. No ring can fit it.")
+
+    def fit(
+        self, rtol: float | None, ranks: int | Sequence[int] | None, modes: ModesLike | None
+    ) -> Fit:
+        """Fit as `from_module` describes, and warn of a miss."""
+        rtol = as_rtol(rtol)
+        if ranks is None:
+            fit = self.to_tolerance(rtol, modes)
+        else:
+            fit = self._at_ranks(ranks, as_modes(modes, self._shape), rtol)
+        if not self.meets(fit, rtol) and (ranks is None or rtol is not None):
+            dtype = str(self._weight.dtype).removeprefix("torch.")
+            cause = f"{dtype} is not precise enough. Loosen rtol, or use a wider dtype"
+            if ranks is not None and fit.relative_error > self._rounding(len(fit.arcs)):
+                cause = "the ranks are limited. Allow larger ranks"
+            goal = "the default tolerance" if rtol is None else f"rtol={rtol:g}"
+            warn(
+                f"The relative error of {self._name} is {fit.relative_error:.3g}, above {goal}, "
+                f"because {cause}."
+            )
+        return fit
+
+    def meets(self, fit: Fit, rtol: float | None) -> bool:
+        """Tell whether a fit is within a tolerance, of which None and 0 allow for rounding."""
+        return fit.relative_error <= (rtol or self._rounding(sum(map(len, fit.arcs))))
+
+    def to_tolerance(self, rtol: float | None, modes: ModesLike | None = None) -> Fit:
+        """Return the smallest fit that meets the tolerance, or else the most accurate."""
+        choices = self._foldings() if modes is None else [as_modes(modes, self._shape)]
+        fits = [self._checked(choice, rtol) for choice in choices]
+        if met := [fit for fit in fits if self.meets(fit, rtol)]:
+            return min(met, key=lambda fit: fit.storage)
+        return min(fits, key=lambda fit: fit.relative_error)
+
+    def within_storage(self, storage: float) -> Fit | None:
+        """Return the most accurate fit found of at most so many scalars, if there is one."""
+        best = None
+        for modes in self._foldings():
+            if (rank := int(storage // sum(itertools.chain(*modes)))) < 1:
+                continue
+            x = self._folded(modes)
+            if x.ndim == 2:
+                # The truncated SVD is the best ring of two cores.
+                with without_autocast(x):
+                    best = self._finished(tr_svd(x, max_rank=rank, seed=self._seed), modes)
+            elif (ring := self._bisect(x, storage, best)) is not None:
+                fit = self._finished(ring, modes)
+                best = fit if best is None or fit.relative_error < best.relative_error else best
+        return best
+
+    def _bisect(self, x: Tensor, storage: float, to_beat: Fit | None) -> TensorRing | None:
+        """Search for the lowest tolerance whose ring is small enough."""
+        low, high = 0.0, 1.0 if to_beat is None else min(to_beat.relative_error, 1.0)
+        best = self._decomposed(x, high, 1 if to_beat is None else None)
+        if best.storage > storage:
+            return None
+        for _ in range(SETTINGS.bisections):
+            ring = self._decomposed(x, middle := (low + high) / 2)
+            if ring.storage <= storage:
+                best, high = ring, middle
+            else:
+                low = middle
+        return best
+
+    def _foldings(self) -> list[Modes]:
+        """A trained weight is seldom a ring of short modes, so try one core for each axis too."""
+        whole = tuple((length,) for length in self._lengths)
+        return list(dict.fromkeys([whole, as_modes(None, self._shape)]))
+
+    def _checked(self, modes: Modes, rtol: float | None) -> Fit:
+        """Decompose, and again more tightly if rounding to the layer's dtype causes a miss."""
+        x = self._folded(modes)
+        fit = self._finished(self._decomposed(x, rtol), modes)
+        if not rtol or self.meets(fit, rtol):
+            return fit
+        # Rounding errors are nearly orthogonal to what was discarded, so their squares add.
+        left = math.sqrt(max(2 - min(fit.relative_error / rtol, 2) ** 2, 0)) * rtol
+        for aim in dict.fromkeys([*(share * left for share in SETTINGS.retry_shares), 0.0]):
+            trial = self._finished(self._decomposed(x, aim), modes)
+            fit = min(fit, trial, key=lambda fit: fit.relative_error)
+            if self.meets(fit, rtol):
+                break
+        return fit
+
+    def _decomposed(self, x: Tensor, rtol: float | None, max_rank: int | None = None) -> TensorRing:
+        # Only the finished layer's error counts, and `fit` warns of that.
+        with (
+            warnings.catch_warnings(action="ignore", category=ToleranceWarning),
+            without_autocast(x),
+        ):
+            return decompose(x, rtol=rtol, max_rank=max_rank, method=self._method, seed=self._seed)
+
+    def _at_ranks(self, ranks: int | Sequence[int], modes: Modes, rtol: float | None) -> Fit:
+        """Run ALS. The entries that the layer never reads are imputed, not fitted as zeros."""
+        x = self._folded(modes)
+        is_read = torch.ones_like(self._weight, dtype=torch.bool)
+        if self._exact_row is not None:
+            is_read[self._exact_row] = False
+        is_read = _padded(is_read, modes)
+        with (
+            warnings.catch_warnings(action="ignore", category=ToleranceWarning),
+            without_autocast(x),
+        ):
+            ring = tr_als(x, ranks, rtol=rtol, seed=self._seed)
+            best = self._finished(ring, modes)
+            for _ in range(0 if is_read.all() else SETTINGS.refills):
+                if self.meets(best, rtol):
+                    break
+                x = torch.where(is_read, x, ring.full())
+                sweeps = SETTINGS.refill_sweeps
+                ring = tr_als(x, ranks, init=ring, max_sweeps=sweeps, seed=self._seed)
+                before, fit = best.relative_error, self._finished(ring, modes)
+                best = min(best, fit, key=lambda fit: fit.relative_error)
+                if fit.relative_error > (1 - SETTINGS.refill_gain) * before:
+                    break
+        return best
+
+    def _folded(self, modes: Modes) -> Tensor:
+        """Zero padding keeps the norm, and cropping only lowers the error, so rtol carries over."""
+        return _padded(self._weight.to(self._working_dtype), modes)
+
+    def _finished(self, ring: TensorRing, modes: Modes) -> Fit:
+        """Round the cores to the layer's dtype, and measure the weight as the layer forms it."""
+        cores = [core.to(self._weight.dtype).contiguous() for core in _levelled(ring.cores)]
+        arcs = as_arcs(cores, modes)
+        with without_autocast(self._weight):
+            formed = matrix(arcs, self._lengths)
+        if self._exact_row is not None:
+            formed[self._exact_row] = self._weight[self._exact_row]
+        return Fit(arcs, relative_error(formed, self._weight))
+
+    def _rounding(self, cores: int) -> float:
+        """Return the error that counts as exact: the default tolerance's, and the cores' dtype's."""
+        like = self._weight.new_empty(0, dtype=self._working_dtype)
+        stored = cores * float(torch.finfo(self._weight.dtype).eps)
+        return max(Tolerance(None, like, cores - 1).limit, stored)
+
+
+def _padded(weight: Tensor, modes: Modes) -> Tensor:
+    """Fill each axis with zeros up to the product of its modes, and split it into them."""
+    extra = [math.prod(axis) - n for axis, n in zip(modes, weight.shape, strict=True)]
+    if any(extra):
+        weight = torch.nn.functional.pad(weight, [side for n in extra[::-1] for side in (0, n)])
+    return weight.reshape(tuple(itertools.chain(*modes)))
+
+
+def _levelled(cores: Sequence[Tensor]) -> list[Tensor]:
+    """Move powers of two between the cores until their entries are of one size.
+
+    No digit changes. Half precision then does not overflow, and one learning rate suits all cores.
+    """
+    exponents = [math.frexp(float(core.abs().max()))[1] for core in cores]
+    share, extra = divmod(sum(exponents), len(cores))
+    return [
+        core * 2.0 ** (share + (k < extra) - exponent)
+        for k, (core, exponent) in enumerate(zip(cores, exponents, strict=True))
+    ]
