@@ -5,6 +5,7 @@ counted in the multiplications of a large matrix product. It steers speed only.
 """
 
 import contextlib
+import math
 from collections.abc import Sequence
 
 import torch
@@ -14,6 +15,8 @@ Arc = Sequence[Tensor]
 
 #: Writing or moving an entry takes about as long as this many multiplications.
 COPY_COST = 30
+#: The fixed cost of one more step, forward and backward.
+STEP_COST = 1_000_000
 # A graph with a symbolic batch size serves all sizes. The order for large ones is the safe choice,
 # since its extra cost on a small batch is at most that of rebuilding the weight.
 _SYMBOLIC_BATCH = 4096
@@ -46,16 +49,6 @@ def merge(arc: Arc) -> Tensor:
     return chain.reshape(arc[0].shape[0], -1, arc[-1].shape[2])
 
 
-def merge_cost(arc: Arc) -> int:
-    """Return the cost of `merge`."""
-    cost, rows = 0, arc[0].shape[0] * arc[0].shape[1]
-    for core in arc[1:]:
-        left, length, right = core.shape
-        rows *= length
-        cost += rows * right * (left + COPY_COST)
-    return cost
-
-
 def cropped(tensor: Tensor, axis: int, length: int) -> Tensor:
     """Drop an axis's padding. Even a slice that drops nothing would copy in the backward pass."""
     return tensor if tensor.shape[axis] == length else tensor.narrow(axis, 0, length)
@@ -74,8 +67,24 @@ def column_factor(arc: Arc, length: int) -> Tensor:
     return cropped(merge(arc), 1, length).permute(2, 0, 1).flatten(0, 1)
 
 
-def matrix(arcs: Sequence[Arc], lengths: Sequence[int]) -> Tensor:
-    """Form the weight, with its first axis as the rows and the others as the columns."""
-    others = [cropped(merge(arcs[k]), 1, lengths[k]) for k in range(1, len(arcs))]
-    columns = lengths[1] * (lengths[2] if len(lengths) > 2 else 1)
-    return row_factor(arcs[0], lengths[0]) @ column_factor(others, columns)
+def contracted(arcs: Sequence[Arc], lengths: Sequence[int]) -> Tensor:
+    """Form the weight, with an axis of these lengths for each arc."""
+    if len(arcs) == 2:
+        return row_factor(arcs[0], lengths[0]) @ column_factor(arcs[1], lengths[1])
+    costs = closing_costs(arcs, lengths)
+    last = min([(cost, k) for k, cost in enumerate(costs)])[1]
+    a, b = (last + 1) % 3, (last + 2) % 3
+    pair = [cropped(merge(arcs[k]), 1, lengths[k]) for k in (a, b)]
+    weight = row_factor(arcs[last], lengths[last]) @ column_factor(pair, lengths[a] * lengths[b])
+    return weight.unflatten(1, (lengths[a], lengths[b])).movedim((0, 1, 2), (last, a, b))
+
+
+def closing_costs(arcs: Sequence[Arc], lengths: Sequence[int]) -> list[int]:
+    """For each arc, return the cost of merging the others and then closing the ring with it."""
+    size, bonds = math.prod(lengths), math.prod([arc[0].shape[0] for arc in arcs])
+    costs = []
+    for k, arc in enumerate(arcs):
+        width = arc[0].shape[0] * arc[-1].shape[2]
+        merging = size // lengths[k] * (bonds + 2 * COPY_COST * width) if len(arcs) > 2 else 0
+        costs.append(merging + size * (width + COPY_COST * (1 + (k > 0))))
+    return costs

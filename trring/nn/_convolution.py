@@ -4,20 +4,24 @@ import math
 from collections.abc import Sequence
 from typing import Any, Self
 
+import torch
 from torch import Tensor, nn
+from torch.nn.functional import conv2d
 
 from trring.nn._arcs import (
     COPY_COST,
+    STEP_COST,
     Arc,
+    closing_costs,
     column_factor,
+    contracted,
     cropped,
-    matrix,
     merge,
     planned,
     row_factor,
 )
-from trring.nn._layer import DEFAULT_RANK, RingLayer, obstacle_to_replacing
-from trring.nn._modes import ModesLike
+from trring.nn._layer import RingLayer, obstacle_to_replacing
+from trring.nn._modes import Modes, ModesLike, split_modes, whole_modes
 
 Pair = int | tuple[int, int]
 
@@ -27,25 +31,33 @@ _ARGUMENTS = (
 )
 # A convolution fills whole vector registers, so fewer channels than this cost as much as this many.
 _CHANNEL_BLOCK = 16
-# The fixed cost of one more step, forward and backward, in multiplications.
-_STEP_COST = 1_000_000
+# With fewer input channels in a group, a core for all outputs is nearly as large as the weight.
+_FEWEST_WHOLE_CHANNELS = 8
+# A batched product forms a gradient of its matrix for each image. That is cheap beside the product
+# if an image has this many pixels for each row or column of the matrix, whichever are fewer.
+_PIXELS_PER_CHANNEL = 4
 
 
 class RingConv2d(RingLayer):
     """`torch.nn.Conv2d` with a tensor ring as its weight.
 
-    The ring has cores for the factors of ``out_channels``, then for those of
-    ``in_channels // groups``, and one for the kernel's positions unless it is 1 × 1. Where that is
-    cheaper than the dense convolution, the layer mixes the input's channels, convolves with the
-    kernel's core alone, and mixes the output's. At rank r, a pixel then costs
+    The ring has cores for ``out_channels``, then for ``in_channels // groups``, and one for the
+    kernel's positions unless it is 1 × 1. Where that is cheaper than the dense convolution, the
+    layer mixes the input's channels, convolves with the kernel's core alone, and mixes the
+    output's. At rank r, a pixel then costs
     ``(in_channels + out_channels + r · kernel positions) · r²``.
 
     Parameters
     ----------
     in_channels, out_channels, kernel_size, stride, padding, dilation, groups, bias, padding_mode
         As for `torch.nn.Conv2d`, as are ``device`` and ``dtype``.
-    ranks, modes : optional
-        As for `RingLinear`. ``modes`` has a third entry for the kernel, unless it is 1 × 1.
+    ranks : int or sequence of int, optional
+        As for `RingLinear`.
+    modes : sequence of sequences of int, optional
+        The factors of ``out_channels``, of ``in_channels // groups`` and, unless the kernel is
+        1 × 1, of its positions. By default the channels are factored only if the kernel is 1 × 1
+        or a group has fewer than 8 inputs. Factoring them saves storage at a given rank, but
+        no time.
 
     Examples
     --------
@@ -53,7 +65,9 @@ class RingConv2d(RingLayer):
     >>> from trring.nn import RingConv2d
     >>> layer = RingConv2d(64, 128, 3, stride=2, padding=1, ranks=4)
     >>> layer.modes, layer.storage
-    (((8, 16), (8, 8), (9,)), 784)
+    (((128,), (64,), (9,)), 3216)
+    >>> RingConv2d(64, 128, 3, ranks=4, modes=((8, 16), (8, 8), (9,))).storage
+    784
     >>> layer(torch.randn(2, 64, 14, 14)).shape
     torch.Size([2, 128, 7, 7])
     """
@@ -72,7 +86,7 @@ class RingConv2d(RingLayer):
         device: Any = None,
         dtype: Any = None,
         *,
-        ranks: int | Sequence[int] = DEFAULT_RANK,
+        ranks: int | Sequence[int] = 4,
         modes: ModesLike | None = None,
     ) -> None:
         # PyTorch checks the arguments, and turns them into pairs.
@@ -94,10 +108,8 @@ class RingConv2d(RingLayer):
             )
         arcs = self._arcs()
         if not self._is_cheaper_factored(arcs, planned(input.numel() // self.in_channels)):
-            weight = matrix(arcs, self._lengths).reshape(self._shape)
+            weight = contracted(arcs, self._lengths).contiguous().view(self._shape)
             return self._convolve(input, weight, self.bias, self.groups)
-        if input.ndim == 3:
-            return self._factored(input[None], arcs)[0]
         return self._factored(input, arcs)
 
     def _is_cheaper_factored(self, arcs: Sequence[Arc], pixels: int) -> bool:
@@ -106,36 +118,33 @@ class RingConv2d(RingLayer):
         positions = math.prod(self.kernel_size)
         first, second, third = arcs[0][0].shape[0], arcs[1][0].shape[0], arcs[1][-1].shape[2]
         results = pixels // math.prod(self.stride)
-        rebuilt = outputs * inputs * positions * (first * second + COPY_COST + results)
-        factored = 2 * _STEP_COST + results * first * second * (outputs + COPY_COST * self.groups)
+        rebuilt = min(closing_costs(arcs, self._lengths)) + outputs * inputs * positions * results
+        factored = 2 * STEP_COST + results * first * second * (outputs + COPY_COST * self.groups)
         if len(arcs) == 2:
             factored += results * first * second * self.in_channels
         else:
-            rebuilt += inputs * positions * first * second * (third + COPY_COST)
-            kernel = positions * max(first, _CHANNEL_BLOCK) * max(third, _CHANNEL_BLOCK)
+            packed = _packing(max(first, third), self.groups * second)
+            kernel = positions * max(first, _CHANNEL_BLOCK // packed) * max(third, _CHANNEL_BLOCK)
             factored += self.groups * second * pixels * third * (inputs + 2 * COPY_COST)
             factored += self.groups * second * results * kernel
         return bool(factored < rebuilt)
 
     def _factored(self, x: Tensor, arcs: Sequence[Arc]) -> Tensor:
-        """Apply the arcs in turn. The groups share all but the first, so they join the batch."""
+        """Apply the arcs in turn, each as a convolution. The groups share all but the output's."""
         outputs, inputs = self._lengths[:2]
-        first, second = arcs[0][0].shape[0], arcs[1][0].shape[0]
-        batch, _, height, width = x.shape
-        x = x.reshape(batch * self.groups, inputs, height, width)
         if len(arcs) == 2:
-            hidden = self._convolve(x, column_factor(arcs[1], inputs)[:, :, None, None])
+            projection = _for_each(column_factor(arcs[1], inputs), self.groups)
+            hidden = self._convolve(x, projection[:, :, None, None], None, self.groups)
             mixing = row_factor(arcs[0], outputs)
         else:
             projection = cropped(merge(arcs[1]), 1, inputs).transpose(1, 2).flatten(0, 1)
-            kernel = cropped(merge(arcs[2]), 1, self._lengths[2]).permute(2, 0, 1)
-            hidden = nn.functional.conv2d(x, projection[:, :, None, None])
+            hidden = _mix(x, _for_each(projection, self.groups), None, self.groups)
             # The bond between the output's and the input's arc passes the kernel by.
-            hidden = hidden.reshape(-1, kernel.shape[1], height, width)
-            hidden = self._convolve(hidden, kernel.unflatten(2, self.kernel_size))
+            kernel = cropped(merge(arcs[2]), 1, self._lengths[2]).permute(2, 0, 1)
+            kernel, groups = _repeated(kernel, self.groups * arcs[1][0].shape[0])
+            hidden = self._convolve(hidden, kernel.unflatten(2, self.kernel_size), None, groups)
             mixing = column_factor(arcs[0], outputs).T
-        hidden = hidden.reshape(batch, self.groups * first * second, *hidden.shape[2:])
-        return nn.functional.conv2d(hidden, mixing[:, :, None, None], self.bias, groups=self.groups)
+        return _mix(hidden, mixing, self.bias, self.groups)
 
     def _convolve(
         self, x: Tensor, weight: Tensor, bias: Tensor | None = None, groups: int = 1
@@ -143,7 +152,13 @@ class RingConv2d(RingLayer):
         padding = self.padding
         if self.padding_mode != "zeros":
             x, padding = nn.functional.pad(x, self._margins, self.padding_mode), 0
-        return nn.functional.conv2d(x, weight, bias, self.stride, padding, self.dilation, groups)
+        return conv2d(x, weight, bias, self.stride, padding, self.dilation, groups)
+
+    @staticmethod
+    def _default_modes(lengths: Sequence[int]) -> Modes:
+        """Factoring the channels would save storage but no time, since every pixel meets them."""
+        is_whole = len(lengths) == 3 and lengths[1] >= _FEWEST_WHOLE_CHANNELS
+        return whole_modes(lengths) if is_whole else split_modes(lengths)
 
     @classmethod
     def _obstacle(cls, layer: nn.Module) -> str | None:
@@ -155,6 +170,40 @@ class RingConv2d(RingLayer):
 
     def _empty_dense(self) -> nn.Module:
         return nn.Conv2d(**_arguments(self), device="meta")
+
+
+def _for_each(weight: Tensor, groups: int) -> Tensor:
+    """Repeat a matrix for the groups of a convolution."""
+    return weight.repeat(groups, 1) if groups > 1 else weight
+
+
+def _mix(x: Tensor, mixing: Tensor, bias: Tensor | None, groups: int) -> Tensor:
+    """Apply a matrix to each pixel's channels. Unlike a convolution, a product reorders no data."""
+    is_large = planned(x.shape[-2] * x.shape[-1]) >= _PIXELS_PER_CHANNEL * min(mixing.shape)
+    if not (is_large and groups == 1 and x.ndim == 4 and x.is_contiguous()):
+        return conv2d(x, mixing[:, :, None, None], bias, groups=groups)
+    pair = mixing.expand(x.shape[0], -1, -1), x.flatten(2)
+    mixed = torch.bmm(*pair) if bias is None else torch.baddbmm(bias[:, None], *pair)
+    return mixed.unflatten(2, x.shape[2:])
+
+
+def _packing(channels: int, copies: int) -> int:
+    """Return how many copies of a kernel with so many channels share a group."""
+    fitting = range(1, max(_CHANNEL_BLOCK // channels, 1) + 1)
+    return max([count for count in fitting if copies % count == 0])
+
+
+def _repeated(kernel: Tensor, copies: int) -> tuple[Tensor, int]:
+    """Return the weight and the groups that apply a kernel to so many sets of channels.
+
+    Copies of a thin kernel are packed along the diagonal of one group, which is faster than the
+    same number of multiplications in narrow groups.
+    """
+    outputs, inputs, positions = kernel.shape
+    packed = _packing(max(outputs, inputs), copies)
+    diagonal = kernel[..., None].expand(copies // packed, -1, -1, -1, packed)
+    blocks = torch.diag_embed(diagonal, dim1=1, dim2=3)  # (group, copy, out, copy, in, position)
+    return blocks.reshape(copies * outputs, packed * inputs, positions), copies // packed
 
 
 def _arguments(layer: nn.Module) -> dict[str, Any]:

@@ -7,9 +7,20 @@ from typing import Any, Self
 import torch
 from torch import Tensor, nn
 
-from trring.nn._arcs import Arc, column_factor, matrix, merge, planned, without_autocast
-from trring.nn._layer import DEFAULT_RANK, RingLayer, obstacle_to_replacing
-from trring.nn._modes import ModesLike
+from trring.nn._arcs import (
+    COPY_COST,
+    Arc,
+    column_factor,
+    contracted,
+    merge,
+    planned,
+    without_autocast,
+)
+from trring.nn._layer import RingLayer, obstacle_to_replacing
+from trring.nn._modes import Modes, ModesLike, split_modes
+
+# Every core costs a lookup and a product for each row, so a table has fewer, longer ones.
+_MODE_LENGTH = 64
 
 
 class RingEmbedding(RingLayer):
@@ -27,14 +38,15 @@ class RingEmbedding(RingLayer):
     padding_idx : int, optional
         This row gets no gradient. It is held in the buffer ``padding_row``, which starts as zero.
     ranks, modes : optional
-        As for `RingLinear`. ``modes`` has the factors of ``num_embeddings`` first.
+        As for `RingLinear`. ``modes`` has the factors of ``num_embeddings`` first, and by default
+        they are about 64 or less.
 
     Examples
     --------
     >>> import torch
     >>> from trring.nn import RingEmbedding
     >>> layer = RingEmbedding(10**9, 64, padding_idx=0)
-    >>> layer.storage < 10_000
+    >>> layer.storage < 20_000
     True
     >>> rows = layer(torch.tensor([0, 999_999_999]))
     >>> rows.shape, rows.any(dim=1).tolist()
@@ -49,7 +61,7 @@ class RingEmbedding(RingLayer):
         *,
         device: Any = None,
         dtype: Any = None,
-        ranks: int | Sequence[int] = DEFAULT_RANK,
+        ranks: int | Sequence[int] = 8,
         modes: ModesLike | None = None,
     ) -> None:
         super().__init__((num_embeddings, embedding_dim), ranks, modes, device, dtype)
@@ -61,12 +73,17 @@ class RingEmbedding(RingLayer):
         self.register_buffer("padding_row", None if padding_idx is None else row)
         self.reset_parameters()
 
+    @property
+    def storage(self) -> int:
+        """The number of scalars that stand in for the table, in the cores and the padding row."""
+        return super().storage + (0 if self.padding_row is None else self.embedding_dim)
+
     def forward(self, input: Tensor) -> Tensor:
         """Map indices of any shape to rows of shape ``(..., embedding_dim)``."""
         arcs, count = self._arcs(), planned(input.numel())
         with without_autocast(arcs[0][0]):
             if count > self.num_embeddings:
-                rows = nn.functional.embedding(input, matrix(arcs, self._lengths))
+                rows = nn.functional.embedding(input, contracted(arcs, self._lengths))
             else:
                 hidden = _slices(arcs[0], input.reshape(-1), self.num_embeddings, count)
                 rows = hidden.flatten(1) @ column_factor(arcs[1], self.embedding_dim)
@@ -97,6 +114,10 @@ class RingEmbedding(RingLayer):
         super()._adopt(layer, cores)
         if self.padding_idx is not None:
             self.padding_row: Tensor | None = layer.weight[self.padding_idx].detach().clone()
+
+    @staticmethod
+    def _default_modes(lengths: Sequence[int]) -> Modes:
+        return split_modes(lengths, _MODE_LENGTH)
 
     @classmethod
     def _obstacle(cls, layer: nn.Module) -> str | None:
@@ -133,10 +154,12 @@ def _slices(arc: Arc, indices: Tensor, length: int, count: int) -> Tensor:
 
 
 def _partly_merged(arc: Arc, count: int) -> list[Tensor]:
-    """Merge neighbours while they have fewer slices than will be looked up in them."""
+    """Merge neighbours where that is cheaper than a lookup and a product for each index."""
     cores = [arc[0]]
     for core in arc[1:]:
-        if cores[-1].shape[1] * core.shape[1] <= count:
+        (left, length, middle), mode = cores[-1].shape, core.shape[1]
+        merged = length * mode * left * (middle + 3 * COPY_COST)
+        if merged <= count * middle * (left + 3 * COPY_COST):
             cores[-1] = merge([cores[-1], core])
         else:
             cores.append(core)

@@ -14,10 +14,10 @@ from trring._api.decompose import decompose
 from trring._api.tr_als import tr_als
 from trring._api.tr_svd import tr_svd
 from trring._kernels.arguments import as_choice, as_rtol, as_seed
-from trring._kernels.tolerance import Tolerance, ToleranceWarning, warn
+from trring._kernels.tolerance import Tolerance, ToleranceWarning, default_rtol, warn
 from trring._ring.ring import TensorRing
-from trring.nn._arcs import matrix, without_autocast
-from trring.nn._modes import Modes, ModesLike, as_modes, axis_lengths
+from trring.nn._arcs import contracted, without_autocast
+from trring.nn._modes import Modes, ModesLike, as_modes, axis_lengths, split_modes, whole_modes
 from trring.nn._parameters import as_arcs
 
 
@@ -26,8 +26,8 @@ class Settings:
     #: Rounding the cores to the layer's dtype can push a fit over rtol. It is then repeated at
     #: these shares of what the rounding leaves of rtol.
     retry_shares: tuple[float, ...] = (0.99, 0.7)
-    #: The search for the tolerance that a size allows halves its interval this often, to under 1%.
-    bisections: int = 7
+    #: The search for the tolerance that a size allows ends when it is known to this factor.
+    resolution: float = 1.01
     #: Entries that the layer never reads are refilled from the ring, for so many sweeps at a time,
     #: while a round lowers the error by this share, and at most so often.
     refill_sweeps: int = 4
@@ -45,10 +45,12 @@ class Fit(NamedTuple):
 
     arcs: list[list[Tensor]]
     relative_error: float
+    #: The scalars in the cores, and in the row that is kept apart.
+    storage: int
 
     @property
-    def storage(self) -> int:
-        return sum(core.numel() for core in itertools.chain(*self.arcs))
+    def core_count(self) -> int:
+        return sum(map(len, self.arcs))
 
 
 def relative_error(approximate: Tensor, exact: Tensor) -> float:
@@ -70,13 +72,20 @@ class Fitter:
     """Fits one weight, whose ``exact_row``, if any, the layer keeps apart from the ring."""
 
     def __init__(
-        self, weight: Tensor, method: str, seed: int, exact_row: int | None = None, name: str = ""
+        self,
+        weight: Tensor,
+        default_modes: Modes,
+        method: str,
+        seed: int,
+        exact_row: int | None = None,
+        name: str = "",
     ) -> None:
         self._method = as_choice(method, "method", ["auto", "optimize", "exhaustive", "heuristic"])
         self._seed, self._exact_row = as_seed(seed), exact_row
         self._name = f"{name}.weight" if name else "the weight"
-        self._shape, self._lengths = tuple(weight.shape), axis_lengths(weight.shape)
+        self._default_modes, self._lengths = default_modes, axis_lengths(weight.shape)
         self._weight = weight.detach().reshape(self._lengths)
+        self._row_storage = 0 if exact_row is None else self._lengths[1]
         self._working_dtype = torch.promote_types(weight.dtype, torch.float32)
         if not self._weight.isfinite().all():
             raise ValueError(f"There is a NaN or an infinity in {self._name}. No ring can fit it.")
@@ -89,11 +98,11 @@ class Fitter:
         if ranks is None:
             fit = self.to_tolerance(rtol, modes)
         else:
-            fit = self._at_ranks(ranks, as_modes(modes, self._shape), rtol)
+            fit = self._at_ranks(ranks, self._as_modes(modes), rtol)
         if not self.meets(fit, rtol) and (ranks is None or rtol is not None):
             dtype = str(self._weight.dtype).removeprefix("torch.")
             cause = f"{dtype} is not precise enough. Loosen rtol, or use a wider dtype"
-            if ranks is not None and fit.relative_error > self._rounding(len(fit.arcs)):
+            if ranks is not None and fit.relative_error > self._rounding(fit.core_count):
                 cause = "the ranks are limited. Allow larger ranks"
             goal = "the default tolerance" if rtol is None else f"rtol={rtol:g}"
             warn(
@@ -104,11 +113,11 @@ class Fitter:
 
     def meets(self, fit: Fit, rtol: float | None) -> bool:
         """Tell whether a fit is within a tolerance, of which None and 0 allow for rounding."""
-        return fit.relative_error <= (rtol or self._rounding(sum(map(len, fit.arcs))))
+        return fit.relative_error <= (rtol or self._rounding(fit.core_count))
 
     def to_tolerance(self, rtol: float | None, modes: ModesLike | None = None) -> Fit:
         """Return the smallest fit that meets the tolerance, or else the most accurate."""
-        choices = self._foldings() if modes is None else [as_modes(modes, self._shape)]
+        choices = self._foldings() if modes is None else [self._as_modes(modes)]
         fits = [self._checked(choice, rtol) for choice in choices]
         if met := [fit for fit in fits if self.meets(fit, rtol)]:
             return min(met, key=lambda fit: fit.storage)
@@ -116,7 +125,7 @@ class Fitter:
 
     def within_storage(self, storage: float) -> Fit | None:
         """Return the most accurate fit found of at most so many scalars, if there is one."""
-        best = None
+        best, storage = None, storage - self._row_storage
         for modes in self._foldings():
             if (rank := int(storage // sum(itertools.chain(*modes)))) < 1:
                 continue
@@ -136,8 +145,9 @@ class Fitter:
         best = self._decomposed(x, high, 1 if to_beat is None else None)
         if best.storage > storage:
             return None
-        for _ in range(SETTINGS.bisections):
-            ring = self._decomposed(x, middle := (low + high) / 2)
+        while high > max(SETTINGS.resolution * low, default_rtol(x, x.ndim - 1)):
+            middle = math.sqrt(low * high) if low else high * min(high, 0.5)
+            ring = self._decomposed(x, middle)
             if ring.storage <= storage:
                 best, high = ring, middle
             else:
@@ -146,8 +156,12 @@ class Fitter:
 
     def _foldings(self) -> list[Modes]:
         """A trained weight is seldom a ring of short modes, so try one core for each axis too."""
-        whole = tuple((length,) for length in self._lengths)
-        return list(dict.fromkeys([whole, as_modes(None, self._shape)]))
+        whole = whole_modes(self._lengths)
+        split = split_modes(self._lengths) if self._default_modes == whole else self._default_modes
+        return list(dict.fromkeys([whole, split]))
+
+    def _as_modes(self, modes: ModesLike | None) -> Modes:
+        return as_modes(modes, self._lengths, self._default_modes)
 
     def _checked(self, modes: Modes, rtol: float | None) -> Fit:
         """Decompose, and again more tightly if rounding to the layer's dtype causes a miss."""
@@ -206,13 +220,13 @@ class Fitter:
         cores = [core.to(self._weight.dtype).contiguous() for core in _levelled(ring.cores)]
         arcs = as_arcs(cores, modes)
         with without_autocast(self._weight):
-            formed = matrix(arcs, self._lengths)
+            formed = contracted(arcs, self._lengths)
         if self._exact_row is not None:
             formed[self._exact_row] = self._weight[self._exact_row]
-        return Fit(arcs, relative_error(formed, self._weight))
+        return Fit(arcs, relative_error(formed, self._weight), ring.storage + self._row_storage)
 
     def _rounding(self, cores: int) -> float:
-        """Return the error that counts as exact: the default tolerance's, and the cores' dtype's."""
+        """Return the error that counts as exact, by the default tolerance or the cores' dtype."""
         like = self._weight.new_empty(0, dtype=self._working_dtype)
         stored = cores * float(torch.finfo(self._weight.dtype).eps)
         return max(Tolerance(None, like, cores - 1).limit, stored)

@@ -9,13 +9,10 @@ from torch import Tensor, nn
 
 from trring._kernels.arguments import as_positive, as_ranks
 from trring.nn import _parameters
-from trring.nn._arcs import matrix, without_autocast
+from trring.nn._arcs import contracted, without_autocast
 from trring.nn._fitting import Fitter
-from trring.nn._modes import Modes, ModesLike, as_modes, axis_lengths
+from trring.nn._modes import Modes, ModesLike, as_modes, axis_lengths, split_modes
 from trring.nn._read_only import read_only
-
-#: The rank of a new layer. Its weight, as a matrix, then has a rank of up to 64.
-DEFAULT_RANK = 8
 
 
 class RingLayer(nn.Module):  # type: ignore[misc]
@@ -32,7 +29,7 @@ class RingLayer(nn.Module):  # type: ignore[misc]
         super().__init__()
         self._shape = tuple(as_positive(n, f"Each length of the weight {shape}") for n in shape)
         self._lengths = axis_lengths(self._shape)
-        modes = as_modes(modes, self._shape)
+        modes = as_modes(modes, self._lengths, self._default_modes(self._lengths))
         ranks = as_ranks(ranks, sum(map(len, modes)))
         self.cores = _parameters.empty_cores(modes, ranks, device, dtype)
         # With padding, the cores alone do not tell for which layer they were saved.
@@ -50,7 +47,7 @@ class RingLayer(nn.Module):  # type: ignore[misc]
 
     @property
     def storage(self) -> int:
-        """The number of scalars in the cores."""
+        """The number of scalars that stand in for the dense weight."""
         return sum(core.numel() for arc in self._arcs() for core in arc)
 
     @property
@@ -111,7 +108,8 @@ class RingLayer(nn.Module):  # type: ignore[misc]
                 "Copy its weight into a plain layer first, or leave it dense."
             )
         result = cls._like(layer)
-        fitter = Fitter(layer.weight, method, seed, getattr(layer, "padding_idx", None))
+        exact_row = getattr(layer, "padding_idx", None)
+        fitter = Fitter(layer.weight, cls._default_modes(result._lengths), method, seed, exact_row)
         fit = fitter.fit(rtol, ranks, modes)
         result._adopt(layer, _parameters.as_parameters(fit.arcs, _is_trained(layer)))
         return result
@@ -137,6 +135,10 @@ class RingLayer(nn.Module):  # type: ignore[misc]
     def extra_repr(self) -> str:
         """Give the dense layer's arguments, then the ring's."""
         return f"{self._empty_dense().extra_repr()}, ranks={self.ranks}, modes={self.modes}"
+
+    @staticmethod
+    def _default_modes(lengths: Sequence[int]) -> Modes:
+        return split_modes(lengths)
 
     @classmethod
     def _obstacle(cls, layer: nn.Module) -> str | None:
@@ -177,7 +179,7 @@ class RingLayer(nn.Module):  # type: ignore[misc]
     def _dense_weight(self) -> Tensor:
         arcs = self._arcs()
         with without_autocast(arcs[0][0]):
-            return matrix(arcs, self._lengths).reshape(self._shape)
+            return contracted(arcs, self._lengths).contiguous().view(self._shape)
 
     def _load_from_state_dict(
         self,

@@ -17,7 +17,7 @@ from trring.nn._arcs import (
     planned,
     row_factor,
 )
-from trring.nn._layer import DEFAULT_RANK, RingLayer, obstacle_to_replacing
+from trring.nn._layer import RingLayer, obstacle_to_replacing
 from trring.nn._modes import ModesLike
 
 # The products with an arc that is left in two parts are thin, and this much slower for their size.
@@ -28,8 +28,9 @@ class RingLinear(RingLayer):
     """`torch.nn.Linear` with a tensor ring as its weight.
 
     The ring has cores for the factors of ``out_features``, then for those of ``in_features``. Two
-    bonds join these arcs, so the weight is a product of two matrices whose inner size is the product
-    of those two ranks. At rank r, a row of input costs ``(in_features + out_features) · r²``.
+    bonds join these arcs, so the weight is a product of two matrices, whose inner size is the
+    product of those two ranks. At rank r, a row of input costs
+    ``(in_features + out_features) · r²``.
 
     Parameters
     ----------
@@ -73,7 +74,7 @@ class RingLinear(RingLayer):
         device: Any = None,
         dtype: Any = None,
         *,
-        ranks: int | Sequence[int] = DEFAULT_RANK,
+        ranks: int | Sequence[int] = 8,
         modes: ModesLike | None = None,
     ) -> None:
         shape = (in_features, out_features) if self._output_axis else (out_features, in_features)
@@ -133,7 +134,7 @@ class RingLinear(RingLayer):
 
 
 class TransposedRingLinear(RingLinear):
-    """Stands in for the ``Conv1D`` of transformers, whose weight has shape ``(inputs, outputs)``."""
+    """Stands in for the ``Conv1D`` of transformers, whose weight is ``(inputs, outputs)``."""
 
     _output_axis = 1
 

@@ -46,10 +46,12 @@ def compress_model(
 ) -> tuple[nn.Module, Table]:
     """Return a copy of a model with ring layers in place of its dense ones, and a table of them.
 
-    It replaces ``Linear``, ``Conv2d``, ``Embedding`` and the ``Conv1D`` of transformers. Layers that
-    share a weight share a ring. A layer stays dense if its ring would not be smaller or would miss
-    ``rtol``, and if a ring layer might behave differently: a subclass, a layer with hooks, or one
-    whose weight is also held by something else. Give one of ``rtol``, ``ratio`` and ``state_dict``.
+    It replaces ``Linear``, ``Conv2d``, ``Embedding`` and the ``Conv1D`` of transformers. Layers
+    that share a weight share a ring. A layer stays dense if its ring would not be smaller or would
+    miss ``rtol``, and if a ring layer might behave differently: a subclass, a layer with hooks, or
+    one whose weight is also held by something else.
+
+    Give one of ``rtol``, ``ratio`` and ``state_dict``.
 
     Parameters
     ----------
@@ -108,6 +110,7 @@ def compress_model(
             rows.append(_row(group, memo, outcome if isinstance(outcome, str) else None))
             report(sum(row.storage for row in rows), rows[-1].rel_error)
     result = copy.deepcopy(model, memo)
+    _copy_attributes(model, memo)
     if state_dict is not None:
         result.load_state_dict(_with_tied_keys(state_dict, result))
     return result, Table(rows)
@@ -186,7 +189,8 @@ def _fitted_cores(
     """Fit a weight, or say why it stays dense."""
     first, *others = group.distinct
     exact_row = None if others else getattr(first, "padding_idx", None)
-    fitter = Fitter(group.weight, method, seed, exact_row, next(iter(group.layers)))
+    modes = _ring_types()[type(first)]._default_modes(axis_lengths(group.weight.shape))
+    fitter = Fitter(group.weight, modes, method, seed, exact_row, next(iter(group.layers)))
     size = group.weight.numel()
     fit = fitter.to_tolerance(rtol) if ratio is None else fitter.within_storage(size / ratio)
     if fit is None:
@@ -225,10 +229,15 @@ def _replace(group: _Group, cores: nn.ModuleList, memo: dict[int, Any]) -> None:
             ring.padding_row = None
         if getattr(layer, "bias", None) is not None:
             ring.bias = copy.deepcopy(layer.bias, memo)  # It may be tied too.
-        # Keep what the model has noted on the layer, such as the sizes of a Conv1D.
-        for name in vars(layer).keys() - {*dir(ring)}:
-            setattr(ring, name, copy.deepcopy(getattr(layer, name), memo))
         memo[id(layer)] = ring
+
+
+def _copy_attributes(model: nn.Module, memo: dict[int, Any]) -> None:
+    """Keep what the model has noted on the replaced layers, such as the sizes of a Conv1D."""
+    for layer in model.modules():
+        if isinstance(ring := memo.get(id(layer)), RingLayer):
+            for name in vars(layer).keys() - {*dir(ring)}:
+                setattr(ring, name, copy.deepcopy(getattr(layer, name), memo))
 
 
 def _row(group: _Group, memo: dict[int, Any], reason: str | None) -> Row:

@@ -10,8 +10,8 @@ from trring._kernels.integers import ceil_divide
 Modes = tuple[tuple[int, ...], ...]
 ModesLike = Sequence[int | Sequence[int]]
 
-# Shorter modes save little more storage, and each core adds a matrix product to every call.
-_MODE_LENGTH = 16
+#: Shorter modes save little more storage, and each core adds a matrix product to every call.
+MODE_LENGTH = 16
 # An axis is padded if its own factors would store this many times as much as equal ones.
 _MOST_IMBALANCE = 1.3
 
@@ -22,16 +22,25 @@ def axis_lengths(shape: Sequence[int]) -> tuple[int, ...]:
     return (rows, columns, math.prod(kernel)) if math.prod(kernel) > 1 else (rows, columns)
 
 
-def as_modes(modes: ModesLike | None, shape: Sequence[int]) -> Modes:
-    """Accept factors for each axis of a weight, or choose them."""
-    lengths = axis_lengths(shape)
+def whole_modes(lengths: Sequence[int]) -> Modes:
+    """Give each axis one core."""
+    return tuple((length,) for length in lengths)
+
+
+def split_modes(lengths: Sequence[int], longest: int = MODE_LENGTH) -> Modes:
+    """Factor the rows and the columns. A kernel keeps one core."""
+    return (*(factors(length, longest) for length in lengths[:2]), *whole_modes(lengths[2:]))
+
+
+def as_modes(modes: ModesLike | None, lengths: Sequence[int], default: Modes) -> Modes:
+    """Accept factors for each axis of a weight, or None for the default."""
     if modes is None:
-        return (*map(factors, lengths[:2]), *((length,) for length in lengths[2:]))
+        return default
     given = tuple(map(as_shape, modes)) if isinstance(modes, Iterable) else ()
     if not covers(given, lengths):
         raise ValueError(
             f"modes={modes} does not cover axes of lengths {lengths}. Give a sequence of factors "
-            f"for each, whose product is at least its length, such as {as_modes(None, shape)}."
+            f"for each, whose product is at least its length, such as {default}."
         )
     return given
 
@@ -43,12 +52,12 @@ def covers(modes: Modes, lengths: Sequence[int]) -> bool:
     )
 
 
-def factors(length: int) -> tuple[int, ...]:
+def factors(length: int, longest: int) -> tuple[int, ...]:
     """Split a length into short, nearly equal factors, with padding if it has none."""
     count = 1
-    while _MODE_LENGTH**count < length:
+    while longest**count < length:
         count += 1
-    exact = _exact_factors(length, count)
+    exact = _exact_factors(length, count, longest)
     if sum(exact) <= _MOST_IMBALANCE * count * length ** (1 / count):
         return tuple(sorted(exact))
     padded = []
@@ -58,11 +67,11 @@ def factors(length: int) -> tuple[int, ...]:
     return tuple(sorted(padded))
 
 
-def _exact_factors(length: int, count: int) -> list[int]:
+def _exact_factors(length: int, count: int, longest: int) -> list[int]:
     """Deal out the prime factors, largest first, each to the smallest product so far."""
     primes = []
     # A larger prime is too uneven in any case, so what is left need not be split.
-    for divisor in range(2, 4 * _MODE_LENGTH):
+    for divisor in range(2, 4 * longest):
         while length % divisor == 0:
             primes.append(divisor)
             length //= divisor

@@ -46,6 +46,8 @@ def randomize(cores: Sequence[Tensor], variance: float) -> None:
     cores the variance would be right only on average over the draws. With orthogonal ones each draw
     is about as close to it as a dense weight is.
     """
+    if cores[0].is_meta:
+        return
     log_terms = sum(math.log(core.shape[0]) for core in cores)
     deviation = math.exp((math.log(variance) - log_terms) / (2 * len(cores)))
     for core in cores:
@@ -88,6 +90,6 @@ def resize(cores: nn.ModuleList, shapes: Shapes) -> None:
         for core, shape in zip(cores[axis], wanted, strict=True):
             if core.shape != shape:
                 values, core.grad = core.new_zeros(shape), None
-                # Autograd keeps the old shape while an earlier graph lives, unless the dtype changes.
+                # While an earlier graph lives, autograd forgets the old shape only with the dtype.
                 core.data = values.to(torch.float16 if values.itemsize > 2 else torch.float32)
                 core.data = values
