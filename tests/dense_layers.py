@@ -30,7 +30,7 @@ def assert_matches(layer, dense, x, call=None):
         row = torch.tensor(dense.padding_idx)
         weight = weight.index_put((row,), layer.padding_row)
     values = {"weight": weight} | ({"bias": layer.bias} if hasattr(dense, "bias") else {})
-    ours, theirs = (call or layer)(x), torch.func.functional_call(dense, values, x)
+    ours, theirs = (layer if call is None else call)(x), torch.func.functional_call(dense, values, x)
     assert (ours.shape, ours.dtype) == (theirs.shape, theirs.dtype)
     leaves, direction = [*layer.parameters(), *[x] * x.requires_grad], torch.randn_like(theirs)
     results = ([y, *torch.autograd.grad(y, leaves, direction)] for y in (ours, theirs))
