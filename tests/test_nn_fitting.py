@@ -1,15 +1,20 @@
 """`from_module` and `to_module`."""
 
+from dataclasses import replace
+from unittest import mock
+
 import pytest
 import torch
 from hypothesis import given
 from hypothesis import strategies as st
 from torch import nn
 
+import stress
 import trring as tr
 from dense_layers import RING_TYPES, distance, input_for, trained, weight_of
+from stress_layers import LAYER_CASES
 from support import seeds
-from trring.nn import RingConv2d, RingEmbedding, RingLinear
+from trring.nn import RingConv2d, RingEmbedding, RingLinear, _fitting
 
 pytestmark = pytest.mark.only("torch")
 
@@ -63,9 +68,22 @@ def test_a_matrix_stores_no_more_than_its_truncated_svd():
     assert fitted(dense, rtol=0.05).storage <= rank * (67 + 48)
 
 
-def test_a_tolerance_finds_structure_inside_the_axes():
-    source = RingLinear(256, 256, ranks=(1, 2, 8, 2), dtype=torch.float64)
-    assert fitted(source.to_module(), rtol=1e-8).storage <= source.storage
+@pytest.mark.parametrize(("inputs", "ranks"), [(256, (1, 2, 8, 2)), (1100, (2, 2, 4, 2, 2))])
+def test_a_tolerance_finds_structure_inside_the_axes(inputs, ranks):
+    source = RingLinear(inputs, 256, ranks=ranks, dtype=torch.float64)
+    layer = fitted(dense := source.to_module(), rtol=1e-8)
+    assert layer.modes == source.modes
+    assert layer.storage <= (source.storage if ranks[0] == 1 else 8 * (inputs + 256) / 4)
+    assert distance(layer.weight, dense.weight) <= 1e-8
+
+
+@pytest.mark.parametrize(("inputs", "searches"), [(1024, 2), (1025, 1)])
+def test_a_large_matrix_without_such_structure_is_not_searched_for_it(inputs, searches):
+    dense = nn.Linear(inputs, 256)
+    dense.weight.data = torch.randn(256, 2) @ torch.randn(2, inputs)
+    with mock.patch.object(_fitting, "decompose", wraps=tr.decompose) as search:
+        assert fitted(dense, rtol=1e-3).storage == 2 * (inputs + 256)
+    assert search.call_count == searches
 
 
 @pytest.mark.parametrize(
@@ -82,6 +100,21 @@ def test_a_ring_is_recovered_at_its_ranks_whatever_is_padded(make):
     layer = fitted(dense := source.to_module(), ranks=2, rtol=1e-5)
     assert (layer.ranks, layer.modes) == (source.ranks, source.modes)
     assert distance(layer.weight, dense.weight) <= 1e-5
+
+
+def test_a_weight_too_large_for_completion_is_refilled():
+    dense = RingLinear(97, 61, ranks=2, dtype=torch.float64).to_module()
+    zero_filled = nn.functional.pad(dense.weight.detach(), (0, 3, 0, 3)).reshape(8, 8, 10, 10)
+    plain = tr.tr_als(zero_filled, 2).full().reshape(64, 100)[:61, :97]
+    assert distance(plain, dense.weight) > 0.1
+    with mock.patch.object(_fitting, "SETTINGS", replace(_fitting.SETTINGS, completion_work=0)):
+        assert distance(fitted(dense, ranks=2, rtol=0.01).weight, dense.weight) <= 0.01
+
+
+@pytest.mark.parametrize("name", LAYER_CASES)
+def test_a_slice_of_the_stress_test(on, name):
+    outcomes = [stress.run(seed, on, name) for seed in range(10)]
+    assert not [text for _, text in outcomes if text]
 
 
 def test_given_modes_and_ranks_are_kept():

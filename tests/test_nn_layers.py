@@ -99,7 +99,10 @@ def test_convolution_matches_dense_in_both_orders(data, groups, inputs, outputs,
     x = input_for(dense, data.draw(st.sampled_from([1, 2, 3])))
     x = data.draw(st.sampled_from([x, x[0], x[:0], x.to(memory_format=torch.channels_last)]))
     for is_factored in (False, True):
-        with mock.patch.object(RingConv2d, "_is_cheaper_factored", return_value=is_factored):
+        with (
+            mock.patch.object(RingConv2d, "_is_cheaper_factored", return_value=is_factored),
+            mock.patch.object(_convolution, "_MANY_PIXELS", 2048 if seed % 2 else 0),
+        ):
             assert_matches(layer, dense, x)
 
 
@@ -110,6 +113,21 @@ def test_channels_are_mixed_by_a_product_from_an_image_size_on(side, products):
     with spy(_convolution, "conv2d") as convolutions:
         assert_matches(layer, dense, x)
     assert convolutions.call_count == 3 - products
+
+
+@pytest.mark.parametrize(("batch", "images"), [(7, 7), (8, 8 * 3)])
+@pytest.mark.parametrize(
+    "options", [{"padding": 1}, {"stride": (2, 1), "dilation": 2, "groups": 2}]
+)
+def test_a_bond_passes_the_kernel_as_images_from_a_batch_size_on(batch, images, options):
+    ranks = (3, 6 // options.get("groups", 1), 4)
+    layer, dense = twins(nn.Conv2d, 96, 80, (3, 2), ranks=ranks, **options)
+    with (
+        mock.patch.object(RingConv2d, "_is_cheaper_factored", return_value=True),
+        spy(RingConv2d, "_convolve") as convolve,
+    ):
+        assert_matches(layer, dense, torch.randn(batch, 96, 16, 16, requires_grad=True, **DOUBLE))
+    assert len(convolve.call_args.args[1]) == images
 
 
 @pytest.mark.parametrize("ranks", [2, 30])

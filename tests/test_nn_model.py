@@ -129,7 +129,7 @@ def test_what_would_not_shrink_or_might_behave_differently_stays_dense():
     layers = {name: trained(nn.Linear(40, 40), ratio=0.1) for name in names}
     layers["hooks"].register_forward_pre_hook(lambda *_: None)
     layers["more than a weight"].register_buffer("mask", torch.ones(1))
-    nn.init.constant_(layers["not precise"].bfloat16().weight[0], 1000)
+    layers["not precise"].bfloat16()
     layers["not be smaller"] = nn.Linear(40, 40)
     layers["Subclass is a subclass"] = trained(Subclass(40, 40), ratio=0.1)
     layers["is a subclass"] = nn.utils.parametrizations.spectral_norm(nn.Linear(40, 40))

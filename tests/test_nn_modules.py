@@ -63,13 +63,13 @@ def test_a_fitted_layer_loads_into_a_fresh_one(kind, dense):
 def test_the_layout_of_a_state_dict():
     layers = [RingLinear(6, 35, ranks=(2, 3, 4)), RingConv2d(8, 5, 2), RingEmbedding(97, 3, 0)]
     shapes = {key: tuple(v.shape) for key, v in nn.Sequential(*layers).state_dict().items()}
-    assert shapes == {
-        **{"0.cores.0.0": (2, 5, 3), "0.cores.0.1": (3, 7, 4), "0.cores.1.0": (4, 6, 2)},
-        **{"1.cores.0.0": (4, 5, 4), "1.cores.1.0": (4, 8, 4), "1.cores.2.0": (4, 4, 4)},
-        **{"2.cores.0.0": (8, 10, 8), "2.cores.0.1": (8, 10, 8), "2.cores.1.0": (8, 3, 8)},
-        **{"0.weight_shape": (2,), "1.weight_shape": (4,), "2.weight_shape": (2,)},
-        **{"0.bias": (35,), "1.bias": (5,), "2.padding_row": (3,)},
-    }
+    assert shapes == (
+        {"0.cores.0.0": (2, 5, 3), "0.cores.0.1": (3, 7, 4), "0.cores.1.0": (4, 6, 2)}
+        | {"1.cores.0.0": (4, 5, 4), "1.cores.1.0": (4, 8, 4), "1.cores.2.0": (4, 4, 4)}
+        | {"2.cores.0.0": (8, 10, 8), "2.cores.0.1": (8, 10, 8), "2.cores.1.0": (8, 3, 8)}
+        | {"0.weight_shape": (2,), "1.weight_shape": (4,), "2.weight_shape": (2,)}
+        | {"0.bias": (35,), "1.bias": (5,), "2.padding_row": (3,)}
+    )
 
 
 def test_a_state_dict_of_another_layer_is_refused():

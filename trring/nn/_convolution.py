@@ -31,6 +31,9 @@ _ARGUMENTS = (
 )
 # A convolution fills whole vector registers, so fewer channels than this cost as much as this many.
 _CHANNEL_BLOCK = 16
+# Without groups, and from so many pixels in the batch on, narrower blocks are as fast.
+_UNGROUPED_CHANNEL_BLOCK = 8
+_MANY_PIXELS = 2048
 # With fewer input channels in a group, a core for all outputs is nearly as large as the weight.
 _FEWEST_WHOLE_CHANNELS = 8
 # A batched product forms a gradient of its matrix for each image. That is cheap beside the product
@@ -123,7 +126,7 @@ class RingConv2d(RingLayer):
         if len(arcs) == 2:
             factored += results * first * second * self.in_channels
         else:
-            packed = _packing(max(first, third), self.groups * second)
+            packed = _packing(max(first, third), self.groups * second, _CHANNEL_BLOCK)
             kernel = positions * max(first, _CHANNEL_BLOCK // packed) * max(third, _CHANNEL_BLOCK)
             factored += self.groups * second * pixels * third * (inputs + 2 * COPY_COST)
             factored += self.groups * second * results * kernel
@@ -141,10 +144,22 @@ class RingConv2d(RingLayer):
             hidden = _mix(x, _for_each(projection, self.groups), None, self.groups)
             # The bond between the output's and the input's arc passes the kernel by.
             kernel = cropped(merge(arcs[2]), 1, self._lengths[2]).permute(2, 0, 1)
-            kernel, groups = _repeated(kernel, self.groups * arcs[1][0].shape[0])
-            hidden = self._convolve(hidden, kernel.unflatten(2, self.kernel_size), None, groups)
+            hidden = self._convolve_each(hidden, kernel, self.groups * arcs[1][0].shape[0])
             mixing = column_factor(arcs[0], outputs).T
         return _mix(hidden, mixing, self.bias, self.groups)
+
+    def _convolve_each(self, x: Tensor, kernel: Tensor, copies: int) -> Tensor:
+        """Apply one kernel to so many sets of channels: as further images, or else as groups."""
+        channels = max(kernel.shape[0], kernel.shape[1])
+        is_large = planned(x.numel() // x.shape[-3]) >= _MANY_PIXELS
+        if not (is_large and x.ndim == 4 and x.is_contiguous()):
+            packed = _packing(channels, copies, _CHANNEL_BLOCK)
+            weight = _block_diagonal(kernel, packed, copies // packed)
+            return self._convolve(x, weight.unflatten(2, self.kernel_size), None, copies // packed)
+        packed = _packing(channels, copies, _UNGROUPED_CHANNEL_BLOCK)
+        weight = _block_diagonal(kernel, packed, 1).unflatten(2, self.kernel_size)
+        result = self._convolve(x.unflatten(1, (copies // packed, -1)).flatten(0, 1), weight)
+        return result.unflatten(0, (x.shape[0], copies // packed)).flatten(1, 2)
 
     def _convolve(
         self, x: Tensor, weight: Tensor, bias: Tensor | None = None, groups: int = 1
@@ -187,23 +202,22 @@ def _mix(x: Tensor, mixing: Tensor, bias: Tensor | None, groups: int) -> Tensor:
     return mixed.unflatten(2, x.shape[2:])
 
 
-def _packing(channels: int, copies: int) -> int:
-    """Return how many copies of a kernel with so many channels share a group."""
-    fitting = range(1, max(_CHANNEL_BLOCK // channels, 1) + 1)
+def _packing(channels: int, copies: int, block: int) -> int:
+    """Return how many copies of a kernel with so many channels share a block of channels."""
+    fitting = range(1, max(block // channels, 1) + 1)
     return max([count for count in fitting if copies % count == 0])
 
 
-def _repeated(kernel: Tensor, copies: int) -> tuple[Tensor, int]:
-    """Return the weight and the groups that apply a kernel to so many sets of channels.
+def _block_diagonal(kernel: Tensor, packed: int, groups: int) -> Tensor:
+    """Return the weight that applies a kernel to ``packed`` sets of channels in each group.
 
     Copies of a thin kernel are packed along the diagonal of one group, which is faster than the
     same number of multiplications in narrow groups.
     """
     outputs, inputs, positions = kernel.shape
-    packed = _packing(max(outputs, inputs), copies)
-    diagonal = kernel[..., None].expand(copies // packed, -1, -1, -1, packed)
+    diagonal = kernel[..., None].expand(groups, -1, -1, -1, packed)
     blocks = torch.diag_embed(diagonal, dim1=1, dim2=3)  # (group, copy, out, copy, in, position)
-    return blocks.reshape(copies * outputs, packed * inputs, positions), copies // packed
+    return blocks.reshape(groups * packed * outputs, packed * inputs, positions)
 
 
 def _arguments(layer: nn.Module) -> dict[str, Any]:

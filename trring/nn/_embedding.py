@@ -17,7 +17,7 @@ from trring.nn._arcs import (
     without_autocast,
 )
 from trring.nn._layer import RingLayer, obstacle_to_replacing
-from trring.nn._modes import Modes, ModesLike, split_modes
+from trring.nn._modes import Modes, ModesLike, factors
 
 # Every core costs a lookup and a product for each row, so a table has fewer, longer ones.
 _MODE_LENGTH = 64
@@ -38,8 +38,9 @@ class RingEmbedding(RingLayer):
     padding_idx : int, optional
         This row gets no gradient. It is held in the buffer ``padding_row``, which starts as zero.
     ranks, modes : optional
-        As for `RingLinear`. ``modes`` has the factors of ``num_embeddings`` first, and by default
-        they are about 64 or less.
+        As for `RingLinear`. ``modes`` has the factors of ``num_embeddings`` first. By default they
+        are about 64 or less, and ``embedding_dim`` has one core. Factoring it saves storage at a
+        given rank, but no time.
 
     Examples
     --------
@@ -117,7 +118,8 @@ class RingEmbedding(RingLayer):
 
     @staticmethod
     def _default_modes(lengths: Sequence[int]) -> Modes:
-        return split_modes(lengths, _MODE_LENGTH)
+        """Factoring the columns would save storage but no time, since every row meets them."""
+        return factors(lengths[0], _MODE_LENGTH), (lengths[1],)
 
     @classmethod
     def _obstacle(cls, layer: nn.Module) -> str | None:
@@ -149,7 +151,7 @@ def _slices(arc: Arc, indices: Tensor, length: int, count: int) -> Tensor:
         digits = digits if product is None else digits % mode
         slices = nn.functional.embedding(digits, core.transpose(0, 1).flatten(1))
         slices = slices.unflatten(1, (left, right))
-        product = slices if product is None else product @ slices
+        product = slices if product is None else torch.bmm(product, slices)
     return product
 
 

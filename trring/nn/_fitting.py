@@ -1,19 +1,21 @@
 """Fitting a ring to a weight: to a tolerance, at given ranks, or within a number of scalars."""
 
+import contextlib
 import itertools
 import math
 import warnings
-from collections.abc import Sequence
+from collections.abc import Iterator, Sequence
 from dataclasses import dataclass
 from typing import NamedTuple
 
 import torch
 from torch import Tensor
 
+from trring._api.complete import complete
 from trring._api.decompose import decompose
 from trring._api.tr_als import tr_als
 from trring._api.tr_svd import tr_svd
-from trring._kernels.arguments import as_choice, as_rtol, as_seed
+from trring._kernels.arguments import as_choice, as_ranks, as_rtol, as_seed
 from trring._kernels.tolerance import Tolerance, ToleranceWarning, default_rtol, warn
 from trring._ring.ring import TensorRing
 from trring.nn._arcs import contracted, without_autocast
@@ -26,6 +28,8 @@ class Settings:
     #: Rounding the cores to the layer's dtype can push a fit over rtol. It is then repeated at
     #: these shares of what the rounding leaves of rtol.
     retry_shares: tuple[float, ...] = (0.99, 0.7)
+    #: A matrix of more entries is searched for short modes only if a train of them is promising.
+    search_entries: int = 2**18
     #: The search for the tolerance that a size allows ends when it is known to this factor.
     resolution: float = 1.01
     #: Entries that the layer never reads are refilled from the ring, for so many sweeps at a time,
@@ -33,6 +37,9 @@ class Settings:
     refill_sweeps: int = 4
     refill_gain: float = 0.01
     refills: int = 50
+    #: Completion leaves more local minima than ALS, and needs no refills. It follows a miss at given
+    #: ranks if its sweep takes at most so many multiplications.
+    completion_work: int = 10**7
     #: The error is summed in double precision, over blocks of this many entries.
     block_entries: int = 2**20
 
@@ -103,7 +110,7 @@ class Fitter:
             dtype = str(self._weight.dtype).removeprefix("torch.")
             cause = f"{dtype} is not precise enough. Loosen rtol, or use a wider dtype"
             if ranks is not None and fit.relative_error > self._rounding(fit.core_count):
-                cause = "the ranks are limited. Allow larger ranks"
+                cause = "the ranks are limited. Allow larger ranks, or try another seed"
             goal = "the default tolerance" if rtol is None else f"rtol={rtol:g}"
             warn(
                 f"The relative error of {self._name} is {fit.relative_error:.3g}, above {goal}, "
@@ -117,11 +124,14 @@ class Fitter:
 
     def to_tolerance(self, rtol: float | None, modes: ModesLike | None = None) -> Fit:
         """Return the smallest fit that meets the tolerance, or else the most accurate."""
-        choices = self._foldings() if modes is None else [self._as_modes(modes)]
-        fits = [self._checked(choice, rtol) for choice in choices]
+        first, *others = self._foldings() if modes is None else [self._as_modes(modes)]
+        fits = [self._checked(first, rtol)]
+        for split in others:
+            if not self.meets(fits[0], rtol) or self._may_pay(split, rtol, fits[0]):
+                fits.append(self._checked(split, rtol))
         if met := [fit for fit in fits if self.meets(fit, rtol)]:
             return min(met, key=lambda fit: fit.storage)
-        return min(fits, key=lambda fit: fit.relative_error)
+        return _more_accurate(*fits)
 
     def within_storage(self, storage: float) -> Fit | None:
         """Return the most accurate fit found of at most so many scalars, if there is one."""
@@ -129,14 +139,16 @@ class Fitter:
         for modes in self._foldings():
             if (rank := int(storage // sum(itertools.chain(*modes)))) < 1:
                 continue
+            if best is not None and not self._may_pay(modes, best.relative_error, best):
+                continue
             x = self._folded(modes)
             if x.ndim == 2:
                 # The truncated SVD is the best ring of two cores.
-                with without_autocast(x):
+                with _inner_fit(x):
                     best = self._finished(tr_svd(x, max_rank=rank, seed=self._seed), modes)
             elif (ring := self._bisect(x, storage, best)) is not None:
                 fit = self._finished(ring, modes)
-                best = fit if best is None or fit.relative_error < best.relative_error else best
+                best = fit if best is None else _more_accurate(best, fit)
         return best
 
     def _bisect(self, x: Tensor, storage: float, to_beat: Fit | None) -> TensorRing | None:
@@ -160,6 +172,18 @@ class Fitter:
         split = split_modes(self._lengths) if self._default_modes == whole else self._default_modes
         return list(dict.fromkeys([whole, split]))
 
+    def _may_pay(self, split: Modes, rtol: float | None, whole: Fit) -> bool:
+        """Tell whether to search short modes, at ten times the cost of a matrix's truncated SVD.
+
+        They pay only if the singular vectors have structure, and one train shows whether they do.
+        """
+        is_large_matrix = self._weight.ndim == 2 and self._weight.numel() > SETTINGS.search_entries
+        if not is_large_matrix or self._method != "auto":
+            return True
+        with _inner_fit(x := self._folded(split)):
+            train = tr_svd(x, rtol=rtol, seed=self._seed)
+        return train.storage + self._row_storage < whole.storage
+
     def _as_modes(self, modes: ModesLike | None) -> Modes:
         return as_modes(modes, self._lengths, self._default_modes)
 
@@ -173,41 +197,37 @@ class Fitter:
         left = math.sqrt(max(2 - min(fit.relative_error / rtol, 2) ** 2, 0)) * rtol
         for aim in dict.fromkeys([*(share * left for share in SETTINGS.retry_shares), 0.0]):
             trial = self._finished(self._decomposed(x, aim), modes)
-            fit = min(fit, trial, key=lambda fit: fit.relative_error)
+            fit = _more_accurate(fit, trial)
             if self.meets(fit, rtol):
                 break
         return fit
 
     def _decomposed(self, x: Tensor, rtol: float | None, max_rank: int | None = None) -> TensorRing:
-        # Only the finished layer's error counts, and `fit` warns of that.
-        with (
-            warnings.catch_warnings(action="ignore", category=ToleranceWarning),
-            without_autocast(x),
-        ):
+        with _inner_fit(x):
             return decompose(x, rtol=rtol, max_rank=max_rank, method=self._method, seed=self._seed)
 
     def _at_ranks(self, ranks: int | Sequence[int], modes: Modes, rtol: float | None) -> Fit:
         """Run ALS. The entries that the layer never reads are imputed, not fitted as zeros."""
-        x = self._folded(modes)
+        x, ranks = self._folded(modes), as_ranks(ranks, sum(map(len, modes)))
         is_read = torch.ones_like(self._weight, dtype=torch.bool)
         if self._exact_row is not None:
             is_read[self._exact_row] = False
         is_read = _padded(is_read, modes)
-        with (
-            warnings.catch_warnings(action="ignore", category=ToleranceWarning),
-            without_autocast(x),
-        ):
+        is_small = x.numel() * x.ndim * max(ranks) ** 4 <= SETTINGS.completion_work
+        with _inner_fit(x):
             ring = tr_als(x, ranks, rtol=rtol, seed=self._seed)
             best = self._finished(ring, modes)
+            if rtol and is_small and is_read.any() and not self.meets(best, rtol):
+                completed = complete(x, is_read, ranks=ranks, rtol=rtol, seed=self._seed)
+                best = _more_accurate(best, self._finished(completed, modes))
             for _ in range(0 if is_read.all() else SETTINGS.refills):
                 if self.meets(best, rtol):
                     break
                 x = torch.where(is_read, x, ring.full())
                 sweeps = SETTINGS.refill_sweeps
                 ring = tr_als(x, ranks, init=ring, max_sweeps=sweeps, seed=self._seed)
-                before, fit = best.relative_error, self._finished(ring, modes)
-                best = min(best, fit, key=lambda fit: fit.relative_error)
-                if fit.relative_error > (1 - SETTINGS.refill_gain) * before:
+                before, best = best, _more_accurate(best, self._finished(ring, modes))
+                if best.relative_error > (1 - SETTINGS.refill_gain) * before.relative_error:
                     break
         return best
 
@@ -230,6 +250,17 @@ class Fitter:
         like = self._weight.new_empty(0, dtype=self._working_dtype)
         stored = cores * float(torch.finfo(self._weight.dtype).eps)
         return max(Tolerance(None, like, cores - 1).limit, stored)
+
+
+@contextlib.contextmanager
+def _inner_fit(x: Tensor) -> Iterator[None]:
+    """Fit in the dtype of ``x``, silently: only the finished layer's error counts."""
+    with warnings.catch_warnings(action="ignore", category=ToleranceWarning), without_autocast(x):
+        yield
+
+
+def _more_accurate(*fits: Fit) -> Fit:
+    return min(fits, key=lambda fit: fit.relative_error)
 
 
 def _padded(weight: Tensor, modes: Modes) -> Tensor:

@@ -1,9 +1,10 @@
 """`RingLinear`, and the order in which it contracts."""
 
+import importlib
 import math
 import sys
 from collections.abc import Sequence
-from typing import Any, Self
+from typing import Any, Self, cast
 
 import torch
 from torch import Tensor, nn
@@ -124,7 +125,8 @@ class RingLinear(RingLayer):
             outputs, inputs = layer.weight.shape
             return cls(inputs, outputs, layer.bias is not None, "meta")
         inputs, outputs = layer.weight.shape
-        return TransposedRingLinear(inputs, outputs, device="meta")  # type: ignore[return-value]
+        transposed: Any = TransposedRingLinear(inputs, outputs, device="meta")
+        return cast(Self, transposed)
 
     def _empty_dense(self) -> nn.Module:
         return nn.Linear(self.in_features, self.out_features, self.bias is not None, "meta")
@@ -140,11 +142,10 @@ class TransposedRingLinear(RingLinear):
 
     def to_module(self) -> nn.Module:
         """Return the ``Conv1D`` with the same weight and bias."""
-        from transformers.pytorch_utils import Conv1D
-
+        utilities = importlib.import_module("transformers.pytorch_utils")
         plain = super().to_module()
         with torch.device("meta"):
-            layer = Conv1D(self.out_features, self.in_features)
+            layer = utilities.Conv1D(self.out_features, self.in_features)
         layer.weight, layer.bias = plain.weight, plain.bias
         return layer.train(self.training)
 

@@ -135,7 +135,7 @@ def _ring_types() -> dict[type, type[RingLayer]]:
 
 def _groups(model: nn.Module) -> list[_Group]:
     groups: dict[int, _Group] = {}
-    kinds = tuple(_ring_types())
+    kinds: tuple[Any, ...] = tuple(_ring_types())
     for name, layer in model.named_modules(remove_duplicate=False):
         if isinstance(layer, kinds):
             # Reading a parametrised weight would run its parametrisation, which may keep state.
@@ -195,10 +195,10 @@ def _fitted_cores(
     fit = fitter.to_tolerance(rtol) if ratio is None else fitter.within_storage(size / ratio)
     if fit is None:
         return "no ring is that small"
-    if fit.storage >= size:
-        return "a ring would not be smaller"
     if ratio is None and not fitter.meets(fit, rtol):
         return "its dtype is not precise enough for rtol"
+    if fit.storage >= size:
+        return "a ring would not be smaller"
     return _parameters.as_parameters(fit.arcs, group.weight.requires_grad)
 
 
