@@ -33,8 +33,8 @@ def of_equal_size(build, ring):
     return best
 
 
-def linear(inputs, outputs):
-    ring = RingLinear(inputs, outputs)
+def linear(inputs, outputs, options):
+    ring = RingLinear(inputs, outputs, **options)
 
     def peer(form, implementation):
         options = {"factorization": form, "implementation": implementation}
@@ -68,8 +68,8 @@ def convolution(channels, side, options):
     return ring, peers, lambda batch: torch.randn(batch, channels, side, side, requires_grad=True)
 
 
-def embedding(rows, columns):
-    ring = RingEmbedding(rows, columns)
+def embedding(rows, columns, options):
+    ring = RingEmbedding(rows, columns, **options)
 
     def peer(form):
         return lambda rank: tltorch.FactorizedEmbedding(
@@ -103,39 +103,39 @@ def best_times(layers, x, clock, seconds):
     return best
 
 
-def compare(title, case, batches, clock, seconds):
+def rows_of(title, case, batches, clock, seconds):
+    """Yield a row for each batch size, with the peer's form that is fastest there."""
     ring, builders, draw = case
     peers = [(form, of_equal_size(b, ring)) for form, builds in builders.items() for b in builds]
-    dense, sizes = ring.to_module(), {form: size(layer) for form, layer in peers}
-    print(f"\n### {title}\n\nParameters: ring {size(ring):,}, dense {size(dense):,}, ", end="")
-    print(", ".join(f"`{form}` {count:,}" for form, count in sizes.items()) + ".")
-
-    def row(batch):
-        layers = [ring, dense, *(layer for _, layer in peers)]
+    layers = [ring, ring.to_module(), *(layer for _, layer in peers)]
+    for batch in batches:
         ours, plain, *others = best_times(layers, draw(batch), clock, seconds)
-        theirs = [
-            min(time for (name, _), time in zip(peers, others, strict=True) if name == form)
-            for form in builders
-        ]
-        times = (f"{1000 * t:,.{2 if t < 0.01 else 0}f}" for t in (ours, plain, *theirs))
-        return f"{batch:,}", *times, f"{plain / ours:.1f}", f"{min(theirs) / ours:.1f}"
-
-    forms = (f"`{form}`" for form in builders)
-    header = ["Batch", "Ring, ms", "Dense", *forms, "Dense / ring", "Fastest peer / ring"]
-    print_table(header, map(row, batches))
+        form, peer = peers[others.index(theirs := min(others))]
+        times = (f"{1000 * t:,.{2 if t < 0.01 else 0}f}" for t in (ours, plain, theirs))
+        ratios = f"{plain / ours:.1f}", f"{theirs / ours:.2f}"
+        yield title, f"{size(ring):,}", f"{batch:,}", *times, f"`{form}`, {size(peer):,}", *ratios
 
 
+HEADER = [
+    *("Layer", "Parameters", "Batch", "Ring, ms", "Dense, ms", "Peer, ms"),
+    *("Peer's form, parameters", "Dense / ring", "Peer / ring"),
+]
+#: The title, the builder with its sizes, the ring's options and the batch sizes.
 CASES = {
-    "linear": ("Linear, 4096 to 4096", linear, (4096, 4096), (1, 32, 256, 1024)),
-    "narrow": ("Linear, 768 to 3072", linear, (768, 3072), (1, 32, 1024)),
-    "convolution": (
-        "Convolution, 256 channels, 3 × 3, on 14 × 14",
-        convolution,
-        (256, 14, {}),
-        (1, 32),
+    "linear": ("Linear 4096 → 4096", linear, (4096, 4096), {}, (1, 32, 256, 1024)),
+    "narrow": ("Linear 768 → 3072", linear, (768, 3072), {}, (1, 32, 1024)),
+    "rank16": ("Linear 768 → 3072, rank 16", linear, (768, 3072), {"ranks": 16}, (32,)),
+    "convolution": ("Convolution 256 × 14 × 14", convolution, (256, 14), {}, (1, 32)),
+    "thin": ("Convolution 64 × 56 × 56", convolution, (64, 56), {}, (1, 8)),
+    "rank8": ("Convolution 128 × 28 × 28, rank 8", convolution, (128, 28), {"ranks": 8}, (8,)),
+    "embedding": ("Embedding 50,000 × 512", embedding, (50_000, 512), {}, (1, 32, 1024, 8192)),
+    "factored": (
+        "Embedding 50,000 × (16 · 32)",
+        embedding,
+        (50_000, 512),
+        {"modes": ((25, 40, 50), (16, 32))},
+        (1024,),
     ),
-    "thin": ("Convolution, 64 channels, 3 × 3, on 56 × 56", convolution, (64, 56, {}), (1, 8)),
-    "embedding": ("Embedding, 50,000 × 512", embedding, (50_000, 512), (1, 32, 1024, 8192)),
 }
 
 
@@ -149,9 +149,13 @@ def main():
     warnings.filterwarnings("ignore", module="tltorch|tensorly")
     torch.manual_seed(0)
     torch.ones(1, requires_grad=True).backward(torch.ones(1))  # This imports modules, once.
-    for name in options.cases or CASES:
-        title, build, sizes, batches = CASES[name]
-        compare(title, build(*sizes), batches, clock, options.seconds)
+
+    def rows():
+        for name in options.cases or CASES:
+            title, build, sizes, ring, batches = CASES[name]
+            yield from rows_of(title, build(*sizes, ring), batches, clock, options.seconds)
+
+    print_table(HEADER, rows())
 
 
 if __name__ == "__main__":

@@ -1,7 +1,8 @@
 """Compress a pretrained language model, and print the change in its outputs against its size.
 
 Needs torch and transformers. The default is `distilbert/distilgpt2`, which is downloaded from
-huggingface.co. Nothing is fine-tuned, so this shows how little trained weights compress as they are.
+huggingface.co. Nothing is fine-tuned, so this shows how little trained weights compress as they
+are. The embeddings suffer most, and stay dense unless asked for.
 """
 
 import argparse
@@ -40,8 +41,8 @@ def compare(model, original, tokens):
 def main(arguments=None):
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("--model", default="distilbert/distilgpt2", help="a name or a folder")
-    parser.add_argument("--rtol", type=float, nargs="+", default=[0.1, 0.2, 0.3, 0.5])
-    parser.add_argument("--skip", nargs="*", default=[], help="submodules to leave dense")
+    parser.add_argument("--rtol", type=float, nargs="+", default=[0.2, 0.3, 0.4, 0.5])
+    parser.add_argument("--embeddings", action="store_true", help="compress the embeddings too")
     parser.add_argument("--text", type=Path, help="a file whose start is the test text")
     parser.add_argument("--layers", action="store_true", help="print each layer's size and error")
     options = parser.parse_args(arguments)
@@ -49,12 +50,15 @@ def main(arguments=None):
     text = options.text.read_text("utf-8") if options.text else TEXT
     tokenizer = AutoTokenizer.from_pretrained(options.model)
     tokens = tokenizer(text, return_tensors="pt", truncation=True).input_ids
+    embeddings = [name for name, m in model.named_modules() if isinstance(m, torch.nn.Embedding)]
 
     row = "{:>6}{:>9}{:12,}{:12,.1f}{:12.3f}{:12.0%}".format
     print("  rtol    rings  parameters  perplexity  divergence  same token")
     print(row("dense", "", *compare(model, model, tokens)), flush=True)
     for rtol in options.rtol:
-        small, table = compress_model(model, rtol=rtol, skip=options.skip)
+        small, table = compress_model(
+            model, rtol=rtol, skip=() if options.embeddings else embeddings
+        )
         rings = f"{sum(layer.reason is None for layer in table)} of {len(table)}"
         print(row(rtol, rings, *compare(small, model, tokens)), flush=True)
         if options.layers:

@@ -5,6 +5,7 @@ same split, batches and optimiser. Each seed draws another split.
 """
 
 import argparse
+from functools import partial
 
 import torch
 from sklearn.datasets import load_digits
@@ -13,7 +14,11 @@ from torch import nn
 from trring.nn import RingConv2d, RingLinear
 
 TEST_IMAGES, BATCH = 450, 64
-TWINS = {"dense": (nn.Conv2d, nn.Linear), "ring": (RingConv2d, RingLinear)}
+# These ranks keep the whole ring network below a tenth of the dense one's parameters.
+TWINS = {
+    "dense": (nn.Conv2d, nn.Linear),
+    "ring": (partial(RingConv2d, ranks=5), partial(RingLinear, ranks=9)),
+}
 
 
 def network(convolution, linear):
@@ -56,7 +61,7 @@ def run(twin, seed, epochs):
 
 def main():
     parser = argparse.ArgumentParser(description=__doc__)
-    parser.add_argument("--seeds", type=int, default=5)
+    parser.add_argument("--seeds", type=int, default=10)
     parser.add_argument("--epochs", type=int, default=20)
     options = parser.parse_args()
     for twin in TWINS:
