@@ -1,4 +1,4 @@
-"""The stress test's cases for `trring.nn`. They import PyTorch only when they run, and run on it."""
+"""The stress test's cases for `trring.nn`. They run on PyTorch, and import it only then."""
 
 import math
 

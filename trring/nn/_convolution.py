@@ -197,6 +197,10 @@ def _mix(x: Tensor, mixing: Tensor, bias: Tensor | None, groups: int) -> Tensor:
     is_large = planned(x.shape[-2] * x.shape[-1]) >= _PIXELS_PER_CHANNEL * min(mixing.shape)
     if not (is_large and groups == 1 and x.ndim == 4 and x.is_contiguous()):
         return conv2d(x, mixing[:, :, None, None], bias, groups=groups)
+    if planned(x.shape[0]) == 1:
+        pair = mixing, x.view(x.shape[1], -1)
+        mixed = torch.mm(*pair) if bias is None else torch.addmm(bias[:, None], *pair)
+        return mixed.view(1, -1, *x.shape[2:])
     pair = mixing.expand(x.shape[0], -1, -1), x.flatten(2)
     mixed = torch.bmm(*pair) if bias is None else torch.baddbmm(bias[:, None], *pair)
     return mixed.unflatten(2, x.shape[2:])

@@ -37,8 +37,8 @@ class Settings:
     refill_sweeps: int = 4
     refill_gain: float = 0.01
     refills: int = 50
-    #: Completion leaves more local minima than ALS, and needs no refills. It follows a miss at given
-    #: ranks if its sweep takes at most so many multiplications.
+    #: Completion escapes more local minima than ALS, and needs no refills. It follows a miss at
+    #: given ranks if its sweep takes at most so many multiplications.
     completion_work: int = 10**7
     #: The error is summed in double precision, over blocks of this many entries.
     block_entries: int = 2**20

@@ -80,8 +80,8 @@ class RingLayer(nn.Module):  # type: ignore[misc]
             The relative error allowed, in the Frobenius norm. The default is just above the dtype's
             rounding noise.
         ranks : int or sequence of int, optional
-            Fit exactly these ranks, by `tr_als`. It may end in a local minimum. An ``rtol`` given as
-            well stops the fit early, and makes it search longer on a small layer that misses.
+            Fit exactly these ranks, by `tr_als`. It may end in a local minimum. An ``rtol`` given
+            as well stops the fit early, and makes it search longer on a small layer that misses.
         modes : sequence of sequences of int, optional
             As for the constructor, whose default applies with ``ranks``. Without ``ranks``, one
             core for each axis is tried too, and the smaller ring is kept.
