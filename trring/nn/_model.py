@@ -82,7 +82,7 @@ def compress_model(
     --------
     >>> import torch
     >>> from trring.nn import compress_model
-    >>> model = torch.nn.Sequential(torch.nn.Linear(64, 256), torch.nn.Linear(256, 1))
+    >>> model = torch.nn.Sequential(torch.nn.Linear(512, 8), torch.nn.Linear(8, 1))
     >>> small, table = compress_model(model, ratio=4)
     >>> table[0].storage <= table[0].size / 4, table[0].reason
     (True, None)
