@@ -21,7 +21,7 @@ from trring._codec.block import DTYPES
 from trring._codec.bounds import Request, Sums
 from trring._codec.encoder import encode_block
 from trring._codec.layout import BLOCK_ENTRIES, Layout
-from trring._codec.network_encoder import encode_network
+from trring._codec.network_encoder import encode_network, left_after_expanding
 from trring._codec.source import Source
 from trring._graph.network import TensorNetwork
 from trring._kernels import margins
@@ -73,6 +73,7 @@ def encode_array(x: Any, request: Request) -> tuple[Layout, Blocks]:
     return layout, each(partial(_encode_part, request), _allowances(surveys, request))
 
 
+@np.errstate(all="ignore")
 def _encode_value(value: Container, request: Request) -> tuple[Layout, Blocks]:
     if not isinstance(value, TensorRing | TensorNetwork):
         raise TypeError(
@@ -83,11 +84,12 @@ def _encode_value(value: Container, request: Request) -> tuple[Layout, Blocks]:
     net = value.to("numpy")
     for k, core in enumerate(net.cores):
         require_finite(core, f"Core {k}")
-    if request.max_error is not None and math.prod(net.shape) <= BLOCK_ENTRIES:
-        return encode_array(net.full(), request)
     is_ring = isinstance(net, TensorRing)
     layout = Layout(net.shape, net.shape, np.dtype(net.dtype).name, is_ring=is_ring)
     network = TensorNetwork.from_ring(net) if isinstance(net, TensorRing) else net
+    is_by_entry = request.max_error is not None and math.prod(net.shape) <= BLOCK_ENTRIES
+    if is_by_entry and (left := left_after_expanding(network, request)):
+        return encode_array(net.full(), left)
     return layout, iter([encode_network(network, request)])
 
 
@@ -127,21 +129,25 @@ def _shared_out(max_memory: float | None, dtype: np.dtype[Any]) -> tuple[int, in
     return int(max(min(os.cpu_count() or 1, room / (width * entries)), 1)), entries
 
 
+@np.errstate(all="ignore")
 def _encode_whole(x: HostArray, request: Request) -> tuple[bytes, Sums]:
     source = Source(x)
     return encode_block(source, request.allowed(source.sums), request)
 
 
+@np.errstate(all="ignore")
 def _survey(block: Any, request: Request) -> _Survey:
     source = Source(block := _on_host(block))
     curve = source.squared_errors() if request.rtol or request.rmse else np.zeros(len(rate.STEPS))
     return _Survey(source.sums, curve.astype(np.float32), np.ma.isMaskedArray(block))
 
 
+@np.errstate(all="ignore")
 def _encode_part(request: Request, block: Any, allowed: float) -> tuple[bytes, Sums]:
     return encode_block(Source(_on_host(block)), allowed, request)
 
 
+@np.errstate(all="ignore")
 def _allowances(surveys: Sequence[_Survey], request: Request) -> list[float]:
     """Share out the error as one step for all blocks would, which takes the fewest bytes."""
     whole = Sums.total(survey.sums for survey in surveys)
