@@ -59,6 +59,7 @@ nav:
   - In practice:
       - backends.md
       - tracing.md
+      - layers.md
       - large-data.md
       - command-line.md
       - data-files.md
@@ -78,6 +79,7 @@ nav:
       - benchmarks/graphs.md
       - benchmarks/compress.md
       - benchmarks/large-data.md
+      - benchmarks/layers.md
       - benchmarks/paper.md
   - algorithms.md
   - architecture.md

@@ -49,10 +49,11 @@ def types(session):
     session.run("pytest", "-q", "tests/test_typing.py")
 
 
+WITH_TORCH = ["ml_dtypes", "safetensors", "scikit-learn", "tntorch", "transformers"]
 BACKENDS = {
     "numpy": [".[dask,io,plot]", "quimb"],
     "strict": [".", "array-api-strict>=2.6"],
-    "torch": [".", TORCH, "tntorch", "ml_dtypes", "safetensors"],
+    "torch": [".", TORCH, *WITH_TORCH],
     "jax": [".[jax]"],
 }
 
@@ -133,7 +134,7 @@ def lowest(session):
 def cuda(session, backend):
     """Run the tests on the first GPU, with CUDA 12. It is an error if there is none."""
     library = {
-        "torch": ["torch", "tntorch", "ml_dtypes", "safetensors"],
+        "torch": ["torch", *WITH_TORCH],
         "jax": ["jax[cuda12]"],
         "cupy": EXTRAS["cuda12"],
     }

@@ -34,16 +34,11 @@ def pytest_ignore_collect(collection_path, config):
     """Leave out the files whose imports this environment lacks."""
     if collection_path.name in ("test_cupy_signatures.py", "test_typing.py"):
         return True  # They run only when they are named.
-    needs_extras = (
-        "formats",
-        "test_dask.py",
-        "test_input_formats.py",
-        "test_plot.py",
-        "test_zarr_codec.py",
-    )
-    return (
-        True if collection_path.name in needs_extras and "numpy" not in requested(config) else None
-    )
+    if collection_path.name.startswith("test_nn_") and "torch" not in requested(config):
+        return True
+    needs_extras = "formats test_dask test_input_formats test_plot test_zarr_codec"
+    is_skipped = collection_path.stem in needs_extras.split() and "numpy" not in requested(config)
+    return is_skipped or None
 
 
 def pytest_generate_tests(metafunc):

@@ -22,6 +22,7 @@ import numpy as np
 import trring as tr
 from stress_calls import CASES
 from stress_inputs import Inputs, expanded, frobenius
+from stress_layers import LAYER_CASES
 from support import Place
 from trring._linalg import truncation
 
@@ -56,6 +57,7 @@ REFUSALS = {
     ValueError: "cannot be deleted",
 }
 _NAMES = [name for name, (_, weight) in CASES.items() for _ in range(weight)]
+_TORCH_NAMES = _NAMES + [name for name, (_, weight) in LAYER_CASES.items() for _ in range(weight)]
 
 
 @functools.cache
@@ -79,7 +81,7 @@ def lowered_thresholds(backend):
 def run(seed, on, name=None):
     """Run one case. Return what became of it, and a description if that is a violation."""
     draw = Inputs(seed, on)
-    name = name or draw.choice(_NAMES)
+    name = name or draw.choice(_TORCH_NAMES if on.name == "torch" else _NAMES)
     with (
         lowered_thresholds(on.backend) if seed % 2 else contextlib.nullcontext(),
         mock.patch.object(truncation, "PlainSvd", wraps=truncation.PlainSvd) as plain_svd,
@@ -87,7 +89,7 @@ def run(seed, on, name=None):
     ):
         warnings.simplefilter("always")
         try:
-            result, truth = CASES[name][0](draw)
+            result, truth = (CASES | LAYER_CASES)[name][0](draw)
             has_warned = any(warning.category is tr.ToleranceWarning for warning in caught)
             outcome = judge(draw, result, truth, has_warned, plain_svd.called)
         except Exception as error:

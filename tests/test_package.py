@@ -15,8 +15,8 @@ ROOT = Path(tr.__file__).parent
 MODULES = [path for path in sorted(ROOT.rglob("*.py")) if path.parent != ROOT]
 # Each subpackage may import only from those after it.
 LAYERS = """
-    _cli _api _files _codec _chunked _batch _graph_search _graph _operator _convert _ring _fitting
-    _svd _cores _plot _linalg _kernels
+    nn _cli _api _files _codec _chunked _batch _graph_search _graph _operator _convert _ring
+    _fitting _svd _cores _plot _linalg _kernels
 """
 LAYERS = LAYERS.split()
 OPTIONAL = {
@@ -54,7 +54,8 @@ def test_the_public_names():
         relative_error save select_graph solve tr_als tr_svd vdot
     """
     assert tr.__all__ == released.split()
-    assert sorted(name for name in vars(tr) if not name.startswith("_")) == tr.__all__
+    # Another test may have imported trring.nn.
+    assert sorted(name for name in {*vars(tr)} - {"nn"} if not name.startswith("_")) == tr.__all__
     assert tr.backends.__all__ == ["Backend", "available", "get", "register"]
 
 
@@ -84,7 +85,8 @@ def test_imports_point_one_way():
 def test_the_mathematics_and_the_adapters_know_nothing_of_each_other():
     adapters = Path(trring_backends.__file__).parent.glob("*.py")
     assert "trring" not in {name[0] for path in adapters for name in imports(path)}
-    assert not {"torch", "jax", "cupy"} & {name[0] for path in MODULES for name in imports(path)}
+    mathematics = [path for path in MODULES if layer_of(path) != "nn"]
+    assert not {"torch", "jax", "cupy"} & {n[0] for path in mathematics for n in imports(path)}
 
 
 def test_a_plain_call_imports_no_optional_or_slow_library():
