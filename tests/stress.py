@@ -48,6 +48,7 @@ THRESHOLDS = {
     "_CHEAP_SWEEP": 300,
     "_MOST_AXES": 3,
     "_LONG_AXIS": 2,
+    "_FEWEST_MATRICES": 1,
     "TILE_ENTRIES": 200,
 }
 #: The documented refusals, by words of their messages.

@@ -12,6 +12,7 @@ from hypothesis import strategies as st
 import trring as tr
 from support import decaying, dense, dtypes, eager, error, gaussian, host, rounding, seeds, shapes
 from trring._batch import stream
+from trring._linalg import stacked_iteration
 
 SHAPE = (6, 5, 4, 5)
 
@@ -238,3 +239,28 @@ def test_traffic_does_not_grow_with_the_batch(on, monkeypatch, options):
 def test_host_reads_for_each_bond(on, monkeypatch, options, reads):
     short, long = (traffic(on, monkeypatch, (3,) * d, 4, shift=0, r0=1, **options) for d in (3, 6))
     assert long["to_numpy"] - short["to_numpy"] == 3 * reads
+
+
+def gapped(count, dtype):
+    """Matrices of rank 2 with noise. Some are zero, exact, flat, or lead a start astray."""
+    xs = gaussian((count, 9, 2), dtype) @ gaussian((count, 2, 7), dtype, 1)
+    xs[3:] += 0.05 * gaussian(xs[3:].shape, dtype, 2)
+    xs[0], xs[5], xs[6] = 0, gaussian((9, 7), dtype), np.eye(9, 7)
+    xs[7] = np.eye(9, 7) * [1, 1e-3, 9e-4, 8e-4, 0, 0, 0]
+    return xs * np.geomspace(1e-6, 1e6, count, dtype=xs.real.dtype)[:, None, None]
+
+
+@pytest.mark.parametrize(("count", "shift"), [(255, 0), (256, 0), (256, 1)])
+def test_a_long_stack_at_fixed_ranks_is_as_good_as_its_svds(on, dtype, count, shift, monkeypatch):
+    iterate, lengths = stacked_iteration._iterate, []
+    spy = lambda stack, start: lengths.append(stack.shape[0]) or iterate(stack, start)  # noqa: E731
+    monkeypatch.setattr(stacked_iteration, "_iterate", spy)
+    xs = gapped(count, dtype)
+    batch = tr.decompose_batch(on.array(xs), ranks=np.roll((1, 2), shift), shift=shift)
+    assert (count in lengths) == (count >= 256)
+    values = np.linalg.svdvals(xs * np.float64(1))
+    norms = np.maximum(np.linalg.norm(values, axis=1), 1e-300)
+    best = np.linalg.norm(values[:, 2:], axis=1) / norms
+    reached = np.linalg.norm(host(batch.full()) - xs * np.float64(1), axis=(1, 2)) / norms
+    np.testing.assert_allclose(reached, best, rtol=1e-3, atol=rounding(dtype))
+    np.testing.assert_allclose(host(batch.errors), reached, rtol=5e-3, atol=rounding(dtype))

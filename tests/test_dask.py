@@ -210,3 +210,11 @@ def test_a_dask_array_inside_a_data_array_stays_a_dask_array():
 def test_calls_that_need_the_whole_array_say_so(call):
     with pytest.raises(TypeError, match=r"Dask array.*compute"):
         call(da.from_array(X))
+
+
+def test_masked_short_integers_are_coded_on_the_cluster(client):
+    x = (100 * X).astype(np.int16)
+    masked = da.ma.masked_greater(da.from_array(x, chunks=15), 150)
+    y = tr.decode(tr.encode(masked, max_error=3, max_memory=4e6))
+    assert np.array_equal(y.mask, x > 150)
+    assert np.abs(y - x).max() <= 3

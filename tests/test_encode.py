@@ -240,6 +240,11 @@ def test_high_effort_finds_other_structure(x):
     assert error(loaded(data).full(), x) <= 1e-9
 
 
+def test_progress_follows_the_search(capsys):
+    tr.encode(waves((9, 8)), rtol=0.02, effort="high", progress=True)
+    assert "7 steps" in capsys.readouterr().err
+
+
 def test_high_effort_with_no_time_is_the_default():
     assert kept(waves(), rtol=0.02, effort="high", max_time=0) == kept(waves(), rtol=0.02)
 

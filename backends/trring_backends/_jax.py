@@ -16,7 +16,6 @@ _register_pytree = cache(jax.tree_util.register_pytree_node)
 _nothing = jax.jit(lambda: 0)
 
 
-@jax.jit
 def _accurate_svd(matrix: Array) -> Any:
     svd = partial(jax.lax.linalg.svd, full_matrices=False)
     by_qr = partial(svd, algorithm=jax.lax.linalg.SvdAlgorithm.QR)
@@ -29,7 +28,7 @@ class JaxBackend(Backend):
     def svd_drivers(self, matrix: Array) -> list[Driver]:
         default = partial(jnp.linalg.svd, full_matrices=False)
         # A GPU's default, Jacobi, loses the small singular values that the error bound rests on.
-        return [_accurate_svd, default]
+        return [_jit(_accurate_svd), default]
 
     def triangle(self, matrix: Array) -> Array:
         return jnp.linalg.qr(matrix, mode="r")

@@ -10,6 +10,7 @@ from trring._kernels.arrays import HostArray, fused, like, project, to_host
 from trring._linalg.gradient import differentiable_basis
 from trring._linalg.spectrum import tails
 from trring._linalg.stacked import Method, StackedSpectrum
+from trring._linalg.stacked_iteration import leading_basis
 from trring._linalg.truncation import smallest_rank
 from trring_backends import Array, Backend
 
@@ -55,7 +56,7 @@ def _gather(backend: Backend, basis: Array, sources: Array, columns: Array) -> A
 
 @dataclass
 class FixedCuts:
-    """Gives every item the same rank, reading no value, so that tracing and gradients work."""
+    """Gives every item the same rank. Of a stack that is traced, no value is read."""
 
     method: Method
     _dropped: list[Array] = field(default_factory=list)
@@ -63,6 +64,9 @@ class FixedCuts:
     def __call__(self, stack: Array, rank: int) -> Array:
         """Return the bases."""
         if not backends.get(stack).is_tracked(stack):
+            if found := leading_basis(stack, rank, self.method):
+                self._dropped.append(found[1][:, None])
+                return found[0]
             spectrum = StackedSpectrum(stack, self.method)
             if rank < spectrum.width:
                 self._dropped.append(spectrum.energies[..., rank:])

@@ -28,6 +28,7 @@ from trring._kernels import margins
 from trring._kernels.arrays import HostArray
 from trring._kernels.container import Container
 from trring._kernels.inputs import convert, require_untraced, without_mask
+from trring._kernels.progress import Report, silent
 from trring._kernels.scaling import require_finite
 from trring._ring.ring import TensorRing
 
@@ -50,7 +51,7 @@ class _Survey(NamedTuple):
     is_masked: bool
 
 
-def encode_array(x: Any, request: Request) -> tuple[Layout, Blocks]:
+def encode_array(x: Any, request: Request, report: Report = silent) -> tuple[Layout, Blocks]:
     """Return how an array is divided, and its blocks in order, coded as they are asked for."""
     if isinstance(x, Container):
         return _encode_value(x, request)
@@ -65,7 +66,7 @@ def encode_array(x: Any, request: Request) -> tuple[Layout, Blocks]:
         if is_chunked(x):
             x = _on_host(x.compute() if is_dask_array(x) else x[(slice(None),) * len(shape)])
         layout = replace(layout, is_masked=np.ma.isMaskedArray(x))
-        return layout, (_encode_whole(x, request) for _ in range(layout.count))
+        return layout, (_encode_whole(x, request, report) for _ in range(layout.count))
 
     each = partial(_on_cluster if is_dask_array(x) else _in_threads, x, layout, workers)
     surveys = list(each(_survey, [request] * layout.count))
@@ -130,9 +131,9 @@ def _shared_out(max_memory: float | None, dtype: np.dtype[Any]) -> tuple[int, in
 
 
 @np.errstate(all="ignore")
-def _encode_whole(x: HostArray, request: Request) -> tuple[bytes, Sums]:
+def _encode_whole(x: HostArray, request: Request, report: Report) -> tuple[bytes, Sums]:
     source = Source(x)
-    return encode_block(source, request.allowed(source.sums), request)
+    return encode_block(source, request.allowed(source.sums), request, report)
 
 
 @np.errstate(all="ignore")
@@ -186,6 +187,9 @@ def _on_cluster(
     """Visit the blocks as tasks, on whichever scheduler Dask is set to use."""
     import dask
 
+    if np.ma.isMaskedArray(x._meta):
+        # Short integers cannot hold the default, and Dask would retry sending them for ever.
+        x = x.map_blocks(np.ma.array, fill_value=0, meta=x._meta)
     blocks = x.rechunk(layout.block, method="tasks").to_delayed().ravel()
     visits = (partial(_visit, function, extra) for extra in extras)
     tasks = (

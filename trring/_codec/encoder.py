@@ -21,6 +21,7 @@ from trring._codec.steps import Draft, largest_within
 from trring._codec.stored import estimated_bytes
 from trring._codec.tree import Factors, Tree
 from trring._kernels.effort import Exhausted
+from trring._kernels.progress import Report, silent
 
 # Steps for a bound on every entry start at this multiple of it, and move by this factor so often.
 _FIRST_STEP, _STEP_FACTOR, _MOST_MOVES = 1.6, 1.35, 3
@@ -28,7 +29,9 @@ _FIRST_STEP, _STEP_FACTOR, _MOST_MOVES = 1.6, 1.35, 3
 _ESTIMATE_FACTOR = 4
 
 
-def encode_block(source: Source, allowed: float, request: Request) -> tuple[bytes, Sums]:
+def encode_block(
+    source: Source, allowed: float, request: Request, report: Report = silent
+) -> tuple[bytes, Sums]:
     """Code a block so that its error has at most a given norm, in the units of its sums.
 
     The bytes are decoded and measured. If they fail, or are no fewer, the block is stored.
@@ -36,7 +39,11 @@ def encode_block(source: Source, allowed: float, request: Request) -> tuple[byte
     x, best = source.x, None
     max_error = math.inf if request.max_error is None else request.max_error
     if source.is_codable and (budget := source.budget(allowed, max_error)):
-        for data in sorted(_Search(source, budget, request).candidates(), key=len):
+        found = list[bytes]()
+        for data in _Search(source, budget, request).candidates():
+            found.append(data)
+            report(min(map(len, found)), math.nan)
+        for data in sorted(found, key=len):
             sums = source.measured(Block.from_bytes(data, x.shape, x.dtype).values())
             if sums.error <= allowed and sums.largest <= max_error:
                 best = data, sums
@@ -64,22 +71,22 @@ class _Search:
             step = 0 if budget.needs_norm else self._first_step
             inpainting.sparsify(self._x, source.gaps.is_known, request.seed, step, self._aim)
 
-    def candidates(self) -> list[bytes]:
+    def candidates(self) -> Iterator[bytes]:
         whole: Factors = tuple((length,) for length in self._x.shape)
         found = {whole: self._with_tree(whole, Settings(self._request.seed))}
+        yield from found[whole]
         if not self._request.is_thorough:
-            return found[whole]
-        deadline, others = self._request.deadline, list[bytes]()
+            return
         with suppress(Exhausted):
             for factors in alternatives.reshapes(self._x.shape):
-                deadline.require()
+                self._request.deadline.require()
                 found[factors] = self._with_tree(factors, Settings(self._request.seed))
+                yield from found[factors]
             best = min(found, key=lambda factors: min(map(len, found[factors]), default=math.inf))
             for settings in alternatives.variants(self._request.seed):
-                deadline.require()
-                others += self._with_tree(best, settings)
-            others += self._with_fitted_networks()
-        return [*others, *(data for own in found.values() for data in own)]
+                self._request.deadline.require()
+                yield from self._with_tree(best, settings)
+            yield from self._with_fitted_networks()
 
     def _with_tree(self, factors: Factors, settings: Settings) -> list[bytes]:
         draft = Draft([self._x], [factors], settings)

@@ -45,7 +45,7 @@ class Modelled:
 def fit(tokens: HostArray, is_used: HostArray | None) -> Modelled:
     """Fit a model to a tensor of tokens, which are not all zero."""
     grid, flat = Grid(tokens.shape), tokens.ravel()
-    nonzero = np.count_nonzero(flat)
+    nonzero = int(np.count_nonzero(flat))
     is_fine = nonzero >= _FINE_FROM
     model = Model(is_fine, _band_levels(tokens, is_used, is_fine), 0, [])
     priors = grid.priors(model)

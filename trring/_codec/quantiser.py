@@ -75,7 +75,7 @@ class Quantiser:
         return self._rounded(step)[1]
 
     def at(self, step: float) -> Quantised:
-        is_small = max(-self._values.min(initial=0), self._values.max(initial=0)) < 2**30 * step
+        is_small = float(np.abs(self._values).max(initial=0)) < 2**30 * step
         whole = np.empty(len(self._values), np.int32 if is_small else np.int64)
         offsets, _ = self._rounded(step, whole)
         is_kept = whole != 0
@@ -84,7 +84,7 @@ class Quantiser:
 
     def _rounded(self, step: float, out: HostArray | None = None) -> tuple[tuple[int, ...], float]:
         """Return the offsets that put the magnitudes at their means, and the squared error."""
-        (counts, sums), squares = np.zeros((2, 3)), 0.0
+        counts, sums, squares = np.zeros(3), np.zeros(3), 0.0
         for span in spans(len(self._values), _RUN):
             values, contexts = self._values[span], self._contexts[span].astype(np.intp)
             scaled = np.minimum(np.abs(values) / step, 2.0**61)

@@ -1,9 +1,10 @@
 """The bar behind ``progress=``."""
 
+import math
 from collections.abc import Callable, Iterator
 from contextlib import contextmanager
 
-#: Advances the bar by a step, and shows the best storage and relative error so far.
+#: Advances the bar by a step, and shows the best storage so far, and its error unless NaN.
 Report = Callable[[int, float], None]
 
 
@@ -22,7 +23,8 @@ def progress_bar(shown: bool, title: str) -> Iterator[Report]:
     with tqdm(desc=title, unit=" steps") as bar:
 
         def report(storage: int, error: float) -> None:
-            bar.set_postfix_str(f"storage {storage:,}, error {error:.3g}", refresh=False)
+            known = "" if math.isnan(error) else f", error {error:.3g}"
+            bar.set_postfix_str(f"storage {storage:,}{known}", refresh=False)
             bar.update()
 
         yield report

@@ -63,7 +63,7 @@ class Writer:
         if name in self._names:
             raise ValueError(f"The file has an array named {name!r} already.")
         self._names.add(name)
-        layout, blocks = encode_array(x, request)
+        layout, blocks = encode_array(x, request, report)
         nbytes, parts = 0, []
         for data, sums in blocks:
             self._record(_BLOCK, data)
