@@ -7,7 +7,9 @@ from typing import Any, Literal
 from trring._kernels.arguments import as_amount
 
 #: Why a call ended. `Info` explains each.
-StopReason = Literal["finished", "rtol", "stalled", "effort", "max_sweeps", "max_time"]
+StopReason = Literal[
+    "finished", "rtol", "stalled", "effort", "max_sweeps", "max_time", "max_evaluations"
+]
 
 #: The default effort, in multiplications.
 DEFAULT_WORK = 8e10

@@ -15,7 +15,8 @@ class Info:
     Attributes
     ----------
     rel_error : float
-        The measured ``‖result − input‖ / ‖input‖``.
+        The measured ``‖result − input‖ / ‖input‖``. For `cross` and `elementwise` it is an
+        estimate from samples.
     method : str
         The method that ran.
     shift, r0 : int or None
@@ -24,11 +25,13 @@ class Info:
     stop_reason : str
         Why the call ended. ``"finished"``: it had nothing left to try. ``"rtol"``: a fit reached
         the tolerance. ``"stalled"``: a fit no longer improved. ``"effort"``: a search used up its
-        default allowance of work, and ``max_time`` can grant more. ``"max_sweeps"`` and
-        ``"max_time"``: that limit was reached.
+        default allowance of work, and ``max_time`` can grant more. ``"max_sweeps"``,
+        ``"max_time"`` and ``"max_evaluations"``: that limit was reached.
     held_out_error : float or None
         For `complete`, the relative error on observed entries that were kept out of the fit. It
         is an estimate of the error on the missing ones.
+    evaluations : int or None
+        For `cross` and `elementwise`, the number of indices at which the function was evaluated.
     """
 
     rel_error: float
@@ -37,6 +40,7 @@ class Info:
     r0: int | None = None
     stop_reason: StopReason = field(default="finished", compare=False)
     held_out_error: float | None = field(default=None, compare=False)
+    evaluations: int | None = field(default=None, compare=False)
 
 
 def with_info(value: T, info: Info, return_info: bool) -> T | tuple[T, Info]:

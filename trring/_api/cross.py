@@ -1,0 +1,348 @@
+"""`cross` and `elementwise`: rings from samples of a function."""
+
+from collections.abc import Callable, Sequence
+from dataclasses import replace
+from functools import partial
+from typing import Any, Literal, Unpack, overload
+
+import numpy as np
+
+import trring_backends as backends
+from trring._convert.search import cheapest
+from trring._cores.contraction import Cores, ranks_of
+from trring._cores.edges import relative_to, reroute
+from trring._cores.extrema import beam
+from trring._cores.factored import Goal, RingCores, Rounded
+from trring._cores.rounding import round_cores
+from trring._cores.sampling import draw, for_search
+from trring._cross.black_box import BlackBox
+from trring._cross.search import Sampled, Search
+from trring._fitting.optimize_rounding import refit
+from trring._kernels.arguments import as_choice, as_positive, as_shape
+from trring._kernels.arrays import HostArray, epsilon
+from trring._kernels.effort import Deadline
+from trring._kernels.guarantee import measured
+from trring._kernels.indices import as_indices
+from trring._kernels.info import Info, with_info
+from trring._kernels.inputs import as_array, place, require_together, require_untraced
+from trring._kernels.integers import divisors
+from trring._kernels.options import CommonOptions
+from trring._kernels.progress import Report, progress_bar
+from trring._kernels.scaling import is_in_range
+from trring._kernels.tolerance import Tolerance, warn
+from trring._ring.ring import TensorRing, require_ring
+from trring_backends import Array, Device
+
+# The sampled error counts this many times when the tolerance is shared out, since an estimate from
+# samples tends to be low.
+_ESTIMATE_MARGIN = 2
+# The share of the tolerance that is left unspent, so that a user's own samples seldom exceed it.
+_UNSPENT_SHARE = 0.05
+# The most bonds to which the train's end is moved. Each costs a sweep, so a longer train tries only
+# those near its ends and its thinnest, and the time stays linear in its length.
+_MOST_ENDS = 12
+# The indices that `elementwise` starts from, for each ring: of large entries, and drawn by size.
+_START_POINTS = 16
+
+_CAUSES = {
+    "max_evaluations": "max_evaluations ended the run. Allow more",
+    "effort": "the error stopped falling as the ranks grew, as it does on noise. Loosen rtol, or "
+    "pass max_evaluations to go on",
+    "stalled": "more sweeps found no better pivots. Loosen rtol, or pass the indices of the "
+    "function's narrow features as start",
+}
+
+
+class _Options(CommonOptions, total=False):
+    max_evaluations: int | None
+    start: Array | None
+    method: str
+
+
+@overload
+def cross(
+    function: Callable[[Array], Array],
+    shape: Sequence[int],
+    *,
+    rtol: float | None,
+    return_info: Literal[False] = False,
+    **options: Unpack[_Options],
+) -> TensorRing: ...
+@overload
+def cross(
+    function: Callable[[Array], Array],
+    shape: Sequence[int],
+    *,
+    rtol: float | None,
+    return_info: Literal[True],
+    **options: Unpack[_Options],
+) -> tuple[TensorRing, Info]: ...
+@overload
+def cross(
+    function: Callable[[Array], Array],
+    shape: Sequence[int],
+    *,
+    rtol: float | None,
+    return_info: bool,
+    **options: Unpack[_Options],
+) -> TensorRing | tuple[TensorRing, Info]: ...
+def cross(
+    function: Callable[[Array], Array],
+    shape: Sequence[int],
+    *,
+    rtol: float | None,
+    max_rank: int | None = None,
+    max_evaluations: int | None = None,
+    start: Array | None = None,
+    method: str = "auto",
+    seed: int = 0,
+    progress: bool = False,
+    backend: Any = None,
+    device: Device = None,
+    return_info: bool = False,
+) -> TensorRing | tuple[TensorRing, Info]:
+    """Make a ring from a function of its indices, by sampling a small part of the grid.
+
+    The error is an **estimate** from fresh samples. A feature that no sample comes near can be
+    missed without a warning; ``start`` is the remedy. For a train of rank r, it takes O(d n r²)
+    evaluations and O(d n r³) operations.
+
+    Parameters
+    ----------
+    function : callable
+        Takes integer indices of shape ``(m, d)``, and returns ``m`` finite values. It never gets
+        an index twice. The ring has the library, device and dtype of its values.
+    shape : sequence of int
+    rtol : float or None
+        The relative error to reach, in the Frobenius norm. An estimate above it gets a
+        `ToleranceWarning`. None is just above the dtype's rounding noise.
+    max_rank : int, optional
+        A cap on every rank. The sampled train is held to twice that, or for ``"optimize"`` to
+        its square.
+    max_evaluations : int, optional
+        The most indices to evaluate, those of the estimate included. If that ends the run, the
+        best ring so far is returned with a warning. By default, a run ends once about a million
+        evaluations have not lowered the error.
+    start : integer array of shape (m, d), optional
+        Indices that are known to matter, such as those of narrow peaks.
+    method : {"auto", "optimize", "train"}, optional
+        ``"train"`` rounds the sampled train. ``"auto"`` searches for a cheaper ring, as `from_tt`
+        does. ``"optimize"`` goes on to fit a ring to it, which takes some seconds.
+    backend, device : optional
+        Where the function gets its indices, and where the ring goes. By default the indices are
+        NumPy's.
+    seed, progress : optional
+        As for `decompose`.
+    return_info : bool, optional
+        Return ``(ring, info)``, with the estimated error and the count of evaluations.
+
+    Raises
+    ------
+    ValueError, RuntimeError
+        If the function returns a wrong shape or a value that is not finite, or if it raises. The
+        message names the index.
+
+    Examples
+    --------
+    >>> def function(indices):
+    ...     return 1 / (1 + indices.sum(axis=1) / 31)
+    >>> ring, info = tr.cross(function, (32,) * 10, rtol=1e-6, return_info=True)
+    >>> info.rel_error <= 1e-6, info.evaluations < 50_000
+    (True, True)
+    >>> print(f"{ring[(31,) * 5 + (0,) * 5]:.5f}")
+    0.16667
+    """
+    _require_callable(function)
+    shape, goal = as_shape(shape), Goal.of(rtol, max_rank, seed)
+    method = as_choice(method, "method", ["auto", "optimize", "train"])
+    if max_evaluations is not None:
+        max_evaluations = as_positive(max_evaluations, "max_evaluations")
+    cap = goal.max_rank and goal.max_rank * max(2, goal.max_rank * (method == "optimize"))
+    box, points = BlackBox(function, shape, backend, device), _as_start(start, shape)
+    with progress_bar(progress, "cross") as report:
+        search = Search(box, replace(goal, max_rank=cap), points, max_evaluations)
+        with backends.get(box.like).scope(box.like):
+            sampled = search.run(report)
+            cores, error = _finished(sampled, goal, method, search.tolerance, report)
+    info = Info(error, method, stop_reason=sampled.stop_reason, evaluations=box.evaluations)
+    return with_info(TensorRing._of(cores), info, return_info)
+
+
+@overload
+def elementwise(
+    function: Callable[..., Array],
+    *rings: TensorRing,
+    rtol: float | None,
+    return_info: Literal[False] = False,
+    **options: Unpack[_Options],
+) -> TensorRing: ...
+@overload
+def elementwise(
+    function: Callable[..., Array],
+    *rings: TensorRing,
+    rtol: float | None,
+    return_info: Literal[True],
+    **options: Unpack[_Options],
+) -> tuple[TensorRing, Info]: ...
+@overload
+def elementwise(
+    function: Callable[..., Array],
+    *rings: TensorRing,
+    rtol: float | None,
+    return_info: bool,
+    **options: Unpack[_Options],
+) -> TensorRing | tuple[TensorRing, Info]: ...
+def elementwise(
+    function: Callable[..., Array],
+    *rings: TensorRing,
+    rtol: float | None,
+    max_rank: int | None = None,
+    max_evaluations: int | None = None,
+    start: Array | None = None,
+    method: str = "auto",
+    seed: int = 0,
+    progress: bool = False,
+    backend: Any = None,
+    device: Device = None,
+    return_info: bool = False,
+) -> TensorRing | tuple[TensorRing, Info]:
+    """Apply a function to the entries of one or more rings, by `cross`.
+
+    The error is an **estimate**. Sampling starts from the largest entries of each ring, so their
+    peaks are not missed. For a product, `multiply` has a guarantee. No gradient flows through it.
+
+    Parameters
+    ----------
+    function : callable
+        Takes one array of shape ``(m,)`` for each ring, in their library, and returns ``m`` values.
+    *rings : TensorRing
+        Of one shape, library and device.
+    rtol, max_rank, max_evaluations, start, method, seed, progress, return_info
+        As for `cross`.
+    backend, device : optional
+        Move the rings there first.
+
+    Examples
+    --------
+    >>> x = tr.cross(lambda indices: indices.mean(axis=1), (10,) * 12, rtol=1e-10)
+    >>> y = tr.elementwise(np.hypot, x, x + 1, rtol=1e-8)
+    >>> print(f"{y[(3,) * 12]:.4f}")
+    5.0000
+    """
+    _require_callable(function)
+    if not rings:
+        raise TypeError("elementwise needs at least one ring, after the function.")
+    moved = [require_ring(x, f"Ring {k}")._moved(backend, device) for k, x in enumerate(rings)]
+    first, rng = moved[0], np.random.default_rng(Goal.of(rtol, max_rank, seed).seed)
+    points, plans = [_as_start(start, first.shape)], []
+    for k, ring in enumerate(moved):
+        first._require_same_shape(ring)
+        require_together(first.cores[0], ring.cores[0], ("Ring 0", f"ring {k}"))
+        require_untraced(ring.cores, "elementwise")
+        plans.append(cores := for_search(ring.cores))
+        with backends.get(cores[0]).scope(cores[0]):
+            points += [beam(cores, _START_POINTS // 2), draw(cores, _START_POINTS, rng)]
+
+    def composed(indices: Array) -> Array:
+        # Entries are formed in double precision, so that their rounding is not taken for rank.
+        pairs = zip(plans, moved, strict=True)
+        return function(*(place(TensorRing._of(c).entries(indices), x.cores[0]) for c, x in pairs))
+
+    return cross(
+        composed,
+        first.shape,
+        rtol=rtol,
+        max_rank=max_rank,
+        max_evaluations=max_evaluations,
+        start=np.concatenate(points),
+        method=method,
+        seed=seed,
+        progress=progress,
+        backend=backends.get(first.cores[0]),
+        device=first.device,
+        return_info=return_info,
+    )
+
+
+def _require_callable(function: Any) -> None:
+    if not callable(function):
+        raise TypeError(
+            f"function must be callable, not {type(function).__name__}. "
+            "For a dense array, call trring.decompose."
+        )
+
+
+def _as_start(start: Any, shape: tuple[int, ...]) -> HostArray:
+    none = np.empty((0, len(shape)), dtype=np.int64)
+    if start is None or (table := as_array(start, "start")).shape[:1] == (0,):
+        return none
+    return np.asarray(as_indices(table[None, :] if table.ndim == 1 else table, shape, none))
+
+
+def _finished(
+    sampled: Sampled, goal: Goal, method: str, tolerance: Tolerance, report: Report
+) -> tuple[list[Array], float]:
+    """Round the train with what is left of the tolerance. Return the cores and their error."""
+    rtol, estimate = min(goal.rtol or tolerance.rounding, 1.0), sampled.relative_error
+    left = (1 - _UNSPENT_SHARE) * rtol - min(_ESTIMATE_MARGIN * estimate, (rtol + estimate) / 2)
+    # After a miss there is no tolerance to keep, and no point in keeping the train's own errors.
+    left = max(left, 0.0) if estimate <= rtol else min(estimate, 1.0) / 4
+    train, goal = sampled.cores, replace(goal, rtol=left)
+    for is_exact in (False, True):
+        ring = _closed(train, replace(goal, exact=is_exact), method, report)
+        cores = [_narrowed(core, tolerance.like) for core in ring.cores]
+        moved = RingCores(for_search(cores))
+        rounding, _ = measured(moved, RingCores(train), epsilon(tolerance.like))
+        if ring.is_capped or rounding <= left + tolerance.rounding:
+            break
+    error = estimate + rounding
+    _warn_if_missed(sampled, error, ring.is_capped, tolerance, all(map(is_in_range, cores)))
+    return cores, error
+
+
+def _narrowed(core: Array, like: Array) -> Array:
+    backend = backends.get(like)
+    if backends.get(core) is backend:
+        return backend.xp.astype(core, like.dtype, copy=False)
+    return backend.asarray(core, dtype=like.dtype, device=backend.device(like))
+
+
+def _closed(train: Cores, goal: Goal, method: str, report: Report) -> Rounded:
+    """Return the smallest ring that a method finds near the train."""
+    if method == "train" or len(train) < 3:
+        return round_cores(train, goal, 0)
+    ranks, d, relative = ranks_of(train), len(train), relative_to(train, goal)
+    ends = sorted(range(d), key=lambda k: (min(k, d - k, _MOST_ENDS // 4), ranks[k]))[:_MOST_ENDS]
+    choices = [(k, ranks[k]) for k in ends] + [(1, parts) for parts in divisors(ranks[1])[1:-1]]
+
+    def build(cores: Cores, choice: tuple[int, int], max_storage: float) -> Rounded:
+        return reroute(cores, *choice, relative, max_storage)
+
+    ring = cheapest(train, choices, build, Deadline(), report)
+    if method == "auto":
+        return ring
+    fitted = partial(refit, deadline=Deadline(), seed=goal.seed, report=report)(train, goal)
+    return min(ring, fitted, key=Rounded.sort_key)
+
+
+def _warn_if_missed(
+    sampled: Sampled, error: float, is_capped: bool, tolerance: Tolerance, is_in_range: bool
+) -> None:
+    reason, subject = sampled.stop_reason, "The estimated relative error"
+    if sampled.is_blind:
+        warn(
+            "Every sample of the function was zero, so the result is zero. If the function is not, "
+            "pass indices at which it is not zero as start."
+        )
+    elif reason == "max_evaluations" and (error <= tolerance.limit or tolerance.rtol is None):
+        warn(
+            f"max_evaluations ended the run before a sweep could confirm the result. {subject} is "
+            f"{error:.3g}. Allow more evaluations."
+        )
+    elif is_capped and reason != "max_evaluations":
+        tolerance.warn_if_missed(error, is_capped=True, subject=subject)
+    elif reason in _CAUSES and error > tolerance.limit and is_in_range:
+        held = replace(tolerance, rtol=tolerance.limit)
+        held.warn_if_missed(error, is_capped=True, cause=_CAUSES[reason], subject=subject)
+    else:
+        tolerance.warn_if_missed(error, is_in_range=is_in_range, subject=subject)

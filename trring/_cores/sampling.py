@@ -1,0 +1,86 @@
+"""Drawing indices of a ring with probability |entry|², one axis after another."""
+
+from collections.abc import Callable
+
+import numpy as np
+
+import trring_backends as backends
+from trring._cores.contraction import Cores, left_unfolding, ranks_of, shape_of
+from trring._cores.orthogonalization import balanced, exact_factor
+from trring._kernels.arrays import HostArray, eye, like, namespace, rotated, spans, take, to_host
+from trring._kernels.inputs import in_double
+from trring._kernels.integers import thinnest
+from trring_backends import Array
+
+#: Given the energy of each prefix (row) with each next index (column), returns those to keep, as
+#: flat positions.
+Choose = Callable[[HostArray], HostArray]
+
+
+def for_search(cores: Cores) -> list[Array]:
+    """Return constant cores in double precision, where ever-changing shapes are cheap."""
+    return [in_double(backends.get(core).for_planning(core)) for core in cores]
+
+
+class Marginals:
+    """The energy of a ring's entries that begin with given indices, from its thinnest bond on.
+
+    A prefix is a product of slices, with the open bond's index. What follows it is replaced by a
+    triangular factor, so no digits are lost to squaring.
+    """
+
+    def __init__(self, cores: Cores) -> None:
+        self._bond = thinnest(ranks_of(cores))
+        chain = balanced(rotated(cores, self._bond))
+        xp, self._ends = namespace(cores[0]), chain.open_rank
+        self._cores, self._factors = list(chain.cores), chain.factors[1:]
+        if self._ends > 1:
+            self._factors = [xp.reshape(eye(cores[0], self._ends), (-1, 1))]
+            for core in self._cores[:0:-1]:
+                factor = xp.reshape(self._factors[0], (self._ends, core.shape[2], -1))
+                rows = xp.reshape(left_unfolding(core) @ factor, (self._ends * core.shape[0], -1))
+                self._factors.insert(0, exact_factor(rows))
+
+    def walk(self, choose: Choose, *, keeps_scale: bool) -> HostArray:
+        """Extend prefixes over all axes, and return the indices that were kept to the end.
+
+        Unless it ``keeps_scale``, energies can be compared only within a row.
+        """
+        xp, ends = namespace(self._cores[0]), self._ends
+        state, steps = eye(self._cores[0], ends), []
+        for core, factor in zip(self._cores, self._factors, strict=True):
+            rank, length, following = core.shape
+            product = xp.reshape(state, (-1, rank)) @ xp.reshape(core, (rank, -1))
+            product = xp.moveaxis(xp.reshape(product, (-1, ends, length, following)), 1, 2)
+            product = xp.reshape(product, (-1, ends * following))
+            reduced = product @ factor
+            energies = to_host(xp.real(xp.vecdot(reduced, reduced)))
+            kept = choose(energies.reshape(-1, length))
+            norms = np.sqrt(energies[kept].max(keepdims=True) if keeps_scale else energies[kept])
+            state = take(product, kept, axis=0) / like(core, np.where(norms, norms, 1))[:, None]
+            steps.append(np.divmod(kept, length))
+        rows, columns = np.arange(len(kept)), []
+        for parents, indices in reversed(steps):
+            columns.append(indices[rows])
+            rows = parents[rows]
+        return np.roll(np.stack(columns[::-1], axis=1), self._bond, axis=1)
+
+
+def draw(cores: Cores, count: int, rng: np.random.Generator) -> HostArray:
+    """Draw ``count`` independent indices. For a ring of zeros, they mean nothing."""
+    marginals, ranks = Marginals(cores), ranks_of(cores)
+    width = max(shape_of(cores)) * min(ranks) * max(ranks)
+
+    def block(samples: int) -> HostArray:
+        def choose(energies: HostArray) -> HostArray:
+            totals, length = np.cumsum(energies, axis=1), energies.shape[1]
+            levels = (1 - rng.random(samples)) * totals[:, -1]
+            if len(totals) == 1:
+                return np.searchsorted(totals[0], levels)
+            return np.asarray(length * np.arange(samples) + (totals < levels[:, None]).sum(axis=1))
+
+        return marginals.walk(choose, keeps_scale=False)
+
+    step = max(backends.get(cores[0]).block_size(cores[0]) // width, 1)
+    blocks = [block(span.stop - span.start) for span in spans(count, step)]
+    return np.concatenate([np.empty((0, len(cores)), dtype=np.int64), *blocks])

@@ -1,0 +1,1 @@
+"""Cross interpolation: a train from samples of a function."""

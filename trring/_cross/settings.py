@@ -1,0 +1,50 @@
+"""The tuning of cross interpolation."""
+
+from dataclasses import dataclass
+
+
+@dataclass(frozen=True)
+class Settings:
+    """These can cost evaluations or storage. A miss that they cause is for the estimate to find."""
+
+    #: The share of the tolerance for the sampled train. Rounding spends the rest far better.
+    sampling_share: float = 0.1
+    #: Two sweeps agree within this share of the tolerance. The later one is then much closer.
+    agreement_share: float = 0.5
+    #: Interpolation magnifies what a truncation discards, so a truncation aims this much lower.
+    interpolation_loss: float = 4.0
+    #: The basis of an axis is finer again by this factor, since it rests on a few fibres.
+    axis_margin: float = 3.0
+    #: No truncation goes below this many roundings of the function's dtype, which are not rank.
+    noise_units: float = 4.0
+    #: Up to this length, finding the basis of an axis costs more evaluations than it saves.
+    short_axis: int = 4
+    #: The fibres that each sweep adds to an axis, of each of two kinds, and the fewest by which
+    #: they must outnumber its basis.
+    fibres: int = 3
+    #: A bond tries at least so many new columns, and this share of its rank. While half of them
+    #: add to the rank, it tries as many as its rank.
+    columns: int = 4
+    column_share: float = 0.25
+    #: The points from which the global search climbs, after each sweep.
+    climbs: int = 2
+    #: The samples that guide the next sweep, and the fewest for the estimate that is reported.
+    guide_samples: int = 256
+    final_samples: int = 2048
+    #: The share of ``max_evaluations`` that is kept back for that estimate, at most.
+    final_share: float = 0.2
+    #: Up to this many entries, the error is measured on all, at about the cost of the estimates.
+    small_grid: int = 4096
+    #: While the function has been zero, the first samples are doubled, up to this many.
+    zero_samples: int = 2**15
+    #: A sweep is progress if it lowers the least estimate by this factor.
+    progress: float = 0.7
+    #: Sweeps without progress before a run ends, if the ranks have stopped growing too.
+    patience: int = 4
+    #: A storage this many times any before counts as growth.
+    growth: float = 1.1
+    #: Evaluations without progress before a run ends by default: noise has no rank to be found.
+    effort: int = 2**20
+
+
+SETTINGS = Settings()
