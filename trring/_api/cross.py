@@ -12,16 +12,16 @@ from trring._convert.search import cheapest
 from trring._cores.contraction import Cores, ranks_of
 from trring._cores.edges import relative_to, reroute
 from trring._cores.extrema import beam
-from trring._cores.factored import Goal, RingCores, Rounded
+from trring._cores.factored import Goal, Rounded
+from trring._cores.precision import rounded_and_narrowed, widened
 from trring._cores.rounding import round_cores
-from trring._cores.sampling import draw, for_search
+from trring._cores.sampling import draw
 from trring._cross.black_box import BlackBox
 from trring._cross.search import Sampled, Search
 from trring._fitting.optimize_rounding import refit
 from trring._kernels.arguments import as_choice, as_positive, as_shape
-from trring._kernels.arrays import HostArray, epsilon
+from trring._kernels.arrays import HostArray
 from trring._kernels.effort import Deadline
-from trring._kernels.guarantee import measured
 from trring._kernels.indices import as_indices
 from trring._kernels.info import Info, with_info
 from trring._kernels.inputs import as_array, place, require_together, require_untraced
@@ -239,7 +239,7 @@ def elementwise(
         first._require_same_shape(ring)
         require_together(first.cores[0], ring.cores[0], ("Ring 0", f"ring {k}"))
         require_untraced(ring.cores, "elementwise")
-        plans.append(cores := for_search(ring.cores))
+        plans.append(cores := widened(ring.cores))
         with backends.get(cores[0]).scope(cores[0]):
             points += [beam(cores, _START_POINTS // 2), draw(cores, _START_POINTS, rng)]
 
@@ -281,30 +281,17 @@ def _as_start(start: Any, shape: tuple[int, ...]) -> HostArray:
 
 def _finished(
     sampled: Sampled, goal: Goal, method: str, tolerance: Tolerance, report: Report
-) -> tuple[list[Array], float]:
+) -> tuple[Cores, float]:
     """Round the train with what is left of the tolerance. Return the cores and their error."""
     rtol, estimate = min(goal.rtol or tolerance.rounding, 1.0), sampled.relative_error
     left = (1 - _UNSPENT_SHARE) * rtol - min(_ESTIMATE_MARGIN * estimate, (rtol + estimate) / 2)
     # After a miss there is no tolerance to keep, and no point in keeping the train's own errors.
     left = max(left, 0.0) if estimate <= rtol else min(estimate, 1.0) / 4
-    train, goal = sampled.cores, replace(goal, rtol=left)
-    for is_exact in (False, True):
-        ring = _closed(train, replace(goal, exact=is_exact), method, report)
-        cores = [_narrowed(core, tolerance.like) for core in ring.cores]
-        moved = RingCores(for_search(cores))
-        rounding, _ = measured(moved, RingCores(train), epsilon(tolerance.like))
-        if ring.is_capped or rounding <= left + tolerance.rounding:
-            break
-    error = estimate + rounding
-    _warn_if_missed(sampled, error, ring.is_capped, tolerance, all(map(is_in_range, cores)))
-    return cores, error
-
-
-def _narrowed(core: Array, like: Array) -> Array:
-    backend = backends.get(like)
-    if backends.get(core) is backend:
-        return backend.xp.astype(core, like.dtype, copy=False)
-    return backend.asarray(core, dtype=like.dtype, device=backend.device(like))
+    close = partial(_closed, method=method, report=report)
+    ring = rounded_and_narrowed(sampled.cores, close, replace(goal, rtol=left), tolerance)
+    error = estimate + ring.relative_error
+    _warn_if_missed(sampled, error, ring.is_capped, tolerance, all(map(is_in_range, ring.cores)))
+    return ring.cores, error
 
 
 def _closed(train: Cores, goal: Goal, method: str, report: Report) -> Rounded:

@@ -53,11 +53,12 @@ def multiply(first: Cores, second: Cores) -> list[Array]:
     """Multiply entry by entry. So do the ranks."""
     ranks = list(map(operator.mul, ranks_of(first), ranks_of(second)))
     _require_room(first, ranks, "The product")
-    return list(map(_kronecker, rebalanced(first), rebalanced(second)))
+    return list(map(kronecker, rebalanced(first), rebalanced(second)))
 
 
 @fused
-def _kronecker(backend: Backend, a: Array, b: Array) -> Array:
+def kronecker(backend: Backend, a: Array, b: Array) -> Array:
+    """Return the Kronecker product of each slice of one core with that of another."""
     product = a[..., :, None, :, :, None] * b[..., None, :, :, None, :]
     return backend.xp.reshape(product, (*a.shape[:-3], a.shape[-3] * b.shape[-3], a.shape[-2], -1))
 

@@ -8,18 +8,11 @@ import trring_backends as backends
 from trring._cores.contraction import Cores, left_unfolding, ranks_of, shape_of
 from trring._cores.orthogonalization import balanced, exact_factor
 from trring._kernels.arrays import HostArray, eye, like, namespace, rotated, spans, take, to_host
-from trring._kernels.inputs import in_double
 from trring._kernels.integers import thinnest
-from trring_backends import Array
 
 #: Given the energy of each prefix (row) with each next index (column), returns those to keep, as
 #: flat positions.
 Choose = Callable[[HostArray], HostArray]
-
-
-def for_search(cores: Cores) -> list[Array]:
-    """Return constant cores in double precision, where ever-changing shapes are cheap."""
-    return [in_double(backends.get(core).for_planning(core)) for core in cores]
 
 
 class Marginals:

@@ -60,7 +60,9 @@ class BlackBox:
             batch = np.frombuffer(b"".join(new[span]), dtype=self.index_dtype).reshape(-1, d)
             known.update(zip(new[span], self._evaluate(batch).tolist(), strict=True))
         dtype = np.complex128 if is_complex(self.like) else np.float64
-        return np.fromiter(map(known.__getitem__, keys), dtype, len(keys)).reshape(points.shape[:-1])
+        return np.fromiter(map(known.__getitem__, keys), dtype, len(keys)).reshape(
+            points.shape[:-1]
+        )
 
     def fibres(self, points: HostArray) -> list[HostArray]:
         """For each axis, return the values that differ from each point on that axis alone."""

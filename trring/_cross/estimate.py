@@ -55,7 +55,9 @@ def estimated(box: BlackBox, cores: Cores, count: int | None, rng: np.random.Gen
         points = np.concatenate([uniform(box.shape, count - sum(map(len, drawn)), rng), *drawn])
     exact, approximate = box(points), values_at(cores, points)
     peak = max(np.abs(exact).max(), np.abs(approximate).max(), np.finfo(float).tiny)
-    scales = np.maximum(np.hypot(typical, np.abs(approximate)) / peak, _LEAST_SCALE) if typical else 1
+    scales = (
+        np.maximum(np.hypot(typical, np.abs(approximate)) / peak, _LEAST_SCALE) if typical else 1
+    )
     errors = np.abs(exact / peak - approximate / peak) / scales
     norms = float(np.linalg.norm(errors)), float(np.linalg.norm(exact / peak / scales))
     return Estimate(quotient(*norms, 0), points[np.argsort(-errors, kind="stable")])

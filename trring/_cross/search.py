@@ -9,7 +9,7 @@ import trring_backends as backends
 from trring._cores.contraction import Cores
 from trring._cores.factored import Goal
 from trring._cores.norm import relative_distance
-from trring._cores.sampling import for_search
+from trring._cores.precision import widened
 from trring._cross.black_box import BlackBox
 from trring._cross.estimate import (
     Estimate,
@@ -59,7 +59,7 @@ class Search:
         self._rtol = max(min(goal.rtol or 0, 1), self.tolerance.rounding)
 
     def run(self, report: Report) -> Sampled:
-        box, (model,) = self._box, for_search([self._box.like])
+        box, (model,) = self._box, widened([self._box.like])
         self._best: Cores = [zeros(model, (1, length, 1)) for length in box.shape]
         if not box(self._guides[:1]).any():
             return Sampled(self._best, 0.0, "finished", is_blind=not self._is_small)
@@ -72,7 +72,9 @@ class Search:
                 outcome = "max_evaluations" if self._is_limited else "effort"
             box.limit = self._most
             count = int(min(self._final_samples, self._most - box.evaluations))
-            error = self._estimate(self._best, count).relative_error if count or self._is_small else 1
+            error = (
+                self._estimate(self._best, count).relative_error if count or self._is_small else 1
+            )
         return Sampled(self._best, error, outcome)
 
     def _first_guides(self) -> HostArray:

@@ -223,7 +223,12 @@ def _basis(model: Array, matrix: HostArray, rtol: float, max_rank: int | None) -
 
 
 def _advanced(
-    before: Pivots, axis: Pivots, core: Array, rows: HostArray, weights: HostArray, chosen: HostArray
+    before: Pivots,
+    axis: Pivots,
+    core: Array,
+    rows: HostArray,
+    weights: HostArray,
+    chosen: HostArray,
 ) -> tuple[Array, Pivots]:
     """Give the functions of the chosen rows norm 1. Return their core, and the new pivots."""
     xp = namespace(core)

@@ -136,10 +136,15 @@ class Compressed(Container, ABC):
         return len(self.shape)
 
     @property
+    def size(self) -> int:
+        """The number of entries of the dense array."""
+        return math.prod(self._dense_shape)
+
+    @property
     def compression_ratio(self) -> float:
         """The entries of the dense array for each stored scalar."""
         try:
-            return math.prod(self._dense_shape) / self.storage
+            return self.size / self.storage
         except OverflowError:
             return math.inf
 

@@ -8,7 +8,6 @@ import trring_backends as backends
 from trring._cores import arithmetic, contraction, edges, evaluation, rounding
 from trring._cores.factored import Goal, RingCores, checked_ring
 from trring._cores.norm import relative_distance
-from trring._cores.ring_format import RingFormat
 from trring._fitting.optimize_rounding import refit
 from trring._kernels.arguments import (
     as_choice,
@@ -25,10 +24,11 @@ from trring._kernels.info import Info, with_info
 from trring._kernels.inputs import require_untraced
 from trring._kernels.options import RoundOptions
 from trring._kernels.progress import progress_bar
+from trring._ring.array_methods import ArrayMethods
 from trring_backends import Array, Device
 
 
-class TensorRing(RingFormat):
+class TensorRing(ArrayMethods):
     """An array stored as a closed chain of cores.
 
     The entry at ``(i, j, ...)`` is the trace of ``cores[0][:, i, :] @ cores[1][:, j, :] @ ...``.

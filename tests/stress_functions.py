@@ -1,0 +1,61 @@
+"""The stress cases of sampled functions, products and changes of shape."""
+
+import math
+
+import numpy as np
+
+import trring as tr
+from stress_calls import case
+from stress_inputs import expanded, precise
+from support import host
+
+
+def sampling_options(draw):
+    return {"rtol": draw.rtol, "method": draw.label("auto", "train"), "max_rank": draw.cap()}
+
+
+@case("cross", 12)
+def cross(draw):
+    if draw.rng.random() < 0.25:
+        draw.shape = draw.label((16, 16, 16), (17, 16, 16), (2,) * 13, (70, 90), (6,) * 5)
+        # Samples cannot promise to find the few entries of a sparse array, or the norm of noise.
+        x = expanded(tr.TensorRing(draw.cores(draw.shape, 2)))
+    else:
+        x = draw.dense()
+    x = x.astype(draw.dtype)
+    place = {"backend": draw.on.backend, "device": draw.on.device}
+    ring = tr.cross(lambda i: draw.array(x[*host(i).T]), x.shape, **sampling_options(draw), **place)
+    return ring, precise(x)
+
+
+@case("elementwise", 8)
+def elementwise(draw):
+    a, b = draw.ring(most=2), draw.ring(most=2)
+    ring = tr.elementwise(lambda x, y: x * x + 2 * y, a, b, **sampling_options(draw))
+    return ring, expanded(a) ** 2 + 2 * expanded(b)
+
+
+@case("multiply", 50)
+def multiply(draw):
+    is_wide = draw.rng.random() < 0.1
+    draw.shape = draw.label((2,) * 13, (5,) * 5, (30, 4, 30)) if is_wide else draw.shape
+    a, b = (draw.ring(most=7 if is_wide else 3, is_train=is_wide) for _ in range(2))
+    return tr.multiply(a, b, rtol=draw.rtol, max_rank=draw.cap()), expanded(a) * expanded(b)
+
+
+@case("TensorRing.reshape", 30)
+def reshape(draw):
+    ring, shape = draw.ring(), [1] * draw.label(1, 2, 3, 5)
+    for prime in (2, 3, 5):
+        while ring.size % (prime * math.prod(shape)) == 0:
+            shape[draw.rng.integers(len(shape))] *= prime
+    return ring.reshape(shape, rtol=draw.rtol), expanded(ring).reshape(shape)
+
+
+@case("TensorRing.transpose", 30)
+def transpose(draw):
+    # Every order of three axes is a rotation or a reflection.
+    draw.shape = (*draw.shape, 3, 2, 2)[: max(len(draw.shape), 4)]
+    ring = draw.ring(most=3)
+    axes = draw.rng.permutation(ring.ndim).tolist()
+    return ring.transpose(axes, rtol=draw.rtol), np.transpose(expanded(ring), axes)

@@ -1,0 +1,94 @@
+"""Giving a ring another shape, by merging and splitting its cores."""
+
+import math
+from collections.abc import Iterable, Sequence
+from dataclasses import dataclass
+from functools import cached_property
+from itertools import accumulate
+from operator import mul
+from typing import Any
+
+import trring_backends as backends
+from trring._cores.balancing import rebalanced
+from trring._cores.contraction import Cores, merge, ranks_of, shape_of
+from trring._cores.factored import Goal, RingCores, Rounded, absorb_core, checked_ring
+from trring._cores.rounding import round_cores
+from trring._kernels.arguments import as_integer, as_shape
+from trring._kernels.arrays import namespace
+from trring._kernels.inputs import require_memory, require_untraced
+from trring._linalg.truncation import Uncut
+from trring_backends import Array
+
+
+def as_new_shape(shape: Any, old: tuple[int, ...]) -> tuple[int, ...]:
+    """Accept a shape of as many entries as another. One length may be −1."""
+    is_sequence = isinstance(shape, Iterable) and getattr(shape, "ndim", 1)
+    given = tuple(as_integer(n, "Each length") for n in (shape if is_sequence else [shape]))
+    if given.count(-1) > 1:
+        raise ValueError(f"The shape {given} leaves more than one length unknown (-1).")
+    entries, known = math.prod(old), math.prod(as_shape([1 if n == -1 else n for n in given]))
+    new = tuple(entries // known if n == -1 else n for n in given)
+    if math.prod(new) != entries:
+        raise ValueError(
+            f"A ring of shape {old} cannot take the shape {given}. The two must have the same "
+            "number of entries."
+        )
+    return new
+
+
+def regrouped(cores: Cores, shape: Sequence[int]) -> list[Array]:
+    """Reshape exactly and read no value. A bond inside a core gets the rank of the shorter side."""
+    xp, (rest, *waiting), result = namespace(cores[0]), cores, []
+    for count, length in enumerate(shape, 1):
+        while rest.shape[1] % length or (waiting and count == len(shape)):
+            core = waiting.pop(0)
+            require_memory(
+                core,
+                rest.shape[0] * rest.shape[1] * core.shape[1] * core.shape[2],
+                "Merging the axes that the new shape regroups",
+                "Choose lengths that are products or factors of a few neighbouring old ones.",
+            )
+            rest = merge([rest, core])
+        rank, _, following = rest.shape
+        if rest.shape[1] == length and (waiting or count == len(shape)):
+            result.append(rest)
+            rest = waiting.pop(0) if waiting else None
+        else:
+            uncut = Uncut(xp.reshape(rest, (rank * length, -1)))
+            core, rest = uncut.split(uncut.rank)
+            result.append(xp.reshape(core, (rank, length, -1)))
+            rest = xp.reshape(rest, (uncut.rank, -1, following))
+    return result
+
+
+@dataclass(frozen=True)
+class Reshaped(RingCores):
+    """The cores of a ring, as the array of another shape. So a check sees what merging loses."""
+
+    shape: tuple[int, ...] = ()
+
+    @cached_property
+    def _cores(self) -> Cores:
+        return regrouped(self.arrays, self.shape)
+
+    @property
+    def open_ranks(self) -> Sequence[float]:
+        return ranks_of(self._cores)
+
+    def absorb(self, state: Array | None, axis: int, is_last: bool) -> Array:
+        return absorb_core(state, self._cores[axis], is_last)
+
+
+def reshape(cores: Cores, shape: tuple[int, ...], rtol: float | None) -> Cores:
+    """Reshape as a user asked, with every check and warning."""
+    cores = rebalanced(cores)
+    if rtol is None and any(map(backends.get(cores[0]).is_traced, cores)):
+        return regrouped(cores, shape)
+    require_untraced(cores, "Reshaping to a tolerance")
+    only_merges = {*accumulate(shape, mul)} <= {1, *accumulate(shape_of(cores), mul)}
+
+    def compute(cores: Cores, goal: Goal) -> Rounded:
+        exact = regrouped(cores, shape)
+        return Rounded(exact) if only_merges and rtol is None else round_cores(exact, goal)
+
+    return checked_ring(Reshaped(cores, shape=shape), compute, Goal(rtol)).cores

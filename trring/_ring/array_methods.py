@@ -1,0 +1,200 @@
+"""The methods by which a ring behaves like a NumPy array."""
+
+import math
+from collections.abc import Sequence
+from typing import Self
+
+import numpy as np
+
+import trring_backends as backends
+from trring._cores import entrywise, extrema, reshaping, sampling, transposition
+from trring._cores.arithmetic import ones_like
+from trring._cores.contraction import Cores
+from trring._cores.factored import RingCores
+from trring._cores.precision import widened
+from trring._cores.ring_format import RingFormat
+from trring._kernels.arguments import as_integer, as_positive, as_rtol, as_seed
+from trring._kernels.arrays import is_complex
+from trring._kernels.container import scoped
+from trring._kernels.guarantee import is_zero
+from trring._kernels.indices import as_axes
+from trring._kernels.inputs import require_untraced
+from trring._kernels.scalars import scale
+from trring._kernels.scaling import require_finite, times_power_of_two
+from trring_backends import Array
+
+# The prefixes that a search for an extreme entry keeps by default.
+_BEAM_WIDTH = 128
+
+
+class ArrayMethods(RingFormat):
+    """What a single ring can do beyond a stack of them."""
+
+    @scoped
+    def reshape(self, shape: int | Sequence[int], *, rtol: float | None = None) -> Self:
+        """Return the same entries in another shape, in row-major order, to within ``rtol``.
+
+        Merging axes changes no rank. Splitting one makes new bonds, and the ring is then rounded.
+        Where the new lengths cut across the old ones, the cores between are merged first.
+
+        Parameters
+        ----------
+        shape : int or sequence of int
+            One length may be −1, and is then worked out.
+        rtol : float, optional
+            The relative error allowed. The default is just above the dtype's rounding noise.
+            Without it the call can be traced, and then does not round.
+
+        Examples
+        --------
+        >>> wave = tr.TensorRing([np.sin(np.arange(64) / 5)[None, :, None]])
+        >>> wave.reshape((4, 4, -1)).ranks
+        (1, 2, 2)
+        """
+        shape = reshaping.as_new_shape(shape, self.shape)
+        return self._of(reshaping.reshape(self._cores, shape, as_rtol(rtol)))
+
+    @scoped
+    def transpose(self, axes: Sequence[int] | None = None, *, rtol: float | None = None) -> Self:
+        """Permute the axes, to within ``rtol``.
+
+        A rotation or a reflection of the ring is exact and free, and can be traced. Any other order
+        takes an SVD for each swap of two neighbours, can raise the ranks a great deal, and lets no
+        gradient through.
+
+        Parameters
+        ----------
+        axes : sequence of int, optional
+            Axis ``k`` of the result is ``axes[k]``. By default the order is reversed.
+        rtol : float, optional
+            The relative error allowed. The default is just above the dtype's rounding noise.
+
+        Examples
+        --------
+        >>> tr.random_ring((3, 4, 5, 6), ranks=2).transpose((0, 2, 1, 3)).shape
+        (3, 5, 4, 6)
+        """
+        order = list(range(self.ndim))[::-1] if axes is None else as_axes(axes, self.ndim)
+        if len(order) != self.ndim:
+            raise ValueError(f"axes={axes} must name each of the {self.ndim} axes once.")
+        return self._of(transposition.transpose(self._cores, order, as_rtol(rtol)))
+
+    @property
+    def T(self) -> Self:
+        """The ring with its axes in reverse order."""
+        return self.transpose()
+
+    @scoped
+    def __pow__(self, exponent: int) -> Self:
+        """Raise every entry to a whole power from 0 up, exactly."""
+        return self._of(entrywise.power(self._cores, entrywise.as_exponent(exponent)))
+
+    @property
+    @scoped
+    def real(self) -> Self:
+        """The real parts, in a real dtype. All ranks of a complex ring double, but the lowest."""
+        return self._of(entrywise.real_part(self._cores))
+
+    @property
+    @scoped
+    def imag(self) -> Self:
+        """The imaginary parts, as `real` has the real ones."""
+        if is_complex(self._cores[0]):
+            return self._of(entrywise.real_part(scale(self._cores, -1j)))
+        return self._of(scale(ones_like(self._cores), 0.0))
+
+    @scoped
+    def std(self, *, ddof: int = 0) -> Array:
+        """Return the standard deviation of all entries, as a real 0-d array.
+
+        It is the `norm` of the ring less its mean, so a large mean costs no more digits than it
+        does in NumPy. The divisor is ``size - ddof``.
+
+        Examples
+        --------
+        >>> x = tr.random_ring((4, 5, 6), ranks=2)
+        >>> bool(np.isclose((x + 1e8).std(), x.full().std()))
+        True
+        """
+        if (count := self.size - as_integer(ddof, "ddof")) < 1:
+            raise ValueError(f"ddof={ddof} must be below the number of entries, {self.size}.")
+        value, exponent = (self - self.mean())._scaled_norm()
+        # No float need hold the count, or the norm.
+        shift = count.bit_length() // 2
+        return times_power_of_two(value / math.sqrt(count / 4**shift), exponent - shift)
+
+    @scoped
+    def var(self, *, ddof: int = 0) -> Array:
+        """Return the variance of all entries: the square of `std`."""
+        return self.std(ddof=ddof) ** 2
+
+    def argmax(self, *, width: int = _BEAM_WIDTH) -> tuple[int, ...]:
+        """Search for the largest entry of a real ring, and return its index.
+
+        This is a beam search followed by coordinate ascent, and it **may miss** the largest entry.
+        For a train it costs O(d n r² (r + width)).
+
+        Parameters
+        ----------
+        width : int, optional
+            The partial indices that are kept from axis to axis. More find more.
+
+        Examples
+        --------
+        >>> bump = np.exp(-((np.arange(10) - 7) ** 2) / 9)[None, :, None]
+        >>> tr.TensorRing([bump] * 6).argmax()
+        (7, 7, 7, 7, 7, 7)
+        """
+        if is_complex(self._cores[0]):
+            raise TypeError(
+                "Complex entries have no order. Search ring.real, or (ring * ring.conj()).real "
+                "for the largest magnitude."
+            )
+        cores = self._constant_cores("Searching for an entry")
+        with backends.get(cores[0]).scope(cores[0]):
+            return extrema.largest(cores, as_positive(width, "width"))
+
+    def argmin(self, *, width: int = _BEAM_WIDTH) -> tuple[int, ...]:
+        """Search for the smallest entry, as `argmax` does for the largest."""
+        return (-self).argmax(width=width)
+
+    def max(self, *, width: int = _BEAM_WIDTH) -> Array:
+        """Return the entry that `argmax` finds, as a 0-d array. The true maximum is no lower."""
+        return self[self.argmax(width=width)]
+
+    def min(self, *, width: int = _BEAM_WIDTH) -> Array:
+        """Return the entry that `argmin` finds, as a 0-d array. The true minimum is no higher."""
+        return self[self.argmin(width=width)]
+
+    def sample(self, count: int, *, seed: int = 0) -> Array:
+        """Draw independent indices, each with probability ``|entry|² / ‖ring‖²``.
+
+        The draws are exact: each axis is drawn from its distribution given those before. For a
+        train that costs O(d n r²) for each index, after one orthogonalisation.
+
+        Returns
+        -------
+        integer array of shape (count, d)
+            In the ring's library and on its device.
+
+        Examples
+        --------
+        >>> ring = tr.TensorRing([np.array([0.0, 1.0, 0.0])[None, :, None]] * 4)
+        >>> ring.sample(2).tolist()
+        [[1, 1, 1, 1], [1, 1, 1, 1]]
+        """
+        if (count := as_integer(count, "count")) < 0:
+            raise ValueError(f"count must be 0 or more, not {count}.")
+        cores, rng = self._constant_cores("Sampling"), np.random.default_rng(as_seed(seed))
+        with backends.get(cores[0]).scope(cores[0]):
+            if is_zero(RingCores(cores)):
+                raise ValueError("Every entry of the ring is zero, so no index can be drawn.")
+            indices = sampling.draw(cores, count, rng)
+        backend = backends.get(self._cores[0])
+        return backend.asarray(indices, device=self.device)
+
+    def _constant_cores(self, purpose: str) -> Cores:
+        require_untraced(self._cores, purpose)
+        for k, core in enumerate(cores := widened(self._cores)):
+            require_finite(core, f"Core {k}")
+        return cores
