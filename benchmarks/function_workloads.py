@@ -2,6 +2,8 @@
 
 import numpy as np
 
+import trring as tr
+
 
 def inverse(i):
     return 1 / (1 + i.sum(axis=1) / 31)
@@ -69,3 +71,26 @@ WORKLOADS = {
     "kink": (kink, (8,) * 8, 1e-6),
     "chirp": (chirp, (2,) * 30, 1e-8),
 }
+
+
+def tones(bits, seed):
+    """A signal of rank 70: 35 sines of random frequencies, with falling amplitudes."""
+    rng, steps = np.random.default_rng(seed), 0.5 ** np.arange(1, bits + 1)
+    rates, phases = rng.uniform(0, 2**17, 35), rng.uniform(0, 2 * np.pi, 35)
+    factors = [np.exp(1j * np.outer([0, step], rates)) for step in steps]
+    weights = np.exp(1j * phases) * 0.9 ** np.arange(35)
+    return tr.from_cp(factors, weights, r0=1, shift=0).real.round(1e-13)
+
+
+def band(bits, seed):
+    """A signal of rank 70 whose product with another compresses: 35 harmonics of one rate."""
+    rng, steps = np.random.default_rng(seed), 0.5 ** np.arange(1, bits + 1)
+    factors = [np.exp(1j * np.outer([0, step], 12345.6 * np.arange(1, 36))) for step in steps]
+    weights = np.exp(2j * np.pi * rng.random(35))
+    return tr.from_cp(factors, weights, r0=1, shift=0).real.round(1e-13)
+
+
+def gaussian(bits, seed):
+    """A random train of rank 70, whose product with another does not compress at all."""
+    ranks = [min(70, 2**k, 2 ** (bits - k)) for k in range(bits)]
+    return tr.random_ring((2,) * bits, ranks, seed=seed)

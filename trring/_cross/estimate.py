@@ -2,16 +2,20 @@
 
 import math
 from dataclasses import dataclass
+from typing import Any
 
 import numpy as np
 
-from trring._cores.contraction import Cores
+from trring._cores.contraction import Cores, merge
 from trring._cores.extrema import ascent_moves, fibres, values_at
 from trring._cores.norm import log_norm
 from trring._cores.sampling import draw
 from trring._cross.black_box import BlackBox
+from trring._cross.settings import SETTINGS
 from trring._kernels.arrays import HostArray
-from trring._kernels.scaling import quotient
+from trring._cores.evaluation import full
+import trring_backends as backends
+from trring._kernels.scaling import quotient, times_two_to
 
 # No sample is divided by less than this share of the largest, so that its square is finite.
 _LEAST_SCALE = 1e-100
@@ -30,6 +34,18 @@ def uniform(shape: tuple[int, ...], count: int, rng: np.random.Generator) -> Hos
     return rng.integers(0, shape, (count, len(shape)))
 
 
+def clustered(shape: tuple[int, ...], count: int, rng: np.random.Generator) -> HostArray:
+    """Draw indices near corners and diagonals, where uniform ones never fall if axes are many.
+
+    Along a few runs of neighbouring axes, the relative position is the same: an end, or anywhere.
+    """
+    d = len(shape)
+    positions = np.clip(rng.uniform(-0.5, 1.5, (count, d)), 0, 1)
+    starts = rng.random((count, d)) < rng.uniform(0, SETTINGS.runs / d, (count, 1))
+    positions = np.take_along_axis(positions, np.cumsum(starts, axis=1) % d, axis=1)
+    return np.asarray(np.minimum(positions * shape, np.subtract(shape, 1)).astype(np.int64))
+
+
 def every_index(shape: tuple[int, ...]) -> HostArray:
     """List the indices of a small grid."""
     steps = np.array([math.prod(shape[k + 1 :]) for k in range(len(shape))])
@@ -38,27 +54,36 @@ def every_index(shape: tuple[int, ...]) -> HostArray:
 
 def root_mean_square(cores: Cores) -> float:
     """Return the size of a typical entry."""
-    return math.exp(float(log_norm(cores)) - sum(math.log(core.shape[1]) for core in cores) / 2)
+    log_size = sum(math.log(core.shape[1]) for core in cores)
+    return times_two_to(1.0, max(float(log_norm(cores)) - log_size / 2, -1e4) / math.log(2))
 
 
-def estimated(box: BlackBox, cores: Cores, count: int | None, rng: np.random.Generator) -> Estimate:
-    """Estimate ``‖train − function‖ / ‖function‖`` from ``count`` samples. None measures it on all.
+def estimated(box: BlackBox, cores: Cores, count: int, rng: np.random.Generator) -> Estimate:
+    """Estimate ``‖train − function‖ / ‖function‖`` from fresh samples.
 
     Half are uniform, and half are drawn by the train's |entry|², since uniform samples miss a
-    narrow peak even if it holds the whole norm. Each is weighted by the inverse of the mixed density.
+    narrow peak even if it holds the whole norm. Each counts inversely to the mixed density.
     """
-    typical = 0.0 if count is None else root_mean_square(cores)
-    if count is None:
-        points = every_index(box.shape)
-    else:
-        drawn = [draw(cores, count // 2, rng)] if typical and count > 1 else []
-        points = np.concatenate([uniform(box.shape, count - sum(map(len, drawn)), rng), *drawn])
-    exact, approximate = box(points), values_at(cores, points)
-    peak = max(np.abs(exact).max(), np.abs(approximate).max(), np.finfo(float).tiny)
-    scales = (
-        np.maximum(np.hypot(typical, np.abs(approximate)) / peak, _LEAST_SCALE) if typical else 1
-    )
-    errors = np.abs(exact / peak - approximate / peak) / scales
+    typical = root_mean_square(cores)
+    drawn = [draw(cores, count // 2, rng)] if typical and count > 1 else []
+    points = np.concatenate([uniform(box.shape, count - sum(map(len, drawn)), rng), *drawn])
+    values = values_at(cores, points)
+    return _compared(points, box(points), values, np.hypot(typical, np.abs(values)) if drawn else 0)
+
+
+def measured_everywhere(box: BlackBox, cores: Cores) -> Estimate:
+    """Measure that error on the whole of a small grid."""
+    # Some devices limit how many axes an array can have.
+    half = len(cores) // 2
+    dense = full([merge(arc) for arc in (cores[:half], cores[half:]) if arc])
+    points = every_index(box.shape)
+    return _compared(points, box(points), backends.get(dense).to_numpy(dense).ravel(), 0)
+
+
+def _compared(points: HostArray, exact: HostArray, values: HostArray, scales: Any) -> Estimate:
+    peak = max(np.abs(exact).max(), np.abs(values).max(), np.finfo(float).tiny)
+    scales = np.maximum(scales / peak, _LEAST_SCALE)
+    errors = np.abs(exact / peak - values / peak) / scales
     norms = float(np.linalg.norm(errors)), float(np.linalg.norm(exact / peak / scales))
     return Estimate(quotient(*norms, 0), points[np.argsort(-errors, kind="stable")])
 

@@ -14,6 +14,8 @@ from trring._cross.black_box import BlackBox
 from trring._cross.estimate import (
     Estimate,
     climbed,
+    clustered,
+    measured_everywhere,
     errors_at,
     estimated,
     every_index,
@@ -49,7 +51,6 @@ class Search:
     ) -> None:
         self._box, self._goal, self._rng = box, goal, np.random.default_rng(goal.seed)
         self._most, self._is_limited = max_evaluations or math.inf, max_evaluations is not None
-        self._is_small = math.prod(box.shape) <= min(SETTINGS.small_grid, self._most)
         kept_back = math.ceil(min(SETTINGS.final_samples, SETTINGS.final_share * self._most))
         self._final_samples = kept_back
         box.limit = self._most if self._is_small else max(self._most - kept_back, 1)
@@ -57,6 +58,12 @@ class Search:
         self._guides = self._first_guides()
         self.tolerance = Tolerance(goal.rtol, box.like, len(box.shape))
         self._rtol = max(min(goal.rtol or 0, 1), self.tolerance.rounding)
+
+    @property
+    def _is_small(self) -> bool:
+        """Whether to evaluate the whole grid, and so measure the error."""
+        affordable = max(SETTINGS.small_grid, self._box.evaluations / SETTINGS.known_share)
+        return math.prod(self._box.shape) <= min(affordable, self._most)
 
     def run(self, report: Report) -> Sampled:
         box, (model,) = self._box, widened([self._box.like])
@@ -91,7 +98,10 @@ class Search:
         return points[np.argsort(-np.abs(values), kind="stable")]
 
     def _estimate(self, cores: Cores, count: int) -> Estimate:
-        return estimated(self._box, cores, None if self._is_small else count, self._rng)
+        if self._is_small:
+            self._box.limit = self._most
+            return measured_everywhere(self._box, cores)
+        return estimated(self._box, cores, count, self._rng)
 
     def _converge(self, interpolation: Interpolation, report: Report) -> Sampled | StopReason:
         box, aim, max_rank = self._box, SETTINGS.sampling_share * self._rtol, self._goal.max_rank
@@ -100,10 +110,12 @@ class Search:
         self._best = previous = interpolation.sweep(self._guides[:0], 0, cut, 1, False)
         estimate = Estimate(math.inf, self._guides)
         least, mark, most_storage, idle, stalls = math.inf, math.inf, 0, 0, 0
+        gross_sweeps = 0
+        suspects, _ = self._probed(interpolation, previous)
         while True:
             if not (idle or self._is_limited):
                 box.limit = 2 * box.evaluations + SETTINGS.effort
-            leading = self._leading_guides(previous, estimate)
+            leading = np.concatenate([self._leading_guides(previous, estimate), suspects])
             guides = np.concatenate([leading, estimate.points])
             cores = interpolation.sweep(guides, len(leading), cut, max_rank, idle > 0)
             storage = sum(map(size, cores))
@@ -111,7 +123,10 @@ class Search:
                 self._best = cores
             rank = max(core.shape[0] for core in cores)
             estimate = self._estimate(cores, max(SETTINGS.guide_samples, 2 * rank))
-            if estimate.relative_error <= aim and self._is_settled(cores, previous):
+            suspects, is_gross = self._probed(interpolation, cores)
+            is_open = is_gross and gross_sweeps < 6
+            gross_sweeps += is_open and estimate.relative_error <= aim
+            if estimate.relative_error <= aim and not is_open and self._is_settled(cores, previous):
                 self._best, box.limit, limit = cores, max(self._most, box.limit), box.limit
                 estimate = self._estimate(cores, self._final_samples)
                 if estimate.relative_error <= aim:
@@ -141,6 +156,19 @@ class Search:
             not len(self._unmet_start(cores))
             and relative_distance(previous, cores) <= SETTINGS.agreement_share * self._rtol
         )
+
+    def _probed(self, interpolation: Interpolation, cores: Cores) -> tuple[HostArray, bool]:
+        """Probe where samples seldom fall. Return the worst points, and whether one is far off."""
+        box = self._box
+        count = int(np.clip(SETTINGS.probe_share * box.evaluations, SETTINGS.probes, SETTINGS.most_probes))
+        corners = clustered(box.shape, SETTINGS.probes // 2, self._rng)
+        points = np.concatenate([corners, interpolation.neighbours(count - len(corners))])
+        errors = errors_at(box, cores, points) / np.maximum(np.abs(box(points)), root_mean_square(cores))
+        errors, first = np.unique(errors, return_index=True)
+        import os
+        if os.environ.get("V"): print(box.evaluations, max(c.shape[0] for c in cores), errors[-3:]/self._rtol)
+        worst = first[errors > self._rtol][::-1][: SETTINGS.probe_guides]
+        return points[worst], bool(errors[-1] > SETTINGS.gross_error * self._rtol)
 
     def _unmet_start(self, cores: Cores) -> HostArray:
         """Find the user's indices that have not guided a sweep and are off, the worst first."""

@@ -19,6 +19,8 @@ class Settings:
     noise_units: float = 4.0
     #: Up to this length, finding the basis of an axis costs more evaluations than it saves.
     short_axis: int = 4
+    #: An axis that needs this share of its indices takes them all. The last are slow to find.
+    axis_share: float = 0.6
     #: The fibres that each sweep adds to an axis, of each of two kinds, and the fewest by which
     #: they must outnumber its basis.
     fibres: int = 3
@@ -28,6 +30,16 @@ class Settings:
     column_share: float = 0.25
     #: The points from which the global search climbs, after each sweep.
     climbs: int = 2
+    #: It also probes corners, diagonals and the pivots' neighbours: so many points, or this share
+    #: of the evaluations so far, but at most so many. The worst few guide the next sweep.
+    probes: int = 512
+    probe_share: float = 0.1
+    most_probes: int = 4096
+    probe_guides: int = 3
+    #: A probe of corners changes its position up to about this many times along the axes.
+    runs: float = 3.0
+    #: An entry that is off by this many times the tolerance hints at a feature that is missing.
+    gross_error: float = 1e3
     #: The samples that guide the next sweep, and the fewest for the estimate that is reported.
     guide_samples: int = 256
     final_samples: int = 2048
@@ -35,6 +47,8 @@ class Settings:
     final_share: float = 0.2
     #: Up to this many entries, the error is measured on all, at about the cost of the estimates.
     small_grid: int = 4096
+    #: So it is once this share of a grid has been evaluated.
+    known_share: float = 0.5
     #: While the function has been zero, the first samples are doubled, up to this many.
     zero_samples: int = 2**15
     #: A sweep is progress if it lowers the least estimate by this factor.

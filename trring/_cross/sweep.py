@@ -19,6 +19,7 @@ import numpy as np
 
 from trring._cores.contraction import left_unfolding, mirrored, times_core
 from trring._cross.black_box import BlackBox
+from trring._cross.estimate import uniform
 from trring._cross.settings import SETTINGS
 from trring._kernels.arrays import HostArray, adjoint, epsilon, eye, like, namespace, to_host
 from trring._kernels.scaling import spread
@@ -78,7 +79,7 @@ class Axis:
         matrix = self._fibres * _capped(self._log_norms, min(log_norm, self._log_norms.max()))
         is_old = np.isin(np.arange(self.length), self.pivots.indices)
         rows, functions = maxvol(_basis(self._model, matrix, rtol, None), is_old)
-        if len(rows) == self.length:
+        if len(rows) > SETTINGS.axis_share * self.length:
             self._take_all()
             return
         norms = namespace(functions).linalg.vector_norm(functions, axis=0)
@@ -136,9 +137,10 @@ class Interpolation:
                 break
             share = 1 if widens or self._is_growing[k] else SETTINGS.column_share
             new = guides[: leading + max(SETTINGS.columns, int(share * rank)), k + 1 :]
-            block = self._sample(rows, np.concatenate([after.indices, new])) * weights[:, None]
+            columns, log_weights = self._columns(k)
+            block = self._sample(rows, np.concatenate([columns, new])) * weights[:, None]
             # A new column stands for its share of all columns, as if it were drawn at random.
-            matrix = _weighted(block, np.log2(after.weights) + after.exponent, log_rest)
+            matrix = _weighted(block, log_weights, log_rest)
             basis = _basis(self._model, matrix, max(rtol, self._noise), max_rank)
             self._is_growing[k] = 2 * (basis.shape[1] - rank) > len(new) + leading
             old = {index.tobytes() for index in self._before[k + 1].indices.astype(rows.dtype)}
@@ -154,6 +156,28 @@ class Interpolation:
         self._turn()
         self._log_norm = log_norm if last.any() else math.inf
         return cores
+
+    def neighbours(self, count: int) -> HostArray:
+        """Draw indices that join two pivots across two neighbouring axes, which take any value."""
+        points = uniform(tuple(axis.length for axis in self._axes), count, self._rng)
+        for k, part in enumerate(np.array_split(points, max(len(self._axes) - 1, 1))):
+            j = min(k + 1, len(self._axes) - 1)
+            part[:, :k] = self._rng.choice(self._before[k].indices, len(part))
+            part[:, j + 1 :] = self._rng.choice(self._after[j].indices, len(part))
+        return points[:, :: self._step]
+
+    def _columns(self, k: int) -> tuple[HostArray, HostArray]:
+        """Return the columns for the block of an axis, and log₂ of their weights.
+
+        They are the pivots after it. If the next axis is short, they are all that those were
+        chosen from, which makes this a two-site step and lets it follow a kink from bit to bit.
+        """
+        after, length = self._after[k], self._axes[k + 1].length
+        if length > SETTINGS.short_axis:
+            return after.indices, np.log2(after.weights) + after.exponent
+        after = self._after[k + 1]
+        columns = _joined(np.arange(length)[:, None], after.indices)
+        return columns, np.tile(np.log2(after.weights) + after.exponent, length)
 
     def _turn(self) -> None:
         self._before, self._after = (
