@@ -2,23 +2,21 @@
 
 import math
 from dataclasses import dataclass
-from typing import Any
 
 import numpy as np
 
+import trring_backends as backends
 from trring._cores.contraction import Cores, merge
+from trring._cores.evaluation import full
 from trring._cores.extrema import ascent_moves, fibres, values_at
 from trring._cores.norm import log_norm
 from trring._cores.sampling import draw
 from trring._cross.black_box import BlackBox
-from trring._cross.settings import SETTINGS
+from trring._cross.points import Vicinity, every_index, uniform
 from trring._kernels.arrays import HostArray
-from trring._cores.evaluation import full
-import trring_backends as backends
-from trring._kernels.scaling import quotient, times_two_to
 
-# No sample is divided by less than this share of the largest, so that its square is finite.
-_LEAST_SCALE = 1e-100
+# The logarithm of the largest ratio that is told from infinity.
+_LOG_HUGE = 700.0
 
 
 @dataclass(frozen=True)
@@ -29,73 +27,77 @@ class Estimate:
     points: HostArray
 
 
-def uniform(shape: tuple[int, ...], count: int, rng: np.random.Generator) -> HostArray:
-    """Draw indices, each as likely as any other."""
-    return rng.integers(0, shape, (count, len(shape)))
+class Check:
+    """Compares a train with the function. It works in logarithms, since scales vary without end."""
+
+    def __init__(self, box: BlackBox, cores: Cores) -> None:
+        self._box, self._cores = box, cores
+        # The logarithm of the root mean square of the train's entries.
+        self._log_typical = float(log_norm(cores)) - sum(map(math.log, box.shape)) / 2
+
+    def estimated(self, count: int, suspects: HostArray, rng: np.random.Generator) -> Estimate:
+        """Estimate ``‖train − function‖ / ‖function‖`` by importance sampling, on fresh samples.
+
+        Uniform samples miss a narrow peak even if it holds the whole norm, and a rare region even
+        if it holds the whole error. So a third are drawn by the train's |entry|², and a third about
+        the ``suspects``. Each counts inversely to the mixed density (the balance heuristic).
+        """
+        shape, share = self._box.shape, count // 3
+        by_size = share if self._log_typical > -math.inf else 0
+        nearby = share if len(suspects) else 0
+        parts = [uniform(shape, count - by_size - nearby, rng)]
+        if by_size:
+            parts.append(draw(self._cores, by_size, rng))
+        if nearby:
+            vicinity = Vicinity(shape, suspects)
+            parts.append(vicinity.draw(nearby, rng))
+        points = np.concatenate(parts)
+        values = values_at(self._cores, points)
+        densities = [np.full(count, math.log(len(parts[0])))]
+        if by_size:
+            densities.append(math.log(by_size) + 2 * (_log(values) - self._log_typical))
+        if nearby:
+            densities.append(math.log(nearby) + vicinity.log_density(points))
+        return self._compared(points, values, np.logaddexp.reduce(densities))
+
+    def measured(self) -> Estimate:
+        """Measure that error on the whole of a small grid."""
+        # Some devices limit how many axes an array can have.
+        half = len(self._cores) // 2
+        dense = full([merge(arc) for arc in (self._cores[:half], self._cores[half:]) if arc])
+        values = backends.get(dense).to_numpy(dense).ravel()
+        return self._compared(every_index(self._box.shape), values, np.zeros(len(values)))
+
+    def errors(self, points: HostArray) -> HostArray:
+        """Return the error at each point, relative to its value or to a typical one if larger."""
+        exact = self._box(points)
+        log_errors = _log_gaps(exact, values_at(self._cores, points))
+        scales = np.maximum(_log(exact), max(self._log_typical, -2 * _LOG_HUGE))
+        return np.asarray(np.exp(np.minimum(log_errors - scales, _LOG_HUGE)))
+
+    def climbed(self, points: HostArray) -> HostArray:
+        """Move each point to a larger error, by a rook move on one axis or on all at once."""
+        pairs = zip(self._box.fibres(points), fibres(self._cores, points), strict=True)
+        moves = ascent_moves(points, [_log_gaps(*pair) for pair in pairs])
+        table = np.concatenate(moves)
+        errors = _log_gaps(self._box(table), values_at(self._cores, table)).reshape(len(moves), -1)
+        return np.asarray(moves[errors.argmax(axis=0), np.arange(len(points))])
+
+    def _compared(self, points: HostArray, values: HostArray, log_densities: HostArray) -> Estimate:
+        exact = self._box(points)
+        errors = 2 * _log_gaps(exact, values) - log_densities
+        gap, norm = map(np.logaddexp.reduce, (errors, 2 * _log(exact) - log_densities))
+        error = math.exp(min((gap - norm) / 2, _LOG_HUGE)) if gap > -math.inf else 0.0
+        return Estimate(error, points[np.argsort(-errors, kind="stable")])
 
 
-def clustered(shape: tuple[int, ...], count: int, rng: np.random.Generator) -> HostArray:
-    """Draw indices near corners and diagonals, where uniform ones never fall if axes are many.
-
-    Along a few runs of neighbouring axes, the relative position is the same: an end, or anywhere.
-    """
-    d = len(shape)
-    positions = np.clip(rng.uniform(-0.5, 1.5, (count, d)), 0, 1)
-    starts = rng.random((count, d)) < rng.uniform(0, SETTINGS.runs / d, (count, 1))
-    positions = np.take_along_axis(positions, np.cumsum(starts, axis=1) % d, axis=1)
-    return np.asarray(np.minimum(positions * shape, np.subtract(shape, 1)).astype(np.int64))
+def _log(values: HostArray) -> HostArray:
+    with np.errstate(divide="ignore"):
+        return np.asarray(np.log(np.abs(values)))
 
 
-def every_index(shape: tuple[int, ...]) -> HostArray:
-    """List the indices of a small grid."""
-    steps = np.array([math.prod(shape[k + 1 :]) for k in range(len(shape))])
-    return np.arange(math.prod(shape))[:, None] // steps % np.array(shape)
-
-
-def root_mean_square(cores: Cores) -> float:
-    """Return the size of a typical entry."""
-    log_size = sum(math.log(core.shape[1]) for core in cores)
-    return times_two_to(1.0, max(float(log_norm(cores)) - log_size / 2, -1e4) / math.log(2))
-
-
-def estimated(box: BlackBox, cores: Cores, count: int, rng: np.random.Generator) -> Estimate:
-    """Estimate ``‖train − function‖ / ‖function‖`` from fresh samples.
-
-    Half are uniform, and half are drawn by the train's |entry|², since uniform samples miss a
-    narrow peak even if it holds the whole norm. Each counts inversely to the mixed density.
-    """
-    typical = root_mean_square(cores)
-    drawn = [draw(cores, count // 2, rng)] if typical and count > 1 else []
-    points = np.concatenate([uniform(box.shape, count - sum(map(len, drawn)), rng), *drawn])
-    values = values_at(cores, points)
-    return _compared(points, box(points), values, np.hypot(typical, np.abs(values)) if drawn else 0)
-
-
-def measured_everywhere(box: BlackBox, cores: Cores) -> Estimate:
-    """Measure that error on the whole of a small grid."""
-    # Some devices limit how many axes an array can have.
-    half = len(cores) // 2
-    dense = full([merge(arc) for arc in (cores[:half], cores[half:]) if arc])
-    points = every_index(box.shape)
-    return _compared(points, box(points), backends.get(dense).to_numpy(dense).ravel(), 0)
-
-
-def _compared(points: HostArray, exact: HostArray, values: HostArray, scales: Any) -> Estimate:
-    peak = max(np.abs(exact).max(), np.abs(values).max(), np.finfo(float).tiny)
-    scales = np.maximum(scales / peak, _LEAST_SCALE)
-    errors = np.abs(exact / peak - values / peak) / scales
-    norms = float(np.linalg.norm(errors)), float(np.linalg.norm(exact / peak / scales))
-    return Estimate(quotient(*norms, 0), points[np.argsort(-errors, kind="stable")])
-
-
-def errors_at(box: BlackBox, cores: Cores, points: HostArray) -> HostArray:
-    """Return the absolute error at each point."""
-    return np.asarray(np.abs(box(points) - values_at(cores, points)))
-
-
-def climbed(box: BlackBox, cores: Cores, points: HostArray) -> HostArray:
-    """Move each point to a larger error, by a rook move on one axis or on all at once."""
-    pairs = zip(box.fibres(points), fibres(cores, points), strict=True)
-    moves = ascent_moves(points, [np.abs(exact - approximate) for exact, approximate in pairs])
-    errors = errors_at(box, cores, np.concatenate(moves)).reshape(len(moves), -1)
-    return np.asarray(moves[errors.argmax(axis=0), np.arange(len(points))])
+def _log_gaps(exact: HostArray, values: HostArray) -> HostArray:
+    """Return log |exact − values|. A value that has overflowed is infinitely far off."""
+    with np.errstate(invalid="ignore", over="ignore"):
+        gaps = _log(exact - values)
+    return np.where(np.isnan(gaps), math.inf, gaps)

@@ -6,22 +6,13 @@ from dataclasses import dataclass
 import numpy as np
 
 import trring_backends as backends
-from trring._cores.contraction import Cores
+from trring._cores.contraction import Cores, ranks_of
 from trring._cores.factored import Goal
 from trring._cores.norm import relative_distance
 from trring._cores.precision import widened
 from trring._cross.black_box import BlackBox
-from trring._cross.estimate import (
-    Estimate,
-    climbed,
-    clustered,
-    measured_everywhere,
-    errors_at,
-    estimated,
-    every_index,
-    root_mean_square,
-    uniform,
-)
+from trring._cross.estimate import Check, Estimate
+from trring._cross.points import clustered, every_index, uniform
 from trring._cross.settings import SETTINGS
 from trring._cross.sweep import Interpolation
 from trring._kernels.arrays import HostArray, size, zeros
@@ -55,6 +46,7 @@ class Search:
         self._final_samples = kept_back
         box.limit = self._most if self._is_small else max(self._most - kept_back, 1)
         self._start = start[: int(min(len(start), box.limit // 2))]
+        self._unused_start, self._suspects = self._start, self._start[:0]
         self._guides = self._first_guides()
         self.tolerance = Tolerance(goal.rtol, box.like, len(box.shape))
         self._rtol = max(min(goal.rtol or 0, 1), self.tolerance.rounding)
@@ -79,9 +71,9 @@ class Search:
                 outcome = "max_evaluations" if self._is_limited else "effort"
             box.limit = self._most
             count = int(min(self._final_samples, self._most - box.evaluations))
-            error = (
-                self._estimate(self._best, count).relative_error if count or self._is_small else 1
-            )
+            if not (count or self._is_small):
+                return Sampled(self._best, 1.0, outcome)
+            error = self._estimate(Check(box, self._best), count).relative_error
         return Sampled(self._best, error, outcome)
 
     def _first_guides(self) -> HostArray:
@@ -97,92 +89,102 @@ class Search:
             points = np.concatenate([points, uniform(box.shape, len(points), self._rng)])
         return points[np.argsort(-np.abs(values), kind="stable")]
 
-    def _estimate(self, cores: Cores, count: int) -> Estimate:
+    def _estimate(self, check: Check, count: int) -> Estimate:
         if self._is_small:
             self._box.limit = self._most
-            return measured_everywhere(self._box, cores)
-        return estimated(self._box, cores, count, self._rng)
+            return check.measured()
+        return check.estimated(count, self._suspects, self._rng)
 
     def _converge(self, interpolation: Interpolation, report: Report) -> Sampled | StopReason:
         box, aim, max_rank = self._box, SETTINGS.sampling_share * self._rtol, self._goal.max_rank
         cut = aim / SETTINGS.interpolation_loss / math.sqrt(len(box.shape))
         # The first sweep is of rank 1, so that there is a result after few evaluations.
         self._best = previous = interpolation.sweep(self._guides[:0], 0, cut, 1, False)
-        estimate = Estimate(math.inf, self._guides)
-        least, mark, most_storage, idle, stalls = math.inf, math.inf, 0, 0, 0
-        gross_sweeps = 0
-        suspects, _ = self._probed(interpolation, previous)
+        check, estimate = Check(box, previous), Estimate(math.inf, self._guides)
+        self._probe(interpolation, check)
+        progress = _Progress(aim, self.tolerance.limit / 2)
         while True:
-            if not (idle or self._is_limited):
+            if not (progress.idle or self._is_limited):
                 box.limit = 2 * box.evaluations + SETTINGS.effort
-            leading = np.concatenate([self._leading_guides(previous, estimate), suspects])
+            leading = self._leading_guides(check, max(ranks_of(previous)), estimate)
             guides = np.concatenate([leading, estimate.points])
-            cores = interpolation.sweep(guides, len(leading), cut, max_rank, idle > 0)
-            storage = sum(map(size, cores))
-            if least == math.inf:
+            cores = interpolation.sweep(guides, len(leading), cut, max_rank, progress.idle > 0)
+            if progress.least == math.inf:
                 self._best = cores
-            rank = max(core.shape[0] for core in cores)
-            estimate = self._estimate(cores, max(SETTINGS.guide_samples, 2 * rank))
-            suspects, is_gross = self._probed(interpolation, cores)
-            is_open = is_gross and gross_sweeps < 6
-            gross_sweeps += is_open and estimate.relative_error <= aim
-            if estimate.relative_error <= aim and not is_open and self._is_settled(cores, previous):
+            check, storage = Check(box, cores), sum(map(size, cores))
+            self._probe(interpolation, check)
+            estimate = self._estimate(check, max(SETTINGS.guide_samples, 2 * max(ranks_of(cores))))
+            is_confirmed = False
+            if estimate.relative_error <= aim and self._is_settled(check, cores, previous):
                 self._best, box.limit, limit = cores, max(self._most, box.limit), box.limit
-                estimate = self._estimate(cores, self._final_samples)
-                if estimate.relative_error <= aim:
-                    report(storage, estimate.relative_error)
-                    return Sampled(cores, estimate.relative_error, "rtol")
-                box.limit = limit
-            error, previous = max(estimate.relative_error, aim), cores
+                estimate = self._estimate(check, self._final_samples)
+                is_confirmed, box.limit = estimate.relative_error <= aim, limit
             report(storage, estimate.relative_error)
+            if is_confirmed:
+                return Sampled(cores, estimate.relative_error, "rtol")
 
-            if error <= least:
-                self._best, least = cores, error
-            mark, idle = (error, 0) if error < SETTINGS.progress * mark else (mark, idle + 1)
-            # Within the tolerance, ranks that still grow are fitting the function's own noise.
-            is_growing = storage > SETTINGS.growth * most_storage and not (
-                aim < least <= self.tolerance.limit / 2
-            )
-            stalls = stalls + 1 if idle and not is_growing else 0
-            most_storage = max(most_storage, storage)
-            if stalls >= SETTINGS.patience and not len(self._unmet_start(cores)):
+            error, previous = max(estimate.relative_error, aim), cores
+            if error <= progress.least:
+                self._best = cores
+            progress.record(error, storage)
+            if progress.stalls >= SETTINGS.patience and not len(self._unmet_start(check)):
                 return "stalled"
-            if idle and not interpolation.is_growing and (error > aim or idle > 1):
+            if progress.idle > (error <= aim) and not interpolation.is_growing:
                 cut /= SETTINGS.interpolation_loss
 
-    def _is_settled(self, cores: Cores, previous: Cores) -> bool:
+    def _is_settled(self, check: Check, cores: Cores, previous: Cores) -> bool:
         """Tell whether a sweep has changed little, also in parts too small for samples to find."""
         return self._is_small or (
-            not len(self._unmet_start(cores))
+            not len(self._unmet_start(check))
             and relative_distance(previous, cores) <= SETTINGS.agreement_share * self._rtol
         )
 
-    def _probed(self, interpolation: Interpolation, cores: Cores) -> tuple[HostArray, bool]:
-        """Probe where samples seldom fall. Return the worst points, and whether one is far off."""
-        box = self._box
-        count = int(np.clip(SETTINGS.probe_share * box.evaluations, SETTINGS.probes, SETTINGS.most_probes))
+    def _probe(self, interpolation: Interpolation, check: Check) -> None:
+        """Probe where uniform samples seldom fall, and keep the worst points as the suspects."""
+        box, share = self._box, int(SETTINGS.probe_share * self._box.evaluations)
+        count = min(max(share, SETTINGS.probes), SETTINGS.most_probes)
         corners = clustered(box.shape, SETTINGS.probes // 2, self._rng)
-        points = np.concatenate([corners, interpolation.neighbours(count - len(corners))])
-        errors = errors_at(box, cores, points) / np.maximum(np.abs(box(points)), root_mean_square(cores))
-        errors, first = np.unique(errors, return_index=True)
-        import os
-        if os.environ.get("V"): print(box.evaluations, max(c.shape[0] for c in cores), errors[-3:]/self._rtol)
-        worst = first[errors > self._rtol][::-1][: SETTINGS.probe_guides]
-        return points[worst], bool(errors[-1] > SETTINGS.gross_error * self._rtol)
+        neighbours = interpolation.neighbours(count - len(corners))
+        points = np.concatenate([self._start, self._suspects, corners, neighbours])
+        # Equal errors mostly come from one index, or from its images under a symmetry.
+        errors, first = np.unique(check.errors(points), return_index=True)
+        self._suspects = points[first[errors > self._rtol][::-1][: SETTINGS.suspects]]
 
-    def _unmet_start(self, cores: Cores) -> HostArray:
+    def _unmet_start(self, check: Check) -> HostArray:
         """Find the user's indices that have not guided a sweep and are off, the worst first."""
-        if not len(self._start):
+        if not len(self._unused_start):
             return np.empty(0, dtype=int)
-        errors = errors_at(self._box, cores, self._start)
-        allowed = self._rtol * np.maximum(np.abs(self._box(self._start)), root_mean_square(cores))
-        return np.argsort(-errors / allowed, kind="stable")[: np.count_nonzero(errors > allowed)]
+        errors = check.errors(self._unused_start)
+        return np.argsort(-errors, kind="stable")[: np.count_nonzero(errors > self._rtol)]
 
-    def _leading_guides(self, cores: Cores, estimate: Estimate) -> HostArray:
+    def _leading_guides(self, check: Check, rank: int, estimate: Estimate) -> HostArray:
         """Return what the global search finds, and some of the user's indices."""
-        rank = max(core.shape[0] for core in cores)
-        unmet = self._unmet_start(cores)[: max(2 * SETTINGS.columns, rank)]
-        given, self._start = self._start[unmet], np.delete(self._start, unmet, axis=0)
+        unmet = self._unmet_start(check)[: max(2 * SETTINGS.columns, rank)]
+        given = self._unused_start[unmet]
+        self._unused_start = np.delete(self._unused_start, unmet, axis=0)
         anywhere = uniform(self._box.shape, SETTINGS.climbs // 2, self._rng)
         origins = np.concatenate([estimate.points[: SETTINGS.climbs - len(anywhere)], anywhere])
-        return np.concatenate([climbed(self._box, cores, origins), given])
+        return np.concatenate([check.climbed(origins), given, self._suspects])
+
+
+@dataclass
+class _Progress:
+    """Counts the sweeps since the error last fell (`idle`), and since the storage rose too."""
+
+    aim: float
+    acceptable: float
+    least: float = math.inf
+    idle: int = 0
+    stalls: int = 0
+    _mark: float = math.inf
+    _most_storage: int = 0
+
+    def record(self, error: float, storage: int) -> None:
+        self.least, self.idle = min(self.least, error), self.idle + 1
+        if error < SETTINGS.progress * self._mark:
+            self._mark, self.idle = error, 0
+        # Within the tolerance, ranks that still grow are fitting the function's own noise.
+        is_noise = self.aim < self.least <= self.acceptable
+        is_growing = storage > SETTINGS.growth * self._most_storage and not is_noise
+        self.stalls = self.stalls + 1 if self.idle and not is_growing else 0
+        self._most_storage = max(self._most_storage, storage)

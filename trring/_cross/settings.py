@@ -31,15 +31,15 @@ class Settings:
     #: The points from which the global search climbs, after each sweep.
     climbs: int = 2
     #: It also probes corners, diagonals and the pivots' neighbours: so many points, or this share
-    #: of the evaluations so far, but at most so many. The worst few guide the next sweep.
+    #: of the evaluations so far, but at most so many. The worst few are the suspects.
     probes: int = 512
     probe_share: float = 0.1
     most_probes: int = 4096
-    probe_guides: int = 3
+    suspects: int = 3
     #: A probe of corners changes its position up to about this many times along the axes.
     runs: float = 3.0
-    #: An entry that is off by this many times the tolerance hints at a feature that is missing.
-    gross_error: float = 1e3
+    #: The estimate samples about each suspect at so many widths.
+    widths: int = 8
     #: The samples that guide the next sweep, and the fewest for the estimate that is reported.
     guide_samples: int = 256
     final_samples: int = 2048

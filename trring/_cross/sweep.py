@@ -19,7 +19,7 @@ import numpy as np
 
 from trring._cores.contraction import left_unfolding, mirrored, times_core
 from trring._cross.black_box import BlackBox
-from trring._cross.estimate import uniform
+from trring._cross.points import uniform
 from trring._cross.settings import SETTINGS
 from trring._kernels.arrays import HostArray, adjoint, epsilon, eye, like, namespace, to_host
 from trring._kernels.scaling import spread
