@@ -58,6 +58,12 @@ def chirp(i):
     return np.sin(300 * fraction(i) ** 2) / (1 + fraction(i))
 
 
+def chain(i):
+    """Of any number of axes, and about as hard on each bond however many there are."""
+    x = i / 7
+    return (1 / (1 + x[:, :-1] + x[:, 1:])).mean(axis=1)
+
+
 #: By name: the function, the shape and ``rtol``.
 WORKLOADS = {
     "inverse": (inverse, (32,) * 20, 1e-8),
@@ -94,3 +100,7 @@ def gaussian(bits, seed):
     """A random train of rank 70, whose product with another does not compress at all."""
     ranks = [min(70, 2**k, 2 ** (bits - k)) for k in range(bits)]
     return tr.random_ring((2,) * bits, ranks, seed=seed)
+
+
+#: The factors of a product, by name.
+FACTORS = {make.__name__: make for make in (band, tones, gaussian)}

@@ -15,7 +15,7 @@ from trring._cores.extrema import beam
 from trring._cores.factored import Goal, Rounded
 from trring._cores.precision import rounded_and_narrowed, widened
 from trring._cores.rounding import round_cores
-from trring._cores.sampling import draw
+from trring._cores.sampling import Marginals
 from trring._cross.black_box import BlackBox
 from trring._cross.search import Sampled, Search
 from trring._fitting.optimize_rounding import refit
@@ -241,7 +241,7 @@ def elementwise(
         require_untraced(ring.cores, "elementwise")
         plans.append(cores := widened(ring.cores))
         with backends.get(cores[0]).scope(cores[0]):
-            points += [beam(cores, _START_POINTS // 2), draw(cores, _START_POINTS, rng)]
+            points += [beam(cores, _START_POINTS // 2), Marginals(cores).draw(_START_POINTS, rng)]
 
     def composed(indices: Array) -> Array:
         # Entries are formed in double precision, so that their rounding is not taken for rank.

@@ -6,7 +6,7 @@ import trring_backends as backends
 from trring._cores.arithmetic import add, ones_like
 from trring._cores.balancing import rebalanced
 from trring._cores.contraction import Cores, mirrored, ranks_of
-from trring._cores.evaluation import entries, scalar
+from trring._cores.evaluation import scalar, values_at
 from trring._cores.sampling import Marginals
 from trring._kernels.arrays import HostArray, eye, namespace, rotated, take
 from trring._kernels.integers import thinnest
@@ -15,13 +15,6 @@ from trring_backends import Array
 
 # Coordinate ascent starts from so many of the beams' entries, and takes at most so many steps.
 _ASCENTS, _ASCENT_STEPS = 8, 32
-
-
-def values_at(cores: Cores, points: HostArray) -> HostArray:
-    """Read the entries at some indices, which are in range, to the host."""
-    backend = backends.get(cores[0])
-    table = backend.asarray(np.array(points, dtype=np.int64), device=backend.device(cores[0]))
-    return np.asarray(backend.to_numpy(entries(cores, table)))
 
 
 def fibres(cores: Cores, points: HostArray) -> list[HostArray]:

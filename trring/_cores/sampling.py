@@ -1,6 +1,8 @@
 """Drawing indices of a ring with probability |entry|², one axis after another."""
 
+import math
 from collections.abc import Callable
+from functools import partial
 
 import numpy as np
 
@@ -9,6 +11,7 @@ from trring._cores.contraction import Cores, left_unfolding, ranks_of, shape_of
 from trring._cores.orthogonalization import balanced, exact_factor
 from trring._kernels.arrays import HostArray, eye, like, namespace, rotated, spans, take, to_host
 from trring._kernels.integers import thinnest
+from trring._kernels.scaling import energy
 
 #: Given the energy of each prefix (row) with each next index (column), returns those to keep, as
 #: flat positions.
@@ -20,6 +23,11 @@ class Marginals:
 
     A prefix is a product of slices, with the open bond's index. What follows it is replaced by a
     triangular factor, so no digits are lost to squaring.
+
+    Attributes
+    ----------
+    log_norm : float
+        The natural logarithm of the ring's norm.
     """
 
     def __init__(self, cores: Cores) -> None:
@@ -33,6 +41,11 @@ class Marginals:
                 factor = xp.reshape(self._factors[0], (self._ends, core.shape[2], -1))
                 rows = xp.reshape(left_unfolding(core) @ factor, (self._ends * core.shape[0], -1))
                 self._factors.insert(0, exact_factor(rows))
+        factor = xp.reshape(self._factors[0], (self._ends, self._cores[0].shape[2], -1))
+        total = energy(xp.sum(self._cores[0] @ factor, axis=0))
+        self.log_norm = (
+            math.log(total) / 2 + math.log(2) * float(chain.exponent) if total else -math.inf
+        )
 
     def walk(self, choose: Choose, *, keeps_scale: bool) -> HostArray:
         """Extend prefixes over all axes, and return the indices that were kept to the end.
@@ -58,22 +71,19 @@ class Marginals:
             rows = parents[rows]
         return np.roll(np.stack(columns[::-1], axis=1), self._bond, axis=1)
 
+    def draw(self, count: int, rng: np.random.Generator) -> HostArray:
+        """Draw ``count`` independent indices. For a ring of zeros, they mean nothing."""
+        cores = self._cores
+        width = max(shape_of(cores)) * self._ends * max(ranks_of(cores))
 
-def draw(cores: Cores, count: int, rng: np.random.Generator) -> HostArray:
-    """Draw ``count`` independent indices. For a ring of zeros, they mean nothing."""
-    marginals, ranks = Marginals(cores), ranks_of(cores)
-    width = max(shape_of(cores)) * min(ranks) * max(ranks)
-
-    def block(samples: int) -> HostArray:
-        def choose(energies: HostArray) -> HostArray:
+        def choose(samples: int, energies: HostArray) -> HostArray:
             totals, length = np.cumsum(energies, axis=1), energies.shape[1]
             levels = (1 - rng.random(samples)) * totals[:, -1]
             if len(totals) == 1:
                 return np.searchsorted(totals[0], levels)
             return np.asarray(length * np.arange(samples) + (totals < levels[:, None]).sum(axis=1))
 
-        return marginals.walk(choose, keeps_scale=False)
-
-    step = max(backends.get(cores[0]).block_size(cores[0]) // width, 1)
-    blocks = [block(span.stop - span.start) for span in spans(count, step)]
-    return np.concatenate([np.empty((0, len(cores)), dtype=np.int64), *blocks])
+        step = max(backends.get(cores[0]).block_size(cores[0]) // width, 1)
+        sizes = (span.stop - span.start for span in spans(count, step))
+        blocks = [self.walk(partial(choose, samples), keeps_scale=False) for samples in sizes]
+        return np.concatenate([np.empty((0, len(cores)), dtype=np.int64), *blocks])

@@ -2,6 +2,7 @@
 
 import math
 from collections.abc import Callable
+from itertools import repeat
 from typing import Any
 
 import numpy as np
@@ -42,27 +43,35 @@ class BlackBox:
         self._function, self._is_placed = function, backend is not None or device is not None
         self._backend = backends.get("numpy" if backend is None else backend)
         self._device = None if device is None else self._backend.resolve_device(device)
-        self._known: dict[bytes, complex] = {}
+        # Each index that has been evaluated, as bytes, and the place of its value.
+        self._places: dict[bytes, int] = {}
+        self._values = np.empty(0)
 
     @property
     def evaluations(self) -> int:
-        return len(self._known)
+        return len(self._places)
 
     def __call__(self, points: HostArray) -> HostArray:
         """Return the value at each index. The last axis of ``points`` runs over the grid's axes."""
-        d, known = len(self.shape), self._known
+        d, known, count = len(self.shape), self._places, self.evaluations
         table = np.ascontiguousarray(points, dtype=self.index_dtype).reshape(-1, d)
         keys = table.view(f"V{d * table.itemsize}").ravel().tolist()
-        new = [key for key in dict.fromkeys(keys) if key not in known]
-        if len(known) + len(new) > self.limit:
+        # One pass with no Python code in it: an unknown index gets the next free place.
+        places = np.fromiter(map(known.setdefault, keys, map(len, repeat(known))), int, len(keys))
+        if len(known) > max(self.limit, count):
+            while len(known) > count:
+                known.popitem()
             raise Exhausted
+        new = table[np.diff(np.maximum.accumulate(np.append(count - 1, places))) > 0]
         for span in spans(len(new), max(_BATCH_INTEGERS // d, 1)):
-            batch = np.frombuffer(b"".join(new[span]), dtype=self.index_dtype).reshape(-1, d)
-            known.update(zip(new[span], self._evaluate(batch).tolist(), strict=True))
-        dtype = np.complex128 if is_complex(self.like) else np.float64
-        return np.fromiter(map(known.__getitem__, keys), dtype, len(keys)).reshape(
-            points.shape[:-1]
-        )
+            self._store(count + span.start, self._evaluate(new[span]))
+        return self._values[places].reshape(points.shape[:-1])
+
+    def _store(self, start: int, values: HostArray) -> None:
+        if (stop := start + len(values)) > len(self._values):
+            room = np.empty(stop, dtype=np.complex128 if is_complex(self.like) else np.float64)
+            self._values = np.concatenate([self._values, room])
+        self._values[start:stop] = values
 
     def fibres(self, points: HostArray) -> list[HostArray]:
         """For each axis, return the values that differ from each point on that axis alone."""

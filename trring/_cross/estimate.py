@@ -6,14 +6,16 @@ from dataclasses import dataclass
 import numpy as np
 
 import trring_backends as backends
+from trring._cores.arithmetic import add
 from trring._cores.contraction import Cores, merge
-from trring._cores.evaluation import full
-from trring._cores.extrema import ascent_moves, fibres, values_at
+from trring._cores.evaluation import full, values_at
+from trring._cores.extrema import ascent_moves, fibres
 from trring._cores.norm import log_norm
-from trring._cores.sampling import draw
+from trring._cores.sampling import Marginals
 from trring._cross.black_box import BlackBox
 from trring._cross.points import Vicinity, every_index, uniform
 from trring._kernels.arrays import HostArray
+from trring._kernels.scalars import scale
 
 # The logarithm of the largest ratio that is told from infinity.
 _LOG_HUGE = 700.0
@@ -31,9 +33,9 @@ class Check:
     """Compares a train with the function. It works in logarithms, since scales vary without end."""
 
     def __init__(self, box: BlackBox, cores: Cores) -> None:
-        self._box, self._cores = box, cores
+        self._box, self._cores, self._marginals = box, cores, Marginals(cores)
         # The logarithm of the root mean square of the train's entries.
-        self._log_typical = float(log_norm(cores)) - sum(map(math.log, box.shape)) / 2
+        self._log_typical = self._marginals.log_norm - sum(map(math.log, box.shape)) / 2
 
     def estimated(self, count: int, suspects: HostArray, rng: np.random.Generator) -> Estimate:
         """Estimate ``‖train − function‖ / ‖function‖`` by importance sampling, on fresh samples.
@@ -47,7 +49,7 @@ class Check:
         nearby = share if len(suspects) else 0
         parts = [uniform(shape, count - by_size - nearby, rng)]
         if by_size:
-            parts.append(draw(self._cores, by_size, rng))
+            parts.append(self._marginals.draw(by_size, rng))
         if nearby:
             vicinity = Vicinity(shape, suspects)
             parts.append(vicinity.draw(nearby, rng))
@@ -75,6 +77,11 @@ class Check:
         scales = np.maximum(_log(exact), max(self._log_typical, -2 * _LOG_HUGE))
         return np.asarray(np.exp(np.minimum(log_errors - scales, _LOG_HUGE)))
 
+    def distance(self, other: Cores) -> float:
+        """Return ``‖other − train‖ / ‖train‖``."""
+        gap = float(log_norm(add(other, scale(self._cores, -1.0))))
+        return _ratio(gap, self._marginals.log_norm)
+
     def climbed(self, points: HostArray) -> HostArray:
         """Move each point to a larger error, by a rook move on one axis or on all at once."""
         pairs = zip(self._box.fibres(points), fibres(self._cores, points), strict=True)
@@ -87,8 +94,11 @@ class Check:
         exact = self._box(points)
         errors = 2 * _log_gaps(exact, values) - log_densities
         gap, norm = map(np.logaddexp.reduce, (errors, 2 * _log(exact) - log_densities))
-        error = math.exp(min((gap - norm) / 2, _LOG_HUGE)) if gap > -math.inf else 0.0
-        return Estimate(error, points[np.argsort(-errors, kind="stable")])
+        return Estimate(_ratio(gap / 2, norm / 2), points[np.argsort(-errors, kind="stable")])
+
+
+def _ratio(log_error: float, log_size: float) -> float:
+    return 0.0 if log_error == -math.inf else math.exp(min(log_error - log_size, _LOG_HUGE))
 
 
 def _log(values: HostArray) -> HostArray:

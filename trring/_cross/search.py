@@ -8,7 +8,6 @@ import numpy as np
 import trring_backends as backends
 from trring._cores.contraction import Cores, ranks_of
 from trring._cores.factored import Goal
-from trring._cores.norm import relative_distance
 from trring._cores.precision import widened
 from trring._cross.black_box import BlackBox
 from trring._cross.estimate import Check, Estimate
@@ -115,7 +114,7 @@ class Search:
             self._probe(interpolation, check)
             estimate = self._estimate(check, max(SETTINGS.guide_samples, 2 * max(ranks_of(cores))))
             is_confirmed = False
-            if estimate.relative_error <= aim and self._is_settled(check, cores, previous):
+            if estimate.relative_error <= aim and self._is_settled(check, previous):
                 self._best, box.limit, limit = cores, max(self._most, box.limit), box.limit
                 estimate = self._estimate(check, self._final_samples)
                 is_confirmed, box.limit = estimate.relative_error <= aim, limit
@@ -132,11 +131,11 @@ class Search:
             if progress.idle > (error <= aim) and not interpolation.is_growing:
                 cut /= SETTINGS.interpolation_loss
 
-    def _is_settled(self, check: Check, cores: Cores, previous: Cores) -> bool:
+    def _is_settled(self, check: Check, previous: Cores) -> bool:
         """Tell whether a sweep has changed little, also in parts too small for samples to find."""
         return self._is_small or (
             not len(self._unmet_start(check))
-            and relative_distance(previous, cores) <= SETTINGS.agreement_share * self._rtol
+            and check.distance(previous) <= SETTINGS.agreement_share * self._rtol
         )
 
     def _probe(self, interpolation: Interpolation, check: Check) -> None:

@@ -189,7 +189,7 @@ class ArrayMethods(RingFormat):
         with backends.get(cores[0]).scope(cores[0]):
             if is_zero(RingCores(cores)):
                 raise ValueError("Every entry of the ring is zero, so no index can be drawn.")
-            indices = sampling.draw(cores, count, rng)
+            indices = sampling.Marginals(cores).draw(count, rng)
         backend = backends.get(self._cores[0])
         return backend.asarray(indices, device=self.device)
 
