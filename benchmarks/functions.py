@@ -11,6 +11,7 @@ import warnings
 from concurrent.futures import ProcessPoolExecutor
 from functools import partial
 from types import SimpleNamespace
+from unittest import mock
 
 import numpy as np
 
@@ -125,7 +126,10 @@ def run_all(setup, workloads, patience):
 
 
 def in_new_process(function, *arguments):
-    with ProcessPoolExecutor(1, multiprocessing.get_context("spawn")) as pool:
+    """Call on one thread, since a waiting BLAS thread would add to the processor time."""
+    threads = {f"{name}_NUM_THREADS": "1" for name in ("OMP", "OPENBLAS", "MKL")}
+    context = multiprocessing.get_context("spawn")
+    with mock.patch.dict(os.environ, threads), ProcessPoolExecutor(1, context) as pool:
         return pool.submit(function, *arguments).result()
 
 
@@ -190,8 +194,6 @@ def main():
     parser.add_argument("--peers", nargs="+", default=["teneva", "tntorch"], choices=PEERS)
     parser.add_argument("--patience", type=float, default=PATIENCE, help="seconds for a peer")
     options = parser.parse_args()
-    # Times are the processor's, which a waiting BLAS thread would add to.
-    os.environ.update({f"{name}_NUM_THREADS": "1" for name in ("OMP", "OPENBLAS", "MKL")})
     peers, names = [PEERS[name] for name in options.peers], list(WORKLOADS)
 
     def rows():

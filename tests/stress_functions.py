@@ -16,8 +16,8 @@ def sampling_options(draw):
 
 @case("cross", 12)
 def cross(draw):
-    if draw.rng.random() < 0.25:
-        draw.shape = draw.label((16, 16, 16), (17, 16, 16), (2,) * 13, (70, 90), (6,) * 5)
+    if draw.rng.random() < 0.4:
+        draw.shape = draw.label((32, 16, 16), (30, 40, 50), (2,) * 16, (200, 300), (8,) * 5)
         # Samples cannot promise to find the few entries of a sparse array, or the norm of noise.
         x = expanded(tr.TensorRing(draw.cores(draw.shape, 2)))
     else:

@@ -13,13 +13,13 @@ from trring._cores.contraction import Cores, ranks_of
 from trring._cores.edges import relative_to, reroute
 from trring._cores.extrema import beam
 from trring._cores.factored import Goal, Rounded
-from trring._cores.precision import rounded_and_narrowed, widened
+from trring._cores.precision import rounded_and_narrowed, widened, with_noise
 from trring._cores.rounding import round_cores
 from trring._cores.sampling import Marginals
 from trring._cross.black_box import BlackBox
 from trring._cross.search import Sampled, Search
 from trring._fitting.optimize_rounding import refit
-from trring._kernels.arguments import as_choice, as_positive, as_shape
+from trring._kernels.arguments import as_choice, as_positive, as_rtol, as_shape
 from trring._kernels.arrays import HostArray
 from trring._kernels.effort import Deadline
 from trring._kernels.indices import as_indices
@@ -44,6 +44,7 @@ _MOST_ENDS = 12
 # The indices that `elementwise` starts from, for each ring: of large entries, and drawn by size.
 _START_POINTS = 16
 
+_SUBJECT = "The estimated relative error"
 _CAUSES = {
     "max_evaluations": "max_evaluations ended the run. Allow more",
     "effort": "the error stopped falling as the ranks grew, as it does on noise. Loosen rtol, or "
@@ -234,13 +235,16 @@ def elementwise(
         raise TypeError("elementwise needs at least one ring, after the function.")
     moved = [require_ring(x, f"Ring {k}")._moved(backend, device) for k, x in enumerate(rings)]
     first, rng = moved[0], np.random.default_rng(Goal.of(rtol, max_rank, seed).seed)
-    points, plans = [_as_start(start, first.shape)], []
+    points, plans, noises = [_as_start(start, first.shape)], [], []
     for k, ring in enumerate(moved):
         first._require_same_shape(ring)
         require_together(first.cores[0], ring.cores[0], ("Ring 0", f"ring {k}"))
         require_untraced(ring.cores, "elementwise")
-        plans.append(cores := widened(ring.cores))
+        cores = widened(ring.cores)
         with backends.get(cores[0]).scope(cores[0]):
+            cores, noise = with_noise(cores)
+            plans.append(cores)
+            noises.append(noise)
             points += [beam(cores, _START_POINTS // 2), Marginals(cores).draw(_START_POINTS, rng)]
 
     def composed(indices: Array) -> Array:
@@ -248,7 +252,7 @@ def elementwise(
         pairs = zip(plans, moved, strict=True)
         return function(*(place(TensorRing._of(c).entries(indices), x.cores[0]) for c, x in pairs))
 
-    return cross(
+    result, info = cross(
         composed,
         first.shape,
         rtol=rtol,
@@ -260,8 +264,14 @@ def elementwise(
         progress=progress,
         backend=backends.get(first.cores[0]),
         device=first.device,
-        return_info=return_info,
+        return_info=True,
     )
+    # No sample can show that the entries themselves are off.
+    tolerance = Tolerance(as_rtol(rtol), result.cores[0], result.ndim)
+    if (noise := sum(noises)) > tolerance.rounding and info.rel_error <= tolerance.limit:
+        info = replace(info, rel_error=info.rel_error + noise)
+        tolerance.warn_if_missed(info.rel_error, noise=noise, subject=_SUBJECT)
+    return with_info(result, info, return_info)
 
 
 def _require_callable(function: Any) -> None:
@@ -315,7 +325,7 @@ def _closed(train: Cores, goal: Goal, method: str, report: Report) -> Rounded:
 def _warn_if_missed(
     sampled: Sampled, error: float, is_capped: bool, tolerance: Tolerance, is_in_range: bool
 ) -> None:
-    reason, subject = sampled.stop_reason, "The estimated relative error"
+    reason, subject = sampled.stop_reason, _SUBJECT
     if sampled.is_blind:
         warn(
             "Every sample of the function was zero, so the result is zero. If the function is not, "

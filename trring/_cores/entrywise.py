@@ -30,7 +30,7 @@ def as_exponent(value: Any) -> int:
 
 
 def power(cores: Cores, exponent: int) -> Cores:
-    """Raise every entry to a power. That takes a rank r to rᵏ, or in a train to (r + k − 1 over k)."""
+    """Raise every entry to a power k. A rank r becomes rᵏ, or in a train (r + k − 1 choose k)."""
     if exponent <= 1:
         return cores if exponent else ones_like(cores)
     ranks = ranks_of(cores)
@@ -48,7 +48,7 @@ def power(cores: Cores, exponent: int) -> Cores:
 
 
 def _symmetric_power(core: Array, exponent: int) -> Array:
-    """Restrict the Kronecker power of each slice to symmetric tensors, which a train never leaves."""
+    """Restrict each slice's Kronecker power to symmetric tensors, which a train never leaves."""
     result = core
     for degree in range(2, exponent + 1):
         left, right = (_symmetrizer(rank, degree) for rank in core.shape[::2])
@@ -71,7 +71,7 @@ def _symmetrizer(rank: int, degree: int) -> HostArray:
 
 
 def real_part(cores: Cores) -> Cores:
-    """Write each complex slice as a real one of twice the size, and keep a corner of the product."""
+    """Write each slice as a real one of twice the size, and keep a corner of the product."""
     xp, bond = namespace(cores[0]), thinnest(ranks_of(cores))
     if not is_complex(cores[0]):
         return cores

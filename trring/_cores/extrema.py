@@ -39,7 +39,7 @@ def fibres(cores: Cores, points: HostArray) -> list[HostArray]:
 
 
 def ascent_moves(points: HostArray, scores: list[HostArray]) -> HostArray:
-    """Given scores along the `fibres`, move each point on its best axis, and on all axes at once."""
+    """Given scores along the `fibres`, move each point on its best axis, and on all at once."""
     rows = np.arange(len(points))
     best = np.stack([score.argmax(axis=1) for score in scores], axis=1)
     axes = np.argmax([score.max(axis=1) for score in scores], axis=0)

@@ -6,10 +6,10 @@ from dataclasses import replace
 import trring_backends as backends
 from trring._cores.contraction import Cores
 from trring._cores.factored import Goal, RingCores, Rounded
-from trring._kernels.arrays import like
-from trring._kernels.guarantee import measured
+from trring._kernels.arrays import epsilon, like, zeros
+from trring._kernels.guarantee import is_zero, measured
 from trring._kernels.inputs import in_double
-from trring._kernels.tolerance import Tolerance
+from trring._kernels.tolerance import Tolerance, default_rtol
 from trring_backends import Array
 
 
@@ -24,6 +24,17 @@ def narrowed(cores: Cores, model: Array) -> list[Array]:
     if backends.get(cores[0]) is backend:
         return [backend.xp.astype(core, model.dtype, copy=False) for core in cores]
     return [like(model, core) for core in cores]
+
+
+def with_noise(cores: Cores) -> tuple[Cores, float]:
+    """Return widened cores, and the relative error that rounding leaves in their entries.
+
+    Terms that cancel exactly are replaced by zeros, which have no such error.
+    """
+    _, noise = measured(RingCores(cores), RingCores(cores), epsilon(cores[0]))
+    if not noise <= default_rtol(cores[0], len(cores)) and is_zero(RingCores(cores)):
+        return [zeros(core, (1, core.shape[1], 1)) for core in cores], 0.0
+    return cores, noise
 
 
 def rounded_and_narrowed(

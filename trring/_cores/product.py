@@ -166,7 +166,9 @@ def _zipped(first: Cores, second: Cores, goal: Goal, report: Report) -> Zipped:
     cores += regrouped([last], shape[len(cores) :])
     # The trace of the open ring's error is at most √(open rank) times its norm.
     missed = math.sqrt(start.shape[1]) * residual.norm
-    estimate = quotient(missed, 1.0, -float(log_norm(cores)) / math.log(2)) if missed else 0.0
+    # All of a train's norm is in its last core, since the others are orthonormal.
+    holders = [xp.reshape(last, (1, -1, 1))] if start.shape[1] == 1 else cores
+    estimate = quotient(missed, 1.0, -float(log_norm(holders)) / math.log(2)) if missed else 0.0
     bound = estimate * residual.slack
     bound = bound / (1 - bound) if bound < 1 / 2 else 2 * bound
     return Zipped(rotated(spread(cores, exponent), -bond), estimate, bound, is_capped)

@@ -40,15 +40,18 @@ def regrouped(cores: Cores, shape: Sequence[int]) -> list[Array]:
     """Reshape exactly and read no value. A bond inside a core gets the rank of the shorter side."""
     xp, (rest, *waiting), result = namespace(cores[0]), cores, []
     for count, length in enumerate(shape, 1):
-        while rest.shape[1] % length or (waiting and count == len(shape)):
-            core = waiting.pop(0)
+        group, merged = [rest], rest.shape[1]
+        while merged % length or (waiting and count == len(shape)):
+            group.append(waiting.pop(0))
+            merged *= group[-1].shape[1]
+        if len(group) > 1:
             require_memory(
-                core,
-                rest.shape[0] * rest.shape[1] * core.shape[1] * core.shape[2],
+                rest,
+                rest.shape[0] * merged * group[-1].shape[2],
                 "Merging the axes that the new shape regroups",
                 "Choose lengths that are products or factors of a few neighbouring old ones.",
             )
-            rest = merge([rest, core])
+            rest = merge(group)
         rank, _, following = rest.shape
         if rest.shape[1] == length and (waiting or count == len(shape)):
             result.append(rest)

@@ -7,15 +7,14 @@ import numpy as np
 
 import trring_backends as backends
 from trring._cores.contraction import Cores, left_unfolding, merge, mirrored, ranks_of, times_core
-from trring._cores.factored import Goal, RingCores, Rounded
+from trring._cores.factored import Goal, Rounded
 from trring._cores.norm import norm_squared
 from trring._cores.orthogonalization import balanced
-from trring._cores.precision import rounded_and_narrowed, widened
+from trring._cores.precision import rounded_and_narrowed, widened, with_noise
 from trring._cores.rounding import round_cores
 from trring._kernels.arrays import epsilon, namespace, rotated, size, zeros
-from trring._kernels.guarantee import is_zero, measured
 from trring._kernels.inputs import require_memory, require_untraced
-from trring._kernels.scaling import energy, is_in_range, quotient, spread
+from trring._kernels.scaling import energy, is_in_range, largest_magnitude, quotient, spread
 from trring._kernels.tolerance import Tolerance, default_rtol
 from trring._linalg.truncation import Limit, PlainSvd
 from trring_backends import Array
@@ -41,8 +40,8 @@ def transpose(cores: Cores, axes: Sequence[int], rtol: float | None) -> Cores:
     require_untraced(cores, "A transposition that is no rotation or reflection")
     tolerance, wide = Tolerance(rtol, cores[0], d), widened(cores)
     with backends.get(wide[0]).scope(wide[0]):
-        _, noise = measured(RingCores(wide), RingCores(wide), epsilon(wide[0]))
-        if not noise <= tolerance.rounding and is_zero(RingCores(wide)):
+        wide, noise = with_noise(wide)
+        if not all(map(largest_magnitude, wide)):
             return [zeros(cores[k], (1, cores[k].shape[1], 1)) for k in axes]
         allowed = tolerance.rounding if rtol is None else min(rtol, 1.0)
         moved = _permuted(wide, places, _SWAP_SHARE * allowed)

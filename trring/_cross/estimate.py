@@ -5,15 +5,14 @@ from dataclasses import dataclass
 
 import numpy as np
 
-import trring_backends as backends
 from trring._cores.arithmetic import add
-from trring._cores.contraction import Cores, merge
-from trring._cores.evaluation import full, values_at
+from trring._cores.contraction import Cores
+from trring._cores.evaluation import values_at
 from trring._cores.extrema import ascent_moves, fibres
 from trring._cores.norm import log_norm
 from trring._cores.sampling import Marginals
 from trring._cross.black_box import BlackBox
-from trring._cross.points import Vicinity, every_index, uniform
+from trring._cross.points import Vicinity, uniform
 from trring._kernels.arrays import HostArray
 from trring._kernels.scalars import scale
 
@@ -45,30 +44,29 @@ class Check:
         the ``suspects``. Each counts inversely to the mixed density (the balance heuristic).
         """
         shape, share = self._box.shape, count // 3
-        by_size = share if self._log_typical > -math.inf else 0
+        weighted = share if self._log_typical > -math.inf else 0
         nearby = share if len(suspects) else 0
-        parts = [uniform(shape, count - by_size - nearby, rng)]
-        if by_size:
-            parts.append(self._marginals.draw(by_size, rng))
+        parts = [uniform(shape, count - weighted - nearby, rng)]
+        if weighted:
+            parts.append(self.by_size(weighted, rng))
         if nearby:
             vicinity = Vicinity(shape, suspects)
             parts.append(vicinity.draw(nearby, rng))
         points = np.concatenate(parts)
         values = values_at(self._cores, points)
         densities = [np.full(count, math.log(len(parts[0])))]
-        if by_size:
-            densities.append(math.log(by_size) + 2 * (_log(values) - self._log_typical))
+        if weighted:
+            densities.append(math.log(weighted) + 2 * (_log(values) - self._log_typical))
         if nearby:
             densities.append(math.log(nearby) + vicinity.log_density(points))
-        return self._compared(points, values, np.logaddexp.reduce(densities))
+        exact, log_densities = self._box(points), np.logaddexp.reduce(densities)
+        errors = 2 * _log_gaps(exact, values) - log_densities
+        gap, norm = map(np.logaddexp.reduce, (errors, 2 * _log(exact) - log_densities))
+        return Estimate(_ratio(gap / 2, norm / 2), points[np.argsort(-errors, kind="stable")])
 
-    def measured(self) -> Estimate:
-        """Measure that error on the whole of a small grid."""
-        # Some devices limit how many axes an array can have.
-        half = len(self._cores) // 2
-        dense = full([merge(arc) for arc in (self._cores[:half], self._cores[half:]) if arc])
-        values = backends.get(dense).to_numpy(dense).ravel()
-        return self._compared(every_index(self._box.shape), values, np.zeros(len(values)))
+    def by_size(self, count: int, rng: np.random.Generator) -> HostArray:
+        """Draw indices by the train's |entry|²."""
+        return self._marginals.draw(count, rng)
 
     def errors(self, points: HostArray) -> HostArray:
         """Return the error at each point, relative to its value or to a typical one if larger."""
@@ -89,12 +87,6 @@ class Check:
         table = np.concatenate(moves)
         errors = _log_gaps(self._box(table), values_at(self._cores, table)).reshape(len(moves), -1)
         return np.asarray(moves[errors.argmax(axis=0), np.arange(len(points))])
-
-    def _compared(self, points: HostArray, values: HostArray, log_densities: HostArray) -> Estimate:
-        exact = self._box(points)
-        errors = 2 * _log_gaps(exact, values) - log_densities
-        gap, norm = map(np.logaddexp.reduce, (errors, 2 * _log(exact) - log_densities))
-        return Estimate(_ratio(gap / 2, norm / 2), points[np.argsort(-errors, kind="stable")])
 
 
 def _ratio(log_error: float, log_size: float) -> float:

@@ -28,6 +28,18 @@ def clustered(shape: tuple[int, ...], count: int, rng: np.random.Generator) -> H
     return np.asarray(np.minimum(positions * shape, np.subtract(shape, 1)).astype(np.int64))
 
 
+def nudged(shape: tuple[int, ...], points: HostArray, rng: np.random.Generator) -> HostArray:
+    """Move each point on a few axes, by one step or to anywhere."""
+    moved, rows = points.copy(), np.arange(len(points))
+    for _ in range(SETTINGS.nudges):
+        axes = rng.integers(len(shape), size=len(points))
+        lengths, steps = np.take(shape, axes), rng.integers(-1, 2, len(points))
+        near = np.clip(moved[rows, axes] + steps, 0, lengths - 1)
+        is_jump = rng.random(len(points)) < 1 / SETTINGS.nudges
+        moved[rows, axes] = np.where(is_jump, rng.integers(lengths), near)
+    return moved
+
+
 def every_index(shape: tuple[int, ...]) -> HostArray:
     """List the indices of a small grid."""
     steps = np.array([math.prod(shape[k + 1 :]) for k in range(len(shape))])
@@ -60,7 +72,9 @@ class Vicinity:
         is_below = levels < below
         tails = np.where(is_below, 1 - levels, np.exp(-rates) - (levels - below))
         steps = (-np.log(np.maximum(tails, np.finfo(float).tiny)) / rates).astype(np.int64)
-        return np.asarray(np.clip(centres + np.where(is_below, -steps, steps), 0, self._lengths - 1))
+        return np.asarray(
+            np.clip(centres + np.where(is_below, -steps, steps), 0, self._lengths - 1)
+        )
 
     def log_density(self, points: HostArray) -> HostArray:
         """Return the logarithm of each point's probability, over that of a uniform draw."""

@@ -9,15 +9,19 @@ import trring_backends as backends
 from trring._cores.contraction import Cores, ranks_of
 from trring._cores.factored import Goal
 from trring._cores.precision import widened
+from trring._cores.reshaping import regrouped
+from trring._cores.rounding import round_cores
 from trring._cross.black_box import BlackBox
 from trring._cross.estimate import Check, Estimate
-from trring._cross.points import clustered, every_index, uniform
+from trring._cross.points import clustered, every_index, nudged, uniform
 from trring._cross.settings import SETTINGS
 from trring._cross.sweep import Interpolation
-from trring._kernels.arrays import HostArray, size, zeros
+from trring._kernels.arrays import HostArray, like, size, zeros
 from trring._kernels.effort import Exhausted, StopReason
 from trring._kernels.progress import Report
+from trring._kernels.scaling import spread, times_power_of_two
 from trring._kernels.tolerance import Tolerance
+from trring_backends import Array
 
 
 @dataclass(frozen=True)
@@ -52,7 +56,7 @@ class Search:
 
     @property
     def _is_small(self) -> bool:
-        """Whether to evaluate the whole grid, and so measure the error."""
+        """Whether to evaluate the whole grid, which then costs little more."""
         affordable = max(SETTINGS.small_grid, self._box.evaluations / SETTINGS.known_share)
         return math.prod(self._box.shape) <= min(affordable, self._most)
 
@@ -63,17 +67,27 @@ class Search:
             return Sampled(self._best, 0.0, "finished", is_blind=not self._is_small)
         with backends.get(model).scope(model):
             try:
-                interpolation = Interpolation(box, model, self._guides[0], self._rng)
-                if isinstance(outcome := self._converge(interpolation, report), Sampled):
-                    return outcome
+                outcome = "finished" if self._is_small else self._converge(model, report)
             except Exhausted:
                 outcome = "max_evaluations" if self._is_limited else "effort"
+            if isinstance(outcome, Sampled):
+                return outcome
             box.limit = self._most
-            count = int(min(self._final_samples, self._most - box.evaluations))
-            if not (count or self._is_small):
+            if self._is_small:
+                return self._from_whole_grid(model)
+            if not (count := int(min(self._final_samples, self._most - box.evaluations))):
                 return Sampled(self._best, 1.0, outcome)
-            error = self._estimate(Check(box, self._best), count).relative_error
-        return Sampled(self._best, error, outcome)
+            estimate = Check(box, self._best).estimated(count, self._suspects, self._rng)
+        return Sampled(self._best, estimate.relative_error, outcome)
+
+    def _from_whole_grid(self, model: Array) -> Sampled:
+        """Evaluate all that is left, and take a TT-SVD, whose error is no estimate."""
+        values = self._box(every_index(self._box.shape))
+        exponent = math.frexp(np.abs(values).max())[1]
+        whole = like(model, times_power_of_two(values, -exponent)[None, :, None])
+        goal = Goal(self._goal.rtol and SETTINGS.whole_share * self._rtol, seed=self._goal.seed)
+        train = round_cores(regrouped([whole], self._box.shape), goal, 0)
+        return Sampled(spread(train.cores, exponent), train.relative_error, "finished")
 
     def _first_guides(self) -> HostArray:
         """Sample at random, for longer while all is zero. Return the points, the largest first."""
@@ -88,21 +102,16 @@ class Search:
             points = np.concatenate([points, uniform(box.shape, len(points), self._rng)])
         return points[np.argsort(-np.abs(values), kind="stable")]
 
-    def _estimate(self, check: Check, count: int) -> Estimate:
-        if self._is_small:
-            self._box.limit = self._most
-            return check.measured()
-        return check.estimated(count, self._suspects, self._rng)
-
-    def _converge(self, interpolation: Interpolation, report: Report) -> Sampled | StopReason:
+    def _converge(self, model: Array, report: Report) -> Sampled | StopReason:
         box, aim, max_rank = self._box, SETTINGS.sampling_share * self._rtol, self._goal.max_rank
         cut = aim / SETTINGS.interpolation_loss / math.sqrt(len(box.shape))
+        interpolation = Interpolation(box, model, self._guides[0], self._rng)
         # The first sweep is of rank 1, so that there is a result after few evaluations.
         self._best = previous = interpolation.sweep(self._guides[:0], 0, cut, 1, False)
         check, estimate = Check(box, previous), Estimate(math.inf, self._guides)
-        self._probe(interpolation, check)
+        self._probe(interpolation, check, SETTINGS.probes)
         progress = _Progress(aim, self.tolerance.limit / 2)
-        while True:
+        while not self._is_small:
             if not (progress.idle or self._is_limited):
                 box.limit = 2 * box.evaluations + SETTINGS.effort
             leading = self._leading_guides(check, max(ranks_of(previous)), estimate)
@@ -111,12 +120,15 @@ class Search:
             if progress.least == math.inf:
                 self._best = cores
             check, storage = Check(box, cores), sum(map(size, cores))
-            self._probe(interpolation, check)
-            estimate = self._estimate(check, max(SETTINGS.guide_samples, 2 * max(ranks_of(cores))))
+            self._probe(interpolation, check, SETTINGS.probes)
+            count = max(SETTINGS.guide_samples, 2 * max(ranks_of(cores)))
+            estimate = check.estimated(count, self._suspects, self._rng)
             is_confirmed = False
             if estimate.relative_error <= aim and self._is_settled(check, previous):
-                self._best, box.limit, limit = cores, max(self._most, box.limit), box.limit
-                estimate = self._estimate(check, self._final_samples)
+                self._best = cores
+                self._probe(interpolation, check, SETTINGS.last_probes)
+                box.limit, limit = max(self._most, box.limit), box.limit
+                estimate = check.estimated(self._final_samples, self._suspects, self._rng)
                 is_confirmed, box.limit = estimate.relative_error <= aim, limit
             report(storage, estimate.relative_error)
             if is_confirmed:
@@ -130,21 +142,30 @@ class Search:
                 return "stalled"
             if progress.idle > (error <= aim) and not interpolation.is_growing:
                 cut /= SETTINGS.interpolation_loss
+        return "finished"
 
     def _is_settled(self, check: Check, previous: Cores) -> bool:
         """Tell whether a sweep has changed little, also in parts too small for samples to find."""
-        return self._is_small or (
+        return (
             not len(self._unmet_start(check))
             and check.distance(previous) <= SETTINGS.agreement_share * self._rtol
         )
 
-    def _probe(self, interpolation: Interpolation, check: Check) -> None:
-        """Probe where uniform samples seldom fall, and keep the worst points as the suspects."""
-        box, share = self._box, int(SETTINGS.probe_share * self._box.evaluations)
-        count = min(max(share, SETTINGS.probes), SETTINGS.most_probes)
-        corners = clustered(box.shape, SETTINGS.probes // 2, self._rng)
-        neighbours = interpolation.neighbours(count - len(corners))
-        points = np.concatenate([self._start, self._suspects, corners, neighbours])
+    def _probe(self, interpolation: Interpolation, check: Check, fewest: int) -> None:
+        """Probe, mostly where uniform samples seldom fall, and keep the worst as suspects."""
+        box, rng = self._box, self._rng
+        count = max(min(SETTINGS.probe_share * box.evaluations, SETTINGS.most_probes), fewest)
+        count = int(min(count, box.limit - box.evaluations))
+        if (few := count // 8) < 1:
+            raise Exhausted
+        # Each draw by size is dear, so it serves several times.
+        large = np.resize(
+            check.by_size(min(few, SETTINGS.large_probes), rng), (2 * few, len(box.shape))
+        )
+        parts = [choose(box.shape, few, rng) for choose in (clustered, uniform)]
+        parts.append(nudged(box.shape, large, rng))
+        neighbours = interpolation.neighbours(count - 4 * few)
+        points = np.concatenate([self._start, self._suspects, *parts, neighbours])
         # Equal errors mostly come from one index, or from its images under a symmetry.
         errors, first = np.unique(check.errors(points), return_index=True)
         self._suspects = points[first[errors > self._rtol][::-1][: SETTINGS.suspects]]

@@ -30,11 +30,17 @@ class Settings:
     column_share: float = 0.25
     #: The points from which the global search climbs, after each sweep.
     climbs: int = 2
-    #: It also probes corners, diagonals and the pivots' neighbours: so many points, or this share
-    #: of the evaluations so far, but at most so many. The worst few are the suspects.
+    #: It also probes corners, diagonals, and the neighbours of pivots and of large entries: so
+    #: many points, or this share of the evaluations so far, but at most so many.
     probes: int = 512
     probe_share: float = 0.1
     most_probes: int = 4096
+    #: The fewest probes before a train is accepted.
+    last_probes: int = 4096
+    #: The large entries whose neighbours are probed, and the most axes on which those differ.
+    large_probes: int = 64
+    nudges: int = 3
+    #: The worst probes, which guide the next sweep and about which the estimate samples.
     suspects: int = 3
     #: A probe of corners changes its position up to about this many times along the axes.
     runs: float = 3.0
@@ -45,10 +51,12 @@ class Settings:
     final_samples: int = 2048
     #: The share of ``max_evaluations`` that is kept back for that estimate, at most.
     final_share: float = 0.2
-    #: Up to this many entries, the error is measured on all, at about the cost of the estimates.
-    small_grid: int = 4096
-    #: So it is once this share of a grid has been evaluated.
+    #: Up to this many entries, all are evaluated, at about the cost of probes and estimates.
+    small_grid: int = 2**13
+    #: So they are once this share of a grid has been evaluated.
     known_share: float = 0.5
+    #: The share of the tolerance for the train of a whole grid.
+    whole_share: float = 0.02
     #: While the function has been zero, the first samples are doubled, up to this many.
     zero_samples: int = 2**15
     #: A sweep is progress if it lowers the least estimate by this factor.

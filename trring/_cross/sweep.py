@@ -19,7 +19,7 @@ import numpy as np
 
 from trring._cores.contraction import left_unfolding, mirrored, times_core
 from trring._cross.black_box import BlackBox
-from trring._cross.points import uniform
+from trring._cross.points import clustered, uniform
 from trring._cross.settings import SETTINGS
 from trring._kernels.arrays import HostArray, adjoint, epsilon, eye, like, namespace, to_host
 from trring._kernels.scaling import spread
@@ -158,13 +158,21 @@ class Interpolation:
         return cores
 
     def neighbours(self, count: int) -> HostArray:
-        """Draw indices that join two pivots across two neighbouring axes, which take any value."""
-        points = uniform(tuple(axis.length for axis in self._axes), count, self._rng)
-        for k, part in enumerate(np.array_split(points, max(len(self._axes) - 1, 1))):
-            j = min(k + 1, len(self._axes) - 1)
-            part[:, :k] = self._rng.choice(self._before[k].indices, len(part))
-            part[:, j + 1 :] = self._rng.choice(self._after[j].indices, len(part))
-        return points[:, :: self._step]
+        """Draw indices that join two pivots across two neighbouring axes, which take any value.
+
+        In half of them a corner or a diagonal takes the place of one pivot. That shows a jump or
+        a kink which lies so near the end of a pivot's range that all other columns pass it by.
+        """
+        shape, rng = tuple(axis.length for axis in self._axes), self._rng
+        points, corners = uniform(shape, count, rng), clustered(shape, count, rng)
+        bonds = rng.integers(max(len(shape) - 1, 1), size=count)
+        for k in range(len(shape) - 1):
+            rows = np.flatnonzero(bonds == k)
+            before, after = self._before[k].indices, self._after[k + 1].indices
+            points[rows, :k] = before[rng.integers(len(before), size=len(rows))]
+            points[rows, k + 2 :] = after[rng.integers(len(after), size=len(rows))]
+        kinds, is_before = np.arange(count)[:, None] % 4, np.arange(len(shape)) <= bonds[:, None]
+        return np.where(kinds == is_before, corners, points)[:, :: self._step]
 
     def _columns(self, k: int) -> tuple[HostArray, HostArray]:
         """Return the columns for the block of an axis, and log₂ of their weights.
