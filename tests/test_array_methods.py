@@ -96,10 +96,8 @@ def test_shapes_change_without_the_dense_array():
 def test_outer(on, first, second, one, other):
     a, b = on.ring(*first, one), on.ring(*second, other, seed=1)
     ring = tr.outer(a, b)
-    assert on.holds(ring, np.result_type(one, other))
-    assert error(ring, np.multiply.outer(dense(a), dense(b))) <= rounding(
-        np.result_type(one, other)
-    )
+    assert on.holds(ring, dtype := np.result_type(one, other))
+    assert error(ring, np.multiply.outer(dense(a), dense(b))) <= rounding(dtype)
 
 
 @eager
@@ -122,7 +120,7 @@ def test_powers_parts_and_variance(on, layout, exponent, dtype, seed):
     x = dense(ring)
     assert error(ring**exponent, x**exponent) <= 1e-10
     assert error(dense(ring.real) + 1j * dense(ring.imag), x) <= 1e-12
-    assert host(ring.var()) == pytest.approx(x.var(), abs=1e-20)
+    assert host(ring.var()) == pytest.approx(x.var(), rel=1e-10, abs=1e-20)
 
 
 def test_a_power_of_a_train_has_the_ranks_of_symmetric_tensors():

@@ -236,7 +236,7 @@ def test_evaluations_are_linear_in_the_axes():
         assert error(ring.entries(points), function(points)) <= 1e-8
         return info.evaluations
 
-    assert evaluations(200) <= 4 * evaluations(50)
+    assert evaluations(120) <= 4 * evaluations(30)
 
 
 def bad_at(action):

@@ -93,8 +93,8 @@ def test_zeros_and_extreme_scales():
     a = tr.random_ring((4, 5, 6), 2)
     assert tr.multiply(a - a, a, rtol=1e-6).norm() == 0
     assert error(tr.multiply(1e200 * a, 1e-250 * a, rtol=1e-9), 1e-50 * dense(a) ** 2) <= 1e-9
-    ones = tr.TensorRing([np.ones((1, 50, 1))] * 500)
-    assert tr.multiply(ones, ones).log_norm() == pytest.approx(250 * math.log(50))
+    ones = tr.TensorRing([np.ones((1, 8, 1)) * 1e30] * 30)
+    assert tr.multiply(ones, ones).log_norm() == pytest.approx(30 * math.log(8**0.5 * 1e60))
 
 
 @pytest.mark.only("torch")

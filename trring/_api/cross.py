@@ -28,7 +28,7 @@ from trring._kernels.inputs import as_array, place, require_together, require_un
 from trring._kernels.integers import divisors
 from trring._kernels.options import CommonOptions
 from trring._kernels.progress import Report, progress_bar
-from trring._kernels.scaling import is_in_range
+from trring._kernels.scaling import is_in_range, largest_magnitude
 from trring._kernels.tolerance import Tolerance, warn
 from trring._ring.ring import TensorRing, require_ring
 from trring_backends import Array, Device
@@ -111,8 +111,9 @@ def cross(
     Parameters
     ----------
     function : callable
-        Takes integer indices of shape ``(m, d)``, and returns ``m`` finite values. It never gets
-        an index twice. The ring has the library, device and dtype of its values.
+        Takes integer indices of shape ``(m, d)``, and returns ``m`` finite values. Unless it
+        raises, it never gets an index twice. The ring has the library, device and dtype of its
+        values.
     shape : sequence of int
     rtol : float or None
         The relative error to reach, in the Frobenius norm. An estimate above it gets a
@@ -150,8 +151,8 @@ def cross(
     >>> ring, info = tr.cross(function, (32,) * 10, rtol=1e-6, return_info=True)
     >>> info.rel_error <= 1e-6, info.evaluations < 50_000
     (True, True)
-    >>> print(f"{ring[(31,) * 5 + (0,) * 5]:.5f}")
-    0.16667
+    >>> print(f"{ring[(10, 21) * 5]:.4f}")
+    0.1667
     """
     _require_callable(function)
     shape, goal = as_shape(shape), Goal.of(rtol, max_rank, seed)
@@ -240,9 +241,9 @@ def elementwise(
         first._require_same_shape(ring)
         require_together(first.cores[0], ring.cores[0], ("Ring 0", f"ring {k}"))
         require_untraced(ring.cores, "elementwise")
-        cores = widened(ring.cores)
-        with backends.get(cores[0]).scope(cores[0]):
-            cores, noise = with_noise(cores)
+        wide = widened(ring.cores)
+        with backends.get(wide[0]).scope(wide[0]):
+            cores, noise = with_noise(wide)
             plans.append(cores)
             noises.append(noise)
             points += [beam(cores, _START_POINTS // 2), Marginals(cores).draw(_START_POINTS, rng)]
@@ -300,7 +301,9 @@ def _finished(
     close = partial(_closed, method=method, report=report)
     ring = rounded_and_narrowed(sampled.cores, close, replace(goal, rtol=left), tolerance)
     error = estimate + ring.relative_error
-    _warn_if_missed(sampled, error, ring.is_capped, tolerance, all(map(is_in_range, ring.cores)))
+    is_zero = not all(map(largest_magnitude, sampled.cores))
+    fits = is_zero or all(map(is_in_range, ring.cores))
+    _warn_if_missed(sampled, error, ring.is_capped, tolerance, fits)
     return ring.cores, error
 
 

@@ -26,7 +26,7 @@ def narrowed(cores: Cores, model: Array) -> list[Array]:
     return [like(model, core) for core in cores]
 
 
-def with_noise(cores: Cores) -> tuple[Cores, float]:
+def with_noise(cores: Cores) -> tuple[list[Array], float]:
     """Return widened cores, and the relative error that rounding leaves in their entries.
 
     Terms that cancel exactly are replaced by zeros, which have no such error.
@@ -34,7 +34,7 @@ def with_noise(cores: Cores) -> tuple[Cores, float]:
     _, noise = measured(RingCores(cores), RingCores(cores), epsilon(cores[0]))
     if not noise <= default_rtol(cores[0], len(cores)) and is_zero(RingCores(cores)):
         return [zeros(core, (1, core.shape[1], 1)) for core in cores], 0.0
-    return cores, noise
+    return list(cores), noise
 
 
 def rounded_and_narrowed(

@@ -22,7 +22,7 @@ from trring_backends import Array
 
 def as_new_shape(shape: Any, old: tuple[int, ...]) -> tuple[int, ...]:
     """Accept a shape of as many entries as another. One length may be −1."""
-    is_sequence = isinstance(shape, Iterable) and getattr(shape, "ndim", 1)
+    is_sequence = isinstance(shape, Iterable) and getattr(shape, "ndim", 1) != 0
     given = tuple(as_integer(n, "Each length") for n in (shape if is_sequence else [shape]))
     if given.count(-1) > 1:
         raise ValueError(f"The shape {given} leaves more than one length unknown (-1).")

@@ -80,7 +80,7 @@ class Marginals:
             totals, length = np.cumsum(energies, axis=1), energies.shape[1]
             levels = (1 - rng.random(samples)) * totals[:, -1]
             if len(totals) == 1:
-                return np.searchsorted(totals[0], levels)
+                return np.asarray(np.searchsorted(totals[0], levels))
             return np.asarray(length * np.arange(samples) + (totals < levels[:, None]).sum(axis=1))
 
         step = max(backends.get(cores[0]).block_size(cores[0]) // width, 1)

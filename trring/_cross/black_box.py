@@ -65,7 +65,7 @@ class BlackBox:
         new = table[np.diff(np.maximum.accumulate(np.append(count - 1, places))) > 0]
         for span in spans(len(new), max(_BATCH_INTEGERS // d, 1)):
             self._store(count + span.start, self._evaluate(new[span]))
-        return self._values[places].reshape(points.shape[:-1])
+        return np.reshape(self._values[places], points.shape[:-1])
 
     def _store(self, start: int, values: HostArray) -> None:
         if (stop := start + len(values)) > len(self._values):

@@ -43,14 +43,14 @@ def nudged(shape: tuple[int, ...], points: HostArray, rng: np.random.Generator) 
 def every_index(shape: tuple[int, ...]) -> HostArray:
     """List the indices of a small grid."""
     steps = np.array([math.prod(shape[k + 1 :]) for k in range(len(shape))])
-    return np.arange(math.prod(shape))[:, None] // steps % np.array(shape)
+    return np.asarray(np.arange(math.prod(shape))[:, None] // steps % np.array(shape))
 
 
 class Vicinity:
     """A distribution of known density about some centres, at every width from the grid's to none.
 
     It is an even mixture. Each part has a centre and a slope, and falls exponentially with the
-    distance from that centre, which is the sum over the axes of the share of each that lies between.
+    distance from that centre, in the 1-norm and with every axis scaled to length 1.
     """
 
     def __init__(self, shape: tuple[int, ...], centres: HostArray) -> None:

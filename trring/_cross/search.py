@@ -159,9 +159,8 @@ class Search:
         if (few := count // 8) < 1:
             raise Exhausted
         # Each draw by size is dear, so it serves several times.
-        large = np.resize(
-            check.by_size(min(few, SETTINGS.large_probes), rng), (2 * few, len(box.shape))
-        )
+        large = check.by_size(min(few, SETTINGS.large_probes), rng)
+        large = np.resize(large, (2 * few, len(box.shape)))
         parts = [choose(box.shape, few, rng) for choose in (clustered, uniform)]
         parts.append(nudged(box.shape, large, rng))
         neighbours = interpolation.neighbours(count - 4 * few)
