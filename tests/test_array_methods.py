@@ -18,11 +18,12 @@ def layouts(draw, **limits):
     return shape, draw(st.lists(st.integers(1, 3), min_size=len(shape), max_size=len(shape)))
 
 
+@pytest.mark.parametrize("dtype", [pytest.param("float64", marks=eager), "complex64"])
 def test_every_method_stays_in_place(on, dtype):
-    a = on.ring((4, 3, 2, 3), (2, 3, 2, 2), dtype)
+    a = on.ring((3,) * 4, 2, dtype)
     x, real = dense(a), np.finfo(dtype).dtype.name
     for ring, expected, kind in [
-        (a.reshape((2, -1, 3)), x.reshape(2, -1, 3), dtype),
+        (a.reshape((3, -1, 3)), x.reshape(3, -1, 3), dtype),
         (a.transpose((1, 0, 2, 3)), x.transpose(1, 0, 2, 3), dtype),
         (a.T, x.T, dtype),
         (tr.concatenate([a, a], -1), np.concatenate([x, x], -1), dtype),
@@ -198,10 +199,10 @@ def test_exact_operations_can_be_traced(on):
     import jax
 
     def function(a):
-        return (a.reshape((2, 2, 3)).T ** 2).var()
+        return (a.reshape((2, 2, 3)).T ** 2).full()
 
     ring = on.ring((4, 3), 2)
-    assert host(jax.jit(function)(ring)) == pytest.approx(function(dense(ring)))
+    assert host(jax.jit(function)(ring)) == pytest.approx(dense(ring).reshape(2, 2, 3).T ** 2)
 
 
 @pytest.mark.parametrize(

@@ -156,6 +156,12 @@ def test_all_samples_zero_is_a_warning_and_start_the_remedy():
     assert tr.cross(spike, (5, 5), rtol=1e-6).norm() == 0  # Every entry was seen.
 
 
+def test_a_grid_that_is_half_known_to_be_zero_is_finished():
+    for at in np.random.default_rng(0).integers(0, 27, (4, 3)):
+        ring = tr.cross(lambda i, at=at: (i == at).all(axis=1), (27,) * 3, rtol=1e-6)
+        assert (ring[tuple(at)], ring.norm()) == pytest.approx((1, 1))
+
+
 def test_batches_are_large_and_no_index_repeats(monkeypatch):
     function = Recorded(smooth)
     ring, info = tr.cross(function, (16,) * 8, rtol=1e-8, method="train", return_info=True)

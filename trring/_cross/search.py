@@ -63,8 +63,8 @@ class Search:
     def run(self, report: Report) -> Sampled:
         box, (model,) = self._box, widened([self._box.like])
         self._best: Cores = [zeros(model, (1, length, 1)) for length in box.shape]
-        if not box(self._guides[:1]).any():
-            return Sampled(self._best, 0.0, "finished", is_blind=not self._is_small)
+        if not (self._is_small or box(self._guides[:1]).any()):
+            return Sampled(self._best, 0.0, "finished", is_blind=True)
         with backends.get(model).scope(model):
             try:
                 outcome = "finished" if self._is_small else self._converge(model, report)
