@@ -170,21 +170,22 @@ def closed_rings(names):
             yield [f'{name}, `"{method}"`', f"{own.error:.2f}", *facts, "", "", ""]
 
 
-def product(name, rtol):
-    a, b = FACTORS[name](20, 1), FACTORS[name](20, 2)
+def product(name, bits, rtol=1e-8):
+    a, b = FACTORS[name](bits, 1), FACTORS[name](bits, 2)
 
     def judge(ring):
-        exact = a.full() * b.full()
-        error = np.linalg.norm(ring.full() - exact) / np.linalg.norm(exact)
+        points = np.random.default_rng(1).integers(0, 2, (2000, bits))
+        exact = a.entries(points) * b.entries(points)
+        error = np.linalg.norm(ring.entries(points) - exact) / np.linalg.norm(exact)
         return {"error": error / rtol, "storage": ring.storage, "rank": max(ring.ranks)}
 
     return partial(tr.multiply, a, b, rtol=rtol), judge
 
 
 def products():
-    for name in FACTORS:
-        own = measure(product, name, 1e-8, repeats=1)
-        label = f"product of {name}: rank {own.rank}, {own.peak / 1e6:.0f} MB"
+    for name, bits in [*((name, 20) for name in FACTORS), ("band", 30)]:
+        own = measure(product, name, bits, repeats=0)
+        label = f"product of {name}, {bits} bits: rank {own.rank}, {own.peak / 1e6:.0f} MB"
         yield [label, f"{own.error:.2f}", "", f"{own.storage:,}", f"{own.best:.2f}", "", "", ""]
 
 

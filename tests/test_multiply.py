@@ -57,11 +57,13 @@ def test_a_product_that_lives_where_both_factors_are_small(rtol):
     assert error(tr.multiply(a, b, rtol=rtol), dense(a) * dense(b)) <= rtol
 
 
-def test_the_full_ranks_are_never_formed():
+@pytest.mark.parametrize(("bits", "is_dense"), [(16, True), (19, False)])
+def test_the_full_ranks_are_never_formed(bits, is_dense):
     rng, rank = np.random.default_rng(0), 40
-    steps = 0.5 ** np.arange(1, 17)
+    steps = 0.5 ** np.arange(1, bits + 1)
     factors = [np.exp(1j * np.outer([0, step], 4321.0 * np.arange(rank))) for step in steps]
     a, b = (tr.from_cp(factors, rng.standard_normal(rank), r0=1, shift=0) for _ in range(2))
+    assert product._is_dense_cheaper(a.cores, b.cores) == is_dense
     one_exact_core = 2 * (max(a.ranks) * max(b.ranks)) ** 2 * 16
     tracemalloc.start()
     ring = tr.multiply(a, b, rtol=1e-8)
@@ -70,6 +72,19 @@ def test_the_full_ranks_are_never_formed():
     assert peak < one_exact_core
     assert max(ring.ranks) <= 2 * rank - 1
     assert error(ring, dense(a) * dense(b)) <= 1e-8
+
+
+@eager
+@pytest.mark.parametrize("shape", [(40,), (3, 4), (3, 1, 4, 2)])
+@pytest.mark.parametrize("scale", [1, 1e12])
+def test_wide_rings_on_few_points(on, dtype, shape, scale):
+    a, b = (scale * on.ring(shape, 5, dtype, seed) for seed in (0, 1))
+    assert product._is_dense_cheaper(a.cores, b.cores)
+    for rtol in (None, 0.3):
+        ring = tr.multiply(a, b, rtol=rtol)
+        assert on.holds(ring, dtype)
+        assert error(ring, dense(a) * dense(b)) <= (rtol or rounding(dtype))
+    assert not dense(tr.multiply(a, 0 * b)).any()
 
 
 def test_max_rank_wins_and_warns_only_against_an_rtol(on):

@@ -4,6 +4,7 @@ The zip-up of Stoudenmire and White takes one axis at a time, and holds only a m
 of the result to the pairs of the factors' bonds. It truncates that matrix without knowing the rest
 of the product, so its own singular values do not bound the error. Here what it discards is carried
 on to the last axis, in a few rows, and that does give a bound. The result is then rounded.
+On a grid that is smaller than that matrix, the product is formed entry by entry.
 """
 
 import math
@@ -21,7 +22,7 @@ from trring._cores.factored import Goal, Rounded, Sequential, checked_ring
 from trring._cores.norm import log_norm, relative_distance
 from trring._cores.orthogonalization import Chain, balanced
 from trring._cores.precision import narrowed, widened
-from trring._cores.reshaping import regrouped
+from trring._cores.reshaping import regrouped, rounded_train
 from trring._cores.rounding import round_cores, round_ring
 from trring._kernels.arrays import (
     adjoint,
@@ -37,7 +38,14 @@ from trring._kernels.arrays import (
 from trring._kernels.inputs import require_memory
 from trring._kernels.integers import thinnest
 from trring._kernels.progress import Report, silent
-from trring._kernels.scaling import energy, largest_magnitude, quotient, spread, times_power_of_two
+from trring._kernels.scaling import (
+    energy,
+    largest_magnitude,
+    normalize,
+    quotient,
+    spread,
+    times_power_of_two,
+)
 from trring._kernels.tolerance import default_rtol
 from trring._linalg.residual import Residual, sketch_slack
 from trring._linalg.spectrum import tails
@@ -56,6 +64,8 @@ _CAP_FACTOR, _CAP_EXTRA = 2, 32
 _MEASURED_RANK = 256
 # An unfolding is held this many times over while it is weighted and truncated.
 _UNFOLDING_COPIES = 4
+# For each unit of rank, a dense entry takes about this many times the work of a zip-up's.
+_DENSE_COST = 8
 
 
 def multiply(first: Cores, second: Cores, goal: Goal, measure: bool, report: Report) -> Rounded:
@@ -64,6 +74,8 @@ def multiply(first: Cores, second: Cores, goal: Goal, measure: bool, report: Rep
         return round_ring(arithmetic.multiply(first, second), goal, None, measure)
 
     def compute(both: Cores, goal: Goal) -> Rounded:
+        if _is_dense_cheaper(*_halves(both)):
+            return _dense_product(*_halves(both), goal, report)
         return _rounded_product(*_halves(both), goal, report)
 
     source = EntrywiseProduct([*first, *second]).balanced()
@@ -111,6 +123,33 @@ class Zipped:
     estimate: float
     bound: float
     is_capped: bool
+
+
+def _is_dense_cheaper(first: Cores, second: Cores) -> bool:
+    """Tell whether the grid is so small that a zip-up would take both more work and more memory."""
+    entries, widest = math.prod(shape_of(first)), max(_product_ranks(first, second))
+    unfolding = max(
+        max(a.shape[0], b.shape[0]) * a.shape[1] * a.shape[2] * b.shape[2]
+        for a, b in zip(first, second, strict=True)
+    )
+    # A zip-up cannot truncate its last axes, whose entries number about the product's rank.
+    return bool(_DENSE_COST * entries <= widest**2 and entries <= _UNFOLDING_COPIES * unfolding)
+
+
+def _dense_product(first: Cores, second: Cores, goal: Goal, report: Report) -> Rounded:
+    """Multiply the dense arrays in double precision, and round that to a train."""
+    one, other = (balanced(widened(cores)) for cores in (first, second))
+    a, b = (contraction.full([merge(arc) for arc in _arcs(x.cores)]) for x in (one, other))
+    values, _, shift = normalize(namespace(a).reshape(a * b, (-1,)))
+    rounded = rounded_train(narrowed([values], first[0])[0], shape_of(first), goal)
+    report(sum(map(size, rounded.cores)), rounded.relative_error)
+    exponent = int(one.exponent) + int(other.exponent) + shift
+    return replace(rounded, cores=spread(rounded.cores, exponent))
+
+
+def _arcs(cores: Cores) -> list[Cores]:
+    """Part a ring in two, since some devices limit how many axes an array can have."""
+    return [arc for arc in _halves(cores) if arc]
 
 
 def _rounded_product(first: Cores, second: Cores, goal: Goal, report: Report) -> Rounded:

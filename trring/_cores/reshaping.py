@@ -12,10 +12,13 @@ import trring_backends as backends
 from trring._cores.balancing import rebalanced
 from trring._cores.contraction import Cores, merge, ranks_of, shape_of
 from trring._cores.factored import Goal, RingCores, Rounded, absorb_core, checked_ring
-from trring._cores.rounding import round_cores
+from trring._cores.orthogonalization import Chain, balanced
+from trring._cores.rounding import Rounding, round_cores
+from trring._cores.sweep import ChooseBasis
 from trring._kernels.arguments import as_integer, as_shape
-from trring._kernels.arrays import namespace
+from trring._kernels.arrays import eye, namespace, project, zeros
 from trring._kernels.inputs import require_memory, require_untraced
+from trring._kernels.scaling import largest_magnitude, spread
 from trring._linalg.truncation import Uncut
 from trring_backends import Array
 
@@ -62,6 +65,28 @@ def regrouped(cores: Cores, shape: Sequence[int]) -> list[Array]:
             result.append(xp.reshape(core, (rank, length, -1)))
             rest = xp.reshape(rest, (uncut.rank, -1, following))
     return result
+
+
+def rounded_train(values: Array, shape: Sequence[int], goal: Goal) -> Rounded:
+    """Round a vector to a train of some shape, by a TT-SVD with the budget of `round_cores`."""
+    xp = namespace(values)
+    whole, unit = xp.reshape(values, (1, -1, 1)), eye(values, 1)[:, None, :]
+    if len(shape) == 1:
+        return Rounded([whole])
+
+    def sweep(chain: Chain, cut: ChooseBasis) -> list[Array]:
+        first, *units = chain.cores
+        rest, cores = first * merge(units), []
+        for bond, length in enumerate(shape[:-1], 1):
+            unfolding = xp.reshape(rest, (rest.shape[0] * length, -1))
+            rest = project(basis := cut(unfolding, bond), unfolding)
+            cores.append(xp.reshape(basis, (-1, length, basis.shape[1])))
+        return spread([*cores, rest[:, :, None]], chain.exponent)
+
+    if not largest_magnitude(values):
+        return Rounded([zeros(values, (1, length, 1)) for length in shape])
+    # The axes of length 1 tell the budget how many cuts there are.
+    return Rounding(balanced([whole, *[unit] * (len(shape) - 1)]), goal).run(sweep)
 
 
 @dataclass(frozen=True)

@@ -9,8 +9,7 @@ import trring_backends as backends
 from trring._cores.contraction import Cores, ranks_of
 from trring._cores.factored import Goal
 from trring._cores.precision import widened
-from trring._cores.reshaping import regrouped
-from trring._cores.rounding import round_cores
+from trring._cores.reshaping import rounded_train
 from trring._cross.black_box import BlackBox
 from trring._cross.estimate import Check, Estimate
 from trring._cross.points import clustered, every_index, nudged, uniform
@@ -84,9 +83,9 @@ class Search:
         """Evaluate all that is left, and take a TT-SVD, whose error is no estimate."""
         values = self._box(every_index(self._box.shape))
         exponent = math.frexp(np.abs(values).max())[1]
-        whole = like(model, times_power_of_two(values, -exponent)[None, :, None])
+        whole = like(model, times_power_of_two(values, -exponent))
         goal = Goal(self._goal.rtol and SETTINGS.whole_share * self._rtol, seed=self._goal.seed)
-        train = round_cores(regrouped([whole], self._box.shape), goal, 0)
+        train = rounded_train(whole, self._box.shape, goal)
         return Sampled(spread(train.cores, exponent), train.relative_error, "finished")
 
     def _first_guides(self) -> HostArray:
