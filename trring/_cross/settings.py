@@ -8,11 +8,11 @@ class Settings:
     """These can cost evaluations or storage. A miss that they cause is for the estimate to find."""
 
     #: The share of the tolerance for the sampled train. Rounding spends the rest far better.
-    sampling_share: float = 0.1
+    sampling_share: float = 0.15
     #: Two sweeps agree within this share of the tolerance. The later one is then much closer.
     agreement_share: float = 0.5
     #: Interpolation magnifies what a truncation discards, so a truncation aims this much lower.
-    interpolation_loss: float = 4.0
+    interpolation_loss: float = 6.0
     #: The basis of an axis is finer again by this factor, since it rests on a few fibres.
     axis_margin: float = 3.0
     #: No truncation goes below this many roundings of the function's dtype, which are not rank.
