@@ -46,8 +46,10 @@ nav:
       - optimize.md
       - completion.md
       - batches.md
+  - cross.md
   - Computing on rings:
       - arithmetic.md
+      - array-methods.md
       - rounding.md
       - optimize-rounding.md
       - edges.md
@@ -76,6 +78,7 @@ nav:
       - benchmarks/batch.md
       - benchmarks/rounding.md
       - benchmarks/fitting.md
+      - benchmarks/functions.md
       - benchmarks/graphs.md
       - benchmarks/compress.md
       - benchmarks/large-data.md

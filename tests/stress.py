@@ -19,6 +19,7 @@ from unittest import mock
 
 import numpy as np
 
+import stress_functions  # noqa: F401
 import trring as tr
 from stress_calls import CASES
 from stress_inputs import Inputs, expanded, frobenius

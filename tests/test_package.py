@@ -16,7 +16,7 @@ MODULES = [path for path in sorted(ROOT.rglob("*.py")) if path.parent != ROOT]
 # Each subpackage may import only from those after it.
 LAYERS = """
     nn _cli _api _files _codec _chunked _batch _graph_search _graph _operator _convert _ring
-    _fitting _svd _cores _plot _linalg _kernels
+    _fitting _cross _svd _cores _plot _linalg _kernels
 """
 LAYERS = LAYERS.split()
 OPTIONAL = {
@@ -48,9 +48,9 @@ def imports(path):
 def test_the_public_names():
     released = """
         Info RingBatch RingOperator TensorNetwork TensorRing ToleranceWarning backends complete
-        compress decode decompose decompose_batch encode
+        compress concatenate cross decode decompose decompose_batch elementwise encode
         from_cp from_tt from_tucker identity interaction_ranks
-        inverse laplacian load open_array random_ring read
+        inverse laplacian load multiply open_array outer random_ring read
         relative_error save select_graph solve tr_als tr_svd vdot
     """
     assert tr.__all__ == released.split()

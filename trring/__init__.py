@@ -4,9 +4,12 @@ from trring import backends
 from trring._api.batch import decompose_batch
 from trring._api.complete import complete
 from trring._api.compress import compress
+from trring._api.cross import cross, elementwise
 from trring._api.decompose import decompose
 from trring._api.encode import decode, encode
 from trring._api.error import relative_error
+from trring._api.joining import concatenate, outer
+from trring._api.multiply import multiply
 from trring._api.random import random_ring
 from trring._api.read import open_array, read
 from trring._api.select_graph import select_graph
@@ -38,9 +41,12 @@ __all__ = [
     "backends",
     "complete",
     "compress",
+    "concatenate",
+    "cross",
     "decode",
     "decompose",
     "decompose_batch",
+    "elementwise",
     "encode",
     "from_cp",
     "from_tt",
@@ -50,7 +56,9 @@ __all__ = [
     "inverse",
     "laplacian",
     "load",
+    "multiply",
     "open_array",
+    "outer",
     "random_ring",
     "read",
     "relative_error",
