@@ -9,6 +9,7 @@ from rings import fading, matrix_of, pair, random_operator
 from stress_calls import Sliced
 from stress_inputs import expanded
 from support import decaying, dense, eager, gaussian, host, rounding
+from trring._kernels import guarantee
 from trring._linalg import spectrum, stacked, truncation
 
 RTOL = 1e-3
@@ -189,3 +190,12 @@ def test_a_tucker_core_that_cancels_in_single_precision():
 def test_mild_cancellation_gets_no_warning():
     x = tr.random_ring((5,) * 4, 2)
     assert error((x - 0.9 * x).round(), 0.1 * dense(x)) < 10 * rounding("float64")
+
+
+@pytest.mark.parametrize("seen", [0.0, 7e-15, 1e-13])
+def test_noise_is_warned_of_even_if_the_measurement_shares_it(seen, monkeypatch):
+    a, b = (tr.random_ring((3, 4, 5), 2, seed=seed) for seed in (0, 1))
+    honest = guarantee.measured
+    monkeypatch.setattr(guarantee, "measured", lambda *values: (seen, honest(*values)[1]))
+    with pytest.warns(tr.ToleranceWarning, match="cancel"):
+        (a + 1e-4 * b - a).round(5e-15)

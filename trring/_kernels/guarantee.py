@@ -113,7 +113,7 @@ def guaranteed(
         outcome = compute(source.map(_widened), max(rtol - floor, rtol / 2), True)
         outcome = replace(outcome, value=outcome.value.map(partial(_narrowed, source.arrays[0])))
         error, _ = measured(outcome.value, source, epsilon(tolerance.like))
-    if error <= tolerance.limit < floor:
+    if tolerance.limit < floor and error <= max(tolerance.limit, tolerance.rounding):
         tolerance.warn_if_missed(floor, noise=floor)
     elif error > tolerance.rounding or _is_too_tight(tolerance):
         tolerance.warn_if_missed(
