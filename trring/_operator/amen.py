@@ -13,11 +13,11 @@ from trring._cores.contraction import Cores, mirrored, times_core
 from trring._cores.factored import Goal
 from trring._cores.orthogonalization import exact_factor, orthogonalize
 from trring._cores.rounding import round_cores
-from trring._kernels.arrays import adjoint, eye, namespace, project
+from trring._kernels.arrays import eye, namespace, precision, project
 from trring._kernels.effort import Deadline
 from trring._kernels.scaling import energy, spread
 from trring._linalg.truncation import Limit, analyse
-from trring._operator.local import LocalSystem, half_product
+from trring._operator.local import LocalSystem, half_product, next_frame
 from trring._operator.product import exact_product, flattened, rows_of, unflattened
 from trring_backends import Array
 
@@ -29,7 +29,14 @@ _GROWTH_SHARE = 0.5
 class Amen:
     """The state between sweeps. Each sweep runs the other way from the last, on mirrored cores."""
 
-    def __init__(self, operator: Cores, target: Cores, max_rank: int | None, seed: int) -> None:
+    def __init__(
+        self,
+        operator: Cores,
+        target: Cores,
+        max_rank: int | None,
+        seed: int,
+        guess: Cores | None = None,
+    ) -> None:
         self._seed = seed
         self.max_rank, self.rows = max_rank, rows_of(operator)
         # The target gets a norm near 1 and the operator a typical gain near 1, however long.
@@ -40,8 +47,14 @@ class Amen:
         self.target = unflattened(target_chain.cores, self.rows)
         self.is_mirrored = False
 
-        start = round_cores(list(target_chain.cores), Goal(None, min(max_rank or 2, 2)), 0)
-        self.cores = unflattened(orthogonalize(start.cores).cores, self.rows)
+        goal = Goal(None, min(max_rank or 2, 2))
+        start = orthogonalize(guess or round_cores(list(target_chain.cores), goal, 0).cores)
+        self.cores = unflattened(start.cores, self.rows)
+        if guess:
+            bits = float(start.exponent - self.exponent) - sum(map(math.log2, self.rows)) / 2
+            # No solution that the dtype can find is further than this from 1, in these units.
+            most = precision(guess[0]).nmant
+            self.cores[-1] = self.cores[-1] * 2 ** min(max(bits, -most), most)
         self._start_frames()
         for k in range(len(self.cores) - 1):
             self._move_on(k, backends.get(self.cores[k]).qr(_unfolded(self.cores[k]))[0])
@@ -114,8 +127,7 @@ class Amen:
         xp, core = namespace(basis), self.cores[k]
         self.cores[k + 1] = times_core(project(basis, _unfolded(core)), self.cores[k + 1], 2)
         self.cores[k] = core = xp.reshape(basis, (*core.shape[:-1], -1))
-        frame = adjoint(basis) @ half_product(self.frames[k], self.operator[k], core)
-        self.frames[k + 1] = xp.reshape(frame, (basis.shape[1], -1, basis.shape[1]))
+        self.frames[k + 1] = next_frame(self.frames[k], core, self.operator[k], core)
         framed_target = times_core(self.overlaps[k], self.target[k], 2)
         self.overlaps[k + 1] = project(basis, _unfolded(framed_target))
 

@@ -1,4 +1,4 @@
-"""The linear system for one core, when all the others are held fixed and orthonormal.
+"""The linear system or eigenproblem for one core, when all the others are held fixed and orthonormal.
 
 Cores have shape (left rank, rows, columns, right rank). A frame is the operator projected on the
 cores to one side, with shape (test rank, operator rank, trial rank).
@@ -15,6 +15,7 @@ import numpy as np
 import trring_backends as backends
 from trring._kernels.arrays import adjoint, conj, epsilon, namespace, size
 from trring._kernels.scaling import energy
+from trring._linalg.davidson import Eigenpairs, davidson, dense_pairs
 from trring._linalg.krylov import gmres
 from trring_backends import Array
 
@@ -23,6 +24,12 @@ from trring_backends import Array
 _SMALL_SYSTEM = 200
 _LARGE_SYSTEM = 2500
 _RESTARTS = 4
+# The same two sizes for an eigenproblem, which costs more to factorise.
+_SMALL_EIGENPROBLEM = 130
+_LARGE_EIGENPROBLEM = 1200
+# The most steps of an eigensolver, and the share of the first residual at which it stops.
+_QUICK_STEPS = 6, 0.1
+_THOROUGH_STEPS = 40, 1e-3
 
 
 def half_product(frame: Array, matrix: Array, core: Array) -> Array:
@@ -36,19 +43,102 @@ def half_product(frame: Array, matrix: Array, core: Array) -> Array:
     return xp.reshape(product, (test * rows * columns, following * rank))
 
 
+def next_frame(frame: Array, test: Array, matrix: Array, trial: Array) -> Array:
+    """Extend a frame by one core of the operator, between a test core and a trial core."""
+    xp, rank = namespace(frame), test.shape[-1]
+    product = adjoint(xp.reshape(test, (-1, rank))) @ half_product(frame, matrix, trial)
+    return xp.reshape(product, (rank, -1, trial.shape[-1]))
+
+
 @dataclass(frozen=True)
-class LocalSystem:
-    """The operator between a left and a right frame, and the right-hand side projected likewise."""
+class LocalOperator:
+    """A core of the operator, between a left and a right frame."""
 
     left: Array
     matrix: Array
     right: Array
-    target: Array
 
     def apply(self, core: Array) -> Array:
         xp = namespace(core)
         right = xp.matrix_transpose(xp.reshape(self.right, (self.right.shape[0], -1)))
-        return xp.reshape(half_product(self.left, self.matrix, core) @ right, self.target.shape)
+        product = half_product(self.left, self.matrix, core) @ right
+        return xp.reshape(product, (self.left.shape[0], -1, core.shape[2], right.shape[1]))
+
+    def lowest(self, guess: Array, tolerance: float, is_thorough: bool) -> Eigenpairs:
+        """Improve the columns of a core toward the lowest eigenvectors. They come back as a core.
+
+        Unless it is thorough this takes few steps, since the frames are about to change anyway.
+        """
+        xp, (rank, length, count, following) = namespace(guess), guess.shape
+        unknowns = rank * length * following
+
+        def as_rows(core: Array) -> Array:
+            return xp.reshape(xp.moveaxis(core, 2, 0), (-1, unknowns))
+
+        def as_core(rows: Array) -> Array:
+            return xp.moveaxis(xp.reshape(rows, (-1, rank, length, following)), 0, 2)
+
+        if unknowns <= max(_SMALL_EIGENPROBLEM, 8 * count):
+            pairs = dense_pairs(self._dense(), as_rows(guess))
+            return pairs._replace(vectors=as_core(pairs.vectors))
+
+        bases, diagonal = self._average_eigenvectors()
+        inverses = [adjoint(q) for q in bases]
+        rotated = self._in_bases(*bases)
+        pairs = davidson(
+            lambda rows: as_rows(rotated.apply(as_core(rows))),
+            xp.real(as_rows(diagonal)),
+            as_rows(_transformed(guess, *inverses)),
+            tolerance,
+            *(_THOROUGH_STEPS if is_thorough else _QUICK_STEPS),
+        )
+        if is_thorough and not pairs.has_converged and unknowns <= _LARGE_EIGENPROBLEM:
+            pairs = dense_pairs(self._dense(), as_rows(guess))
+            return pairs._replace(vectors=as_core(pairs.vectors))
+        return pairs._replace(vectors=_transformed(as_core(pairs.vectors), *bases))
+
+    def _dense(self) -> Array:
+        backend = backends.get(self.matrix)
+        dense = backend.einsum("xay,apqb,zbw->xpzyqw", self.left, self.matrix, self.right)
+        return backend.xp.reshape(dense, (math.prod(dense.shape[:3]), -1))
+
+    def _stacks(self) -> tuple[Array, Array, Array]:
+        """Return the left frame, the core and the right frame as stacks of square matrices."""
+        xp = namespace(self.matrix)
+        centre = xp.permute_dims(self.matrix, (0, 3, 1, 2))
+        return xp.moveaxis(self.left, 1, 0), centre, xp.moveaxis(self.right, 1, 0)
+
+    def _in_bases(self, *bases: Array) -> "LocalOperator":
+        xp, pairs = namespace(self.matrix), zip(bases, self._stacks(), strict=True)
+        # Flattening makes the layout plain once, not at every product.
+        parts = (
+            xp.moveaxis(adjoint(q) @ stack @ q, -3, -2 + (stack.ndim == 4)) for q, stack in pairs
+        )
+        return LocalOperator(*(xp.reshape(xp.reshape(x, (-1,)), x.shape) for x in parts))
+
+    def _average_eigenvectors(self) -> tuple[list[Array], Array]:
+        """Return the eigenvectors of the average along each index, and the diagonal in them.
+
+        That is the whole operator for a sum or a product of Hermitian matrices on one axis each.
+        """
+        backend = backends.get(self.matrix)
+        xp, stacks = backend.xp, self._stacks()
+        before, within, after = map(xp.linalg.trace, stacks)
+        weights = within @ after, before[:, None] * after, before @ within
+        averages = (xp.tensordot(w, m, axes=w.ndim) for w, m in zip(weights, stacks, strict=True))
+        bases = [backend.eigh(average + adjoint(average))[1] for average in averages]
+        first, second, third = (
+            xp.sum(conj(q) * (m @ q), axis=-2) for q, m in zip(bases, stacks, strict=True)
+        )
+        partial_sum = xp.tensordot(first, second, axes=((0,), (0,)))
+        return bases, (xp.matrix_transpose(partial_sum) @ third)[:, :, None, :]
+
+
+@dataclass(frozen=True)
+class LocalSystem(LocalOperator):
+    """A local operator, and the right-hand side projected likewise."""
+
+    target: Array
 
     def misfit(self, core: Array) -> float:
         """Return the norm of the residual."""
@@ -69,11 +159,9 @@ class LocalSystem:
         return best
 
     def _solve_directly(self) -> Array:
-        backend = backends.get(self.target)
-        xp, (rank, length, columns, following) = backend.xp, self.target.shape
-        dense = backend.einsum("xay,apqb,zbw->xpzyqw", self.left, self.matrix, self.right)
+        xp, (rank, length, columns, following) = namespace(self.target), self.target.shape
         target = xp.reshape(xp.matrix_transpose(self.target), (-1, columns))
-        solution = xp.linalg.solve(xp.reshape(dense, (target.shape[0], -1)), target)
+        solution = xp.linalg.solve(self._dense(), target)
         return xp.matrix_transpose(xp.reshape(solution, (rank, length, following, columns)))
 
     def _iterate(self, core: Array, tolerance: float) -> Array:
@@ -87,26 +175,8 @@ class LocalSystem:
         return core
 
     def _preconditioner(self) -> Callable[[Array], Array]:
-        """Invert the operator's diagonal, in the eigenvectors of its average along each index.
-
-        This is exact for a sum or a product of Hermitian matrices that act on one axis each.
-        """
-        backend = backends.get(self.target)
-        xp, einsum = backend.xp, backend.einsum
-        # Each is a stack of square matrices.
-        left, right = xp.moveaxis(self.left, 1, 0), xp.moveaxis(self.right, 1, 0)
-        centre = xp.permute_dims(self.matrix, (0, 3, 1, 2))
-        before, within, after = map(xp.linalg.trace, (left, centre, right))
-        averages = (
-            einsum("axy,a->xy", left, within @ after),
-            einsum("abxy,ab->xy", centre, before[:, None] * after),
-            einsum("bxy,b->xy", right, before @ within),
-        )
-        u, v, w = (backend.eigh(average + adjoint(average))[1] for average in averages)
-        diagonals = (
-            xp.sum(conj(q) * (m @ q), axis=-2) for q, m in ((u, left), (v, centre), (w, right))
-        )
-        diagonal = einsum("ax,abp,bz->xpz", *diagonals)[:, :, None, :]
+        """Invert the operator's diagonal, in the `_average_eigenvectors`."""
+        xp, ((u, v, w), diagonal) = namespace(self.target), self._average_eigenvectors()
         largest = float(xp.max(xp.abs(diagonal))) or 1.0
         is_usable = xp.abs(diagonal) > epsilon(diagonal) * largest
         diagonal = xp.where(is_usable, diagonal, xp.full_like(diagonal, largest))

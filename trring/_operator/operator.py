@@ -8,7 +8,7 @@ import trring_backends as backends
 from trring._cores.contraction import Cores
 from trring._cores.factored import Goal
 from trring._kernels.arguments import as_integer, as_max_rank, as_rtol, as_seed, as_shape
-from trring._kernels.arrays import conj, namespace, rotated
+from trring._kernels.arrays import namespace, rotated
 from trring._kernels.compressed import Compressed, abridged
 from trring._kernels.container import adopt, scoped
 from trring._kernels.effort import Deadline
@@ -18,12 +18,13 @@ from trring._kernels.inputs import as_dense, promoted, require_together, require
 from trring._kernels.options import RoundOptions, SearchOptions
 from trring._kernels.progress import progress_bar
 from trring._kernels.tiles import Tile
-from trring._operator import product
+from trring._operator import dense_product, product
+from trring._operator.terms import Term, cores_from_sparse, cores_from_terms
 from trring._ring.ring import TensorRing, require_closed_chain
 from trring._svd.auto import searched
 from trring._svd.problem import scaled_problem
 from trring._svd.result import finished
-from trring_backends import Array, Device
+from trring_backends import Array, Device, DType
 
 Operand = TypeVar("Operand", TensorRing, "RingOperator")
 
@@ -34,6 +35,7 @@ class RingOperator(Compressed):
     The entry in row ``(i, j, ...)`` and column ``(k, l, ...)`` is the trace of
     ``cores[0][:, i, k, :] @ cores[1][:, j, l, :] @ ...``. Operators are immutable. ``op @ ring``
     and ``op @ op`` are exact, and multiply the ranks; ``+``, ``-`` and ``*`` work as for rings.
+    ``op @ array`` is ``op.full() @ array``, for which the matrix is not formed.
 
     An index or an ``axis`` is the matrix's. A whole row or column, or a sum of them, is a ring.
 
@@ -73,6 +75,73 @@ class RingOperator(Compressed):
             if factor.ndim != 2:
                 raise ValueError(f"Factor {k} has shape {tuple(factor.shape)}. Pass matrices.")
         return cls._of(factor[None, :, :, None] for factor in factors)
+
+    @classmethod
+    def from_terms(
+        cls,
+        shape: Sequence[int],
+        terms: Iterable[Term],
+        *,
+        dtype: DType = None,
+        backend: Any = None,
+        device: Device = None,
+    ) -> Self:
+        """Make a sum of products of local matrices, exact up to rounding.
+
+        The result is the train of least ranks, or a ring if the terms that wrap round make that
+        smaller. It is found on the host, so it cannot be traced or differentiated.
+
+        Parameters
+        ----------
+        shape : sequence of int
+            The shape of the rings that the operator takes and gives.
+        terms : iterable of (coefficient, {axis: matrix})
+            Each matrix is square, and dense or sparse. An axis that is not named gets the identity.
+        dtype, backend, device : optional
+            As for `random_ring`. By default they are those of the matrices, and a complex
+            coefficient makes the dtype complex.
+
+        Examples
+        --------
+        The Ising chain in a transverse field, with periodic ends:
+
+        >>> x, z = np.array([[0, 1], [1, 0]]), np.diag([1, -1])
+        >>> bonds = [(-1, {k: z, (k + 1) % 6: z}) for k in range(6)]
+        >>> field = [(0.5, {k: x}) for k in range(6)]
+        >>> tr.RingOperator.from_terms((2,) * 6, bonds + field).ranks
+        (2, 3, 3, 3, 3, 3)
+        """
+        return cls._of(cores_from_terms(as_shape(shape), terms, dtype, backend, device))
+
+    @classmethod
+    def from_sparse(
+        cls,
+        matrix: Any,
+        row_shape: Sequence[int],
+        column_shape: Sequence[int] | None = None,
+        *,
+        dtype: DType = None,
+        backend: Any = None,
+        device: Device = None,
+    ) -> Self:
+        """Convert a SciPy sparse matrix to the train of least ranks, exact up to rounding.
+
+        The shapes are as for `from_dense`, and the options as for `from_terms`. Only the stored
+        entries are read. `round` lowers the ranks further, to a tolerance.
+
+        Examples
+        --------
+        >>> from scipy.sparse import eye_array
+        >>> tr.RingOperator.from_sparse(eye_array(10**4, k=1), (10, 10, 10, 10)).ranks
+        (1, 2, 2, 2)
+        """
+        if not hasattr(matrix, "tocoo"):
+            raise TypeError(
+                f"matrix must be a SciPy sparse matrix, not {type(matrix).__name__}. "
+                "Compress a dense one with RingOperator.from_dense."
+            )
+        rows, columns = _as_sides(matrix, row_shape, column_shape)
+        return cls._of(cores_from_sparse(matrix, rows, columns, dtype, backend, device))
 
     @overload
     @classmethod
@@ -139,13 +208,8 @@ class RingOperator(Compressed):
         (1, 2, 2)
         """
         rtol, max_rank, deadline = as_rtol(rtol), as_max_rank(max_rank), Deadline(max_time)
-        matrix, rows = as_dense(matrix, backend, device), as_shape(row_shape)
-        columns = rows if column_shape is None else as_shape(column_shape)
-        if len(rows) != len(columns) or matrix.shape != (math.prod(rows), math.prod(columns)):
-            raise ValueError(
-                f"A matrix of shape {tuple(matrix.shape)} does not split into rows {rows} and "
-                f"columns {columns}. They need equally many axes, and those two products."
-            )
+        matrix = as_dense(matrix, backend, device)
+        rows, columns = _as_sides(matrix, row_shape, column_shape)
         require_untraced([matrix], "from_dense")
         library = backends.get(matrix)
         with library.scope(matrix), progress_bar(progress, "from_dense") as report:
@@ -217,11 +281,48 @@ class RingOperator(Compressed):
         """Rotate the axes, so that ``op.roll(k) @ x.roll(k)`` is ``(op @ x).roll(k)``."""
         return self._of(rotated(self._cores, as_integer(k, "k")))
 
+    @property
     @scoped
+    def T(self) -> "RingOperator":
+        """The transpose, which is not conjugated."""
+        xp = namespace(self._cores[0])
+        return self._of(xp.moveaxis(core, 1, 2) for core in self._cores)
+
     def adjoint(self) -> "RingOperator":
         """Return the conjugate transpose."""
-        xp = namespace(self._cores[0])
-        return self._of(xp.moveaxis(conj(core), 1, 2) for core in self._cores)
+        return self.conj().T
+
+    @scoped
+    def diagonal(self) -> TensorRing:
+        """Return the diagonal, as a ring of the same ranks. `diag` goes the other way.
+
+        Examples
+        --------
+        >>> tr.laplacian((2, 2)).diagonal().full()
+        array([[-4., -4.],
+               [-4., -4.]])
+        """
+        pairs = zip(product.flattened(require_square(self).cores), self.row_shape, strict=True)
+        return TensorRing._of(core[:, :: n + 1, :] for core, n in pairs)
+
+    def trace(self) -> Array:
+        """Return the sum of the `diagonal`, as a 0-d array."""
+        return self.diagonal().sum()
+
+    def as_linear_operator(self) -> Any:
+        """Return a ``scipy.sparse.linalg.LinearOperator``, for SciPy's iterative methods.
+
+        It takes and gives NumPy arrays. Each product is ``op @ array``, on the operator's device.
+
+        Examples
+        --------
+        >>> from scipy.sparse.linalg import cg
+        >>> op = -tr.laplacian((8, 8, 8))
+        >>> x, failed = cg(op.as_linear_operator(), np.ones(512), rtol=1e-10)
+        >>> np.allclose(op @ x, 1)
+        True
+        """
+        return dense_product.linear_operator(self._cores, self.adjoint().cores)
 
     def __add__(self, other: Any) -> Self:
         # The built-in sum starts from 0. Any other number could mean a multiple of the identity.
@@ -256,8 +357,12 @@ class RingOperator(Compressed):
     def __matmul__(self, other: TensorRing) -> TensorRing: ...
     @overload
     def __matmul__(self, other: "RingOperator") -> "RingOperator": ...
+    @overload
+    def __matmul__(self, other: Array) -> Array: ...
     def __matmul__(self, other: Any) -> Any:
         with backends.get(self._cores[0]).scope(self._cores[0]):
+            if backends.find(other):
+                return dense_product.times_dense(self._cores, other)
             return self._result(other, product.exact_product(*self._factors(other)))
 
     def apply(
@@ -336,7 +441,7 @@ class RingOperator(Compressed):
         if not isinstance(other, TensorRing | RingOperator):
             raise TypeError(
                 f"An operator acts on a TensorRing or a RingOperator, not {type(other).__name__}. "
-                "Compress a dense array with trring.decompose, or use op.full()."
+                "Compress a dense array with trring.decompose, or write op @ array."
             )
         if (shape := product.rows_of(other.cores)) != self.column_shape:
             raise ValueError(
@@ -349,3 +454,30 @@ class RingOperator(Compressed):
         if isinstance(operand, TensorRing):
             return TensorRing._of(cores)
         return self._of(product.unflattened(cores, self.row_shape))
+
+
+def require_square(op: Any) -> RingOperator:
+    """Refuse anything but an operator that maps a shape to itself."""
+    if not isinstance(op, RingOperator):
+        raise TypeError(
+            f"op must be a RingOperator, not {type(op).__name__}. "
+            "Compress a matrix with RingOperator.from_dense."
+        )
+    if op.row_shape != op.column_shape:
+        raise ValueError(
+            f"op maps shape {op.column_shape} to {op.row_shape}. It must map a shape to itself."
+        )
+    return op
+
+
+def _as_sides(
+    matrix: Any, row_shape: Sequence[int], column_shape: Sequence[int] | None
+) -> tuple[tuple[int, ...], tuple[int, ...]]:
+    rows = as_shape(row_shape)
+    columns = rows if column_shape is None else as_shape(column_shape)
+    if len(rows) != len(columns) or matrix.shape != (math.prod(rows), math.prod(columns)):
+        raise ValueError(
+            f"A matrix of shape {tuple(matrix.shape)} does not split into rows {rows} and "
+            f"columns {columns}. They need equally many axes, and those two products."
+        )
+    return rows, columns

@@ -5,23 +5,17 @@ from typing import Any, Literal, Unpack, overload
 
 import trring_backends as backends
 from trring._cores.contraction import Cores
-from trring._kernels.arguments import as_max_rank, as_positive, as_rtol, as_seed
 from trring._kernels.arrays import eye, rotated
-from trring._kernels.effort import Deadline
 from trring._kernels.info import Info, with_info
-from trring._kernels.inputs import convert, require_untraced
+from trring._kernels.inputs import convert, promoted, require_untraced
 from trring._kernels.integers import thinnest
-from trring._kernels.options import TimedOptions
 from trring._kernels.progress import progress_bar
-from trring._operator.operator import Operand, RingOperator
-from trring._operator.product import product_ranks, unflattened
-from trring._operator.system import Limits, System
+from trring._operator.limits import Limits, SweepOptions
+from trring._operator.operator import Operand, RingOperator, require_square
+from trring._operator.product import flattened, product_ranks, unflattened
+from trring._operator.system import System
 from trring._ring.ring import TensorRing, require_ring
 from trring_backends import Array, Device
-
-
-class _Options(TimedOptions, total=False):
-    max_sweeps: int
 
 
 @overload
@@ -30,8 +24,9 @@ def solve(
     rhs: TensorRing,
     *,
     rtol: float,
+    x0: TensorRing | None = None,
     return_info: Literal[False] = False,
-    **options: Unpack[_Options],
+    **options: Unpack[SweepOptions],
 ) -> TensorRing: ...
 @overload
 def solve(
@@ -39,8 +34,9 @@ def solve(
     rhs: TensorRing,
     *,
     rtol: float,
+    x0: TensorRing | None = None,
     return_info: Literal[True],
-    **options: Unpack[_Options],
+    **options: Unpack[SweepOptions],
 ) -> tuple[TensorRing, Info]: ...
 @overload
 def solve(
@@ -48,14 +44,16 @@ def solve(
     rhs: TensorRing,
     *,
     rtol: float,
+    x0: TensorRing | None = None,
     return_info: bool,
-    **options: Unpack[_Options],
+    **options: Unpack[SweepOptions],
 ) -> TensorRing | tuple[TensorRing, Info]: ...
 def solve(
     op: RingOperator,
     rhs: TensorRing,
     *,
     rtol: float,
+    x0: TensorRing | None = None,
     max_rank: int | None = None,
     max_sweeps: int = 50,
     max_time: float | None = None,
@@ -77,6 +75,8 @@ def solve(
     rtol : float
         The relative residual allowed. The relative error of ``x`` can be larger, by up to the
         operator's condition number.
+    x0 : TensorRing, optional
+        A guess to start from, such as the solution of a nearby problem.
     max_rank : int, optional
         A cap on every rank.
     max_sweeps : int, optional
@@ -111,9 +111,14 @@ def solve(
     Dolgov and Savostyanov, SIAM J. Sci. Comput. 36, 2014.
     """
     rhs = require_ring(rhs, "rhs")._moved(backend, device)
-    operator, target = _require_square(op)._moved(backend, device)._factors(rhs)
-    limits = _limits(rtol, max_rank, max_sweeps, max_time, seed)
-    return _solve(operator, target, TensorRing._of, limits, progress, return_info)
+    op = require_square(op)._moved(backend, device)
+    operator, target = op._factors(rhs)
+    guess: Cores = []
+    if x0 is not None:
+        guess = op._factors(require_ring(x0, "x0")._moved(backend, device))[1]
+        (operator, guess), (target, _) = promoted(operator, guess), promoted(target, guess)
+    limits = Limits.of(rtol, max_rank, max_sweeps, max_time, seed)
+    return _solve(operator, target, guess, TensorRing._of, limits, progress, return_info)
 
 
 @overload
@@ -122,15 +127,15 @@ def inverse(
     *,
     rtol: float,
     return_info: Literal[False] = False,
-    **options: Unpack[_Options],
+    **options: Unpack[SweepOptions],
 ) -> RingOperator: ...
 @overload
 def inverse(
-    op: RingOperator, *, rtol: float, return_info: Literal[True], **options: Unpack[_Options]
+    op: RingOperator, *, rtol: float, return_info: Literal[True], **options: Unpack[SweepOptions]
 ) -> tuple[RingOperator, Info]: ...
 @overload
 def inverse(
-    op: RingOperator, *, rtol: float, return_info: bool, **options: Unpack[_Options]
+    op: RingOperator, *, rtol: float, return_info: bool, **options: Unpack[SweepOptions]
 ) -> RingOperator | tuple[RingOperator, Info]: ...
 def inverse(
     op: RingOperator,
@@ -157,48 +162,37 @@ def inverse(
     >>> np.allclose(tr.inverse(op, rtol=1e-10).full(), np.linalg.inv(op.full()))
     True
     """
-    operator = _require_square(op)._moved(backend, device).cores
+    operator = require_square(op)._moved(backend, device).cores
     target = [eye(core, core.shape[1])[None, :, :, None] for core in operator]
-    limits = _limits(rtol, max_rank, max_sweeps, max_time, seed)
+    limits = Limits.of(rtol, max_rank, max_sweeps, max_time, seed)
 
     def build(cores: Cores) -> RingOperator:
         return RingOperator._of(unflattened(cores, op.row_shape))
 
-    return _solve(operator, target, build, limits, progress, return_info)
-
-
-def _require_square(op: Any) -> RingOperator:
-    if not isinstance(op, RingOperator):
-        raise TypeError(
-            f"op must be a RingOperator, not {type(op).__name__}. "
-            "Compress a matrix with RingOperator.from_dense."
-        )
-    if op.row_shape != op.column_shape:
-        raise ValueError(
-            f"op maps shape {op.column_shape} to {op.row_shape}. It must map a shape to itself."
-        )
-    return op
+    return _solve(operator, target, [], build, limits, progress, return_info)
 
 
 def _solve(
     operator: Cores,
     target: Cores,
+    guess: Cores,
     build: Callable[[list[Array]], Operand],
     limits: Limits,
     progress: bool,
     return_info: bool,
 ) -> Operand | tuple[Operand, Info]:
     """Solve for cores of four axes. ``build`` makes the result from its flattened cores."""
-    require_untraced([*operator, *target], "Solving")
+    require_untraced([*operator, *target, *guess], "Solving")
     backend, ranks = backends.get(target[0]), product_ranks(operator, target)
     bond = thinnest(ranks)
     device = backend.device(target[0])
     with backend.scope(target[0]), progress_bar(progress, "solve") as report:
-        operator, target = (
-            [backend.for_planning(backend.detach(core)) for core in rotated(cores, bond)]
-            for cores in (operator, target)
+        operator, target, guess = (
+            [backend.for_planning(backend.detach(core)) for core in cores]
+            for cores in (operator, target, guess)
         )
-        cores, residual = System(operator, target, limits, report).solve()
+        system = System(rotated(operator, bond), rotated(target, bond), limits, report)
+        cores, residual = system.solve(flattened(rotated(guess, bond)) if guess else None)
         x = build([convert(core, backend, device) for core in rotated(cores, -bond)])
     is_late = limits.deadline.stop_reason == "max_time"
     if residual <= limits.rtol:
@@ -216,10 +210,3 @@ def _solve(
     )
     vars(error).update(best=x, residual=residual)
     raise error
-
-
-def _limits(rtol: Any, max_rank: Any, max_sweeps: Any, max_time: Any, seed: Any) -> Limits:
-    if not (rtol := as_rtol(rtol)):
-        raise ValueError(f"rtol={rtol} cannot be reached by iterating. Try 1e-8.")
-    sweeps = as_positive(max_sweeps, "max_sweeps")
-    return Limits(rtol, as_max_rank(max_rank), sweeps, Deadline(max_time), as_seed(seed))

@@ -8,9 +8,11 @@ import numpy as np
 
 import trring_backends as backends
 from trring._kernels.arguments import as_shape
-from trring._kernels.arrays import HostArray
+from trring._kernels.arrays import HostArray, eye, size
+from trring._kernels.inputs import require_memory
 from trring._operator.operator import RingOperator
-from trring_backends import Device, DType
+from trring._ring.ring import TensorRing, require_ring
+from trring_backends import Array, Device, DType
 
 
 def identity(
@@ -25,7 +27,26 @@ def identity(
     >>> np.array_equal(tr.identity((2, 3)).full(), np.eye(6))
     True
     """
-    return _placed([np.eye(n)[None, :, :, None] for n in as_shape(shape)], dtype, backend, device)
+    shape = as_shape(shape)
+    _require_room(np.zeros(1), sum(n * n for n in shape))
+    return placed([np.eye(n)[None, :, :, None] for n in shape], dtype, backend, device)
+
+
+def diag(ring: TensorRing) -> RingOperator:
+    """Make the operator that multiplies by a ring, entry by entry. It has the ring's ranks.
+
+    Examples
+    --------
+    >>> a, x = (tr.random_ring((3, 4, 5), ranks=2, seed=seed) for seed in (0, 1))
+    >>> np.allclose((tr.diag(a) @ x).full(), a.full() * x.full())
+    True
+    """
+    cores = require_ring(ring, "ring").cores
+    _require_room(cores[0], sum(size(core) * core.shape[1] for core in cores))
+    with backends.get(cores[0]).scope(cores[0]):
+        return RingOperator._of(
+            core[:, :, None, :] * eye(core, core.shape[1])[:, :, None] for core in cores
+        )
 
 
 def laplacian(
@@ -56,6 +77,7 @@ def laplacian(
            [ 0.,  4., -8.]])
     """
     shape = as_shape(shape)
+    _require_room(np.zeros(1), sum(4 * n * n for n in shape))
     cores = []
     for n, step in zip(shape, _as_spacing(spacing, len(shape)), strict=True):
         # A bond's index says whether the difference has been taken yet.
@@ -65,7 +87,7 @@ def laplacian(
         cores.append(core)
     cores[0] = cores[0][:1]
     cores[-1] = cores[-1][..., 1:]
-    return _placed(cores, dtype, backend, device)
+    return placed(cores, dtype, backend, device)
 
 
 def _as_spacing(spacing: Any, ndim: int) -> list[float]:
@@ -80,7 +102,13 @@ def _as_spacing(spacing: Any, ndim: int) -> list[float]:
     return steps
 
 
-def _placed(cores: list[HostArray], dtype: DType, backend: Any, device: Device) -> RingOperator:
+def _require_room(like: Array, entries: int) -> None:
+    remedy = "Each core holds whole matrices, so split the long axes, as QuanticsGrid does."
+    require_memory(like, entries, "This operator", remedy)
+
+
+def placed(cores: list[HostArray], dtype: DType, backend: Any, device: Device) -> RingOperator:
+    """Make an operator from host cores, with a user's options for where it is to be."""
     target = backends.get("numpy" if backend is None else backend)
     device = None if device is None else target.resolve_device(device)
     dtype = target.default_float(device) if dtype is None else dtype

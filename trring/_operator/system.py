@@ -8,7 +8,6 @@ under a cap on the ranks, which it raises step by step.
 import math
 from collections.abc import Iterator
 from contextlib import suppress
-from dataclasses import dataclass
 from functools import cached_property
 
 from trring._cores.contraction import Cores, ranks_of
@@ -17,13 +16,14 @@ from trring._cores.factored import Goal
 from trring._cores.norm import log_norm, relative_distance
 from trring._cores.rounding import round_cores
 from trring._kernels.arrays import conj, namespace, size, zeros
-from trring._kernels.effort import Deadline, Exhausted
+from trring._kernels.effort import Exhausted
 from trring._kernels.inputs import in_double
 from trring._kernels.integers import ceil_divide
 from trring._kernels.progress import Report
 from trring._kernels.scaling import largest_magnitude
 from trring._kernels.tolerance import default_rtol
 from trring._operator.amen import Amen
+from trring._operator.limits import Limits
 from trring._operator.product import exact_product, flattened, rounded_product, rows_of, unflattened
 
 # The sweeps aim at this share of the tolerance, which leaves room to trim their result.
@@ -45,17 +45,6 @@ _CHEAP_OPERATOR_RANK = 10
 _RESCALING = 0.7
 
 
-@dataclass(frozen=True)
-class Limits:
-    """The residual to reach, and what may be spent on it."""
-
-    rtol: float
-    max_rank: int | None
-    max_sweeps: int
-    deadline: Deadline
-    seed: int
-
-
 class System:
     """A system on cores of four axes, with the flattened cores of its best solution so far."""
 
@@ -65,12 +54,14 @@ class System:
         self.lowest = 1.0
         self._has_tried_caps = False
 
-    def solve(self) -> tuple[Cores, float]:
+    def solve(self, guess: Cores | None) -> tuple[Cores, float]:
         """Return the best solution and its relative residual, whether or not that meets rtol."""
         if log_norm(flattened(self.target)) == -math.inf:
             return self.best, 0.0
         with suppress(Exhausted):
-            self._iterate(*self._trains)
+            start = None if guess is None else self._offer_guess(guess)
+            if start is None or not self._is_solved:
+                self._iterate(*self._trains, start)
             if not self._is_solved:
                 self._iterate(*self._normal_equations)
             self._trim()
@@ -113,11 +104,20 @@ class System:
         most = max(ranks) - (max(gains) > 1)
         return range(least, min(most, self.limits.max_rank or most) + 1)
 
-    def _iterate(self, operator: Cores, target: Cores) -> None:
+    def _offer_guess(self, guess: Cores) -> Cores | None:
+        """Return a user's guess as a train under the cap, unless it is zero."""
+        if log_norm(guess) == -math.inf:
+            return None
+        train = reroute(guess, 0, guess[0].shape[0], Goal(None)).cores
+        train = round_cores(train, Goal(None, self.limits.max_rank), 0).cores
+        self._offer(train)
+        return train
+
+    def _iterate(self, operator: Cores, target: Cores, start: Cores | None = None) -> None:
         """Sweep with growing ranks, until the residual is small enough or stalls."""
         rtol, lowest, stalled = self.limits.rtol, math.inf, 0
         for cores, residual in self._sweeps(
-            Amen(operator, target, self.limits.max_rank, self.limits.seed)
+            Amen(operator, target, self.limits.max_rank, self.limits.seed, start)
         ):
             stalled = 0 if residual < _STALL_SHARE * lowest else stalled + 1
             is_slow = residual > _GOOD_PROGRESS * lowest

@@ -1,0 +1,61 @@
+"""The cores of the discrete Fourier transform (Chen and Lindsey, arXiv:2404.03182).
+
+With the frequency's bits in reverse order, all that the later cores need to know of the earlier
+ones is a number in [0, 1), on which they depend smoothly. A bond interpolates in that number.
+"""
+
+import math
+from collections.abc import Sequence
+
+import numpy as np
+
+from trring._cores.factored import Goal
+from trring._cores.norm import relative_distance
+from trring._cores.rounding import round_cores
+from trring._kernels.arrays import HostArray
+from trring._kernels.inputs import require_memory
+from trring._kernels.tolerance import Tolerance
+
+# The functions to interpolate turn by at most one period on [0, 1]. At this many Chebyshev nodes
+# the error is below 1e-18.
+_NODES = 24
+
+
+def fourier_cores(axes: Sequence[int], rtol: float | None, dtype: str) -> list[HostArray]:
+    """Return the flattened cores of the unitary transform. Core ``k`` is a bit of ``axes[k]``."""
+    ndim, tolerance = max(axes) + 1, Tolerance(rtol, np.zeros(1, dtype), len(axes))
+    # The relative errors e of the factors of a Kronecker product come to at most Π(1 + e) − 1.
+    total = tolerance.rounding if rtol is None else max(rtol - tolerance.rounding / 4, rtol / 2)
+    goal = Goal(math.expm1(math.log1p(total) / ndim))
+    factors, growth = [], 0.0
+    for axis in range(ndim):
+        exact = _interpolated(axes.count(axis))
+        factors.append([core.astype(dtype) for core in round_cores(exact, goal, 0).cores])
+        growth += math.log1p(relative_distance(factors[-1], exact))
+    tolerance.warn_if_missed(math.expm1(growth))
+
+    # A bond carries one index for each axis, and a core passes on those of the other axes.
+    cores, ranks = [], [1] * ndim
+    for k, axis in enumerate(axes):
+        core = factors[axis].pop(0)
+        before, after = math.prod(ranks[:axis]), math.prod(ranks[axis + 1 :])
+        entries = (len(axes) - k) * core.size * (before * after) ** 2
+        require_memory(core, entries, "This transform", "Loosen rtol, or use order='sequential'.")
+        first, last = (np.eye(n, dtype=dtype) for n in (before, after))
+        wide = np.einsum("ab,cid,ef->aceibdf", first, core, last)
+        cores.append(wide.reshape(math.prod(ranks), 4, -1))
+        ranks[axis] = core.shape[2]
+    return cores
+
+
+def _interpolated(bits: int) -> list[HostArray]:
+    nodes = np.sin(np.linspace(0, np.pi / 2, _NODES)) ** 2
+    # The number after a core, for each node before it and each bit of the frequency.
+    x = (nodes[:, None] + np.arange(2)) / 2
+    is_own = np.eye(_NODES, dtype=bool)
+    quotients = (x[:, :, None, None] - nodes) / (nodes[:, None] - nodes + is_own)
+    lagrange = np.where(is_own, 1, quotients).prod(axis=-1)
+    phases = np.exp(-2j * np.pi * x[:, :, None, None] * np.arange(2)[:, None]) / math.sqrt(2)
+    cores = [*[phases * lagrange[:, :, None, :]] * (bits - 1), phases]
+    cores[0] = cores[0][:1]
+    return [core.reshape(len(core), 4, -1) for core in cores]
