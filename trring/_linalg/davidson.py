@@ -33,16 +33,16 @@ def dense_pairs(matrix: Array, guess: Array) -> Eigenpairs:
 
 def davidson(
     apply: Callable[[Array], Array],
-    diagonal: Array,
+    diagonal: Array | None,
     guess: Array,
     tolerance: float,
     steps: int,
     reduction: float,
 ) -> Eigenpairs:
-    """Run the block Davidson method, which without its preconditioner is block Lanczos.
+    """Run the block Davidson method, which without a ``diagonal`` is block Lanczos.
 
     It takes at least one step, and stops once the residuals are within ``tolerance``, or have
-    fallen to ``reduction`` times the first. ``diagonal`` is a row.
+    fallen to ``reduction`` times the first. The matrix's ``diagonal`` is a row, or None.
     """
     backend, count = backends.get(guess), guess.shape[0]
     xp = backend.xp
@@ -55,7 +55,8 @@ def davidson(
         residuals = weights[:count, :] @ images - values[:, None] * vectors
         residual = _longest(residuals)
         if step == 0:
-            first, gaps = residual, _gaps(diagonal, float(values[0]), count)
+            first = residual
+            gaps = 1.0 if diagonal is None else _gaps(diagonal, float(values[0]), count)
         has_converged = residual <= max(tolerance, reduction * first)
         if step == steps or not residual or (step and has_converged):
             break

@@ -18,6 +18,7 @@ from trring._kernels.scaling import energy
 from trring._linalg.spectrum import tails
 from trring._linalg.truncation import smallest_rank
 from trring._operator.local import LocalOperator, next_frame
+from trring._operator.local_eigenproblem import Method, lowest
 from trring._operator.product import flattened
 from trring_backends import Array
 
@@ -42,15 +43,15 @@ class Plan:
         The residual at which a local solver may stop.
     cap : int
         The most directions that a bond keeps, before it is widened.
-    is_thorough : bool
-        Whether the local problems are solved well, or only improved.
+    method : Method
     widens : bool
+        Whether the bonds gain directions.
     """
 
     error: float
     residual: float
     cap: int
-    is_thorough: bool = False
+    method: Method
     widens: bool = True
 
 
@@ -108,7 +109,7 @@ class Dmrg:
         sketches = self._sketches() if plan.widens else []
         for k in range(last + 1):
             local = LocalOperator(self.frames[k], self.operator[k], self.frames[k + 1])
-            pairs = local.lowest(self.cores[k], plan.residual, plan.is_thorough)
+            pairs = lowest(local, self.cores[k], plan.residual, plan.method)
             self.cores[k], outcome.values = pairs.vectors, pairs.values
             outcome.residual = max(outcome.residual, pairs.first_residual)
             deadline.require()
@@ -147,11 +148,9 @@ class Dmrg:
 
     def _sketches(self) -> list[Array]:
         """Return the frame to the right of each bond, with a random train as its test side."""
-        width = _growth(max(core.shape[0] for core in self.cores))
-        frames = [self.frames[-1]]
-        for matrix, core in zip(
-            mirrored(self.operator, 2), mirrored(self.cores[1:], 2), strict=False
-        ):
+        width, frames = _growth(max(core.shape[0] for core in self.cores)), [self.frames[-1]]
+        pairs = zip(mirrored(self.operator[1:], 2), mirrored(self.cores[1:], 2), strict=True)
+        for matrix, core in pairs:
             test = self._random(frames[-1].shape[0], core.shape[1], width)
             frame = next_frame(frames[-1], test, matrix, core)
             frames.append(frame / (math.sqrt(energy(frame)) or 1.0))

@@ -73,7 +73,8 @@ def eigsh(
 
     Each pair has ``‖op @ x − value · x‖ ≤ rtol · scale``, as measured, so an eigenvalue lies that
     near to each value. The scale is the larger of ``‖op‖_F / √rows`` and the largest value in
-    magnitude, and never above the spectral norm. That no level was passed over is not proved.
+    magnitude, and never above the spectral norm. Above 1,024 rows the search is local, and can
+    pass over a level.
 
     Parameters
     ----------
@@ -89,7 +90,7 @@ def eigsh(
     x0 : TensorRing or sequence of them, optional
         Guesses for up to ``k`` of the vectors. They do not confine the search to their symmetry.
     max_sweeps : int, optional
-        A sweep passes over the cores once.
+        A sweep passes over the cores once. A few short ones at the start and end are not counted.
     max_time : float, optional
         A limit in seconds, checked after each core is solved for. The result is then measured.
     seed, progress, backend, device : optional
@@ -151,7 +152,7 @@ def eigsh(
     if not spectrum.error <= limits.rtol:
         warn(
             f"The relative residual reached is {spectrum.error:.3g}, above rtol={limits.rtol:g}, "
-            f"because {_cause(spectrum, reason, problem.is_capped)}."
+            f"because {_cause(spectrum, reason)}."
         )
     info = Info(spectrum.error, "dmrg", stop_reason=reason)
     return ((values, vectors), info) if return_info else (values, vectors)
@@ -174,12 +175,12 @@ def _as_train(operator: Cores) -> tuple[int, list[Array]]:
     return min(trains, key=lambda pair: sum(map(size, pair[1])))
 
 
-def _cause(spectrum: Spectrum, reason: StopReason, is_capped: bool) -> str:
+def _cause(spectrum: Spectrum, reason: StopReason) -> str:
     dtype = dtype_name(spectrum.values.dtype)
     if not np.isfinite(spectrum.values).all() or math.isnan(spectrum.error):
         return f"{dtype} cannot hold values of that size. Rescale the operator"
     if reason in ("max_time", "max_sweeps"):
         return f"{reason} ran out. Raise it, or loosen rtol"
-    if is_capped:
+    if spectrum.is_capped:
         return "the ranks are limited. Allow larger ranks"
     return f"the sweeps stalled, as they do where {dtype} is not precise enough. Loosen rtol"

@@ -2,19 +2,21 @@
 
 import itertools
 import math
-from collections.abc import Sequence
+from collections.abc import Iterator, Sequence
 from dataclasses import dataclass, replace
 
 import numpy as np
 
+import trring_backends as backends
 from trring._cores.arithmetic import add
 from trring._cores.contraction import Cores, ranks_of
 from trring._cores.edges import reroute
+from trring._cores.evaluation import full
 from trring._cores.factored import Goal
 from trring._cores.norm import inner, norm, scaled_norm
 from trring._cores.orthogonalization import orthogonalize
 from trring._cores.rounding import round_cores
-from trring._kernels.arrays import HostArray, epsilon, eye, like, namespace, precision, size
+from trring._kernels.arrays import HostArray, epsilon, eye, like, precision, size
 from trring._kernels.effort import Exhausted, StopReason
 from trring._kernels.inputs import in_double
 from trring._kernels.progress import Report
@@ -23,7 +25,8 @@ from trring._kernels.scaling import energy, quotient, spread
 from trring._operator.dmrg import Dmrg, Outcome, Plan
 from trring._operator.limits import Limits
 from trring._operator.local import next_frame
-from trring._operator.product import exact_product, flattened, rows_of, unflattened
+from trring._operator.local_eigenproblem import GENTLE, QUICK, THOROUGH
+from trring._operator.product import as_matrix, exact_product, flattened, rows_of, unflattened
 from trring_backends import Array
 
 # The sweeps aim at this share of the tolerance. Above the second figure, their truncations would
@@ -31,13 +34,23 @@ from trring_backends import Array
 _AIM = 0.5
 _COARSEST_AIM = 1e-3
 # They aim no lower than this many units, where rounding noise would be kept as rank.
-_FINEST_UNITS = 8
+_NOISE_UNITS = 8
+# After a miss, the aim falls to no less than this share of itself.
+_SHARPEST_STEP = 0.01
+# Up to so many rows, the sweeps start from the dense matrix's eigenvectors.
+_DENSE_ROWS = 1024
 # The rank of the random start, and its weight beside a user's guess.
 _START_RANK = 8
 _START_WEIGHT = 1e-3
-# The cap on the ranks starts here, and grows by this factor after each sweep that reaches it.
+# The sweeps that begin a search from a random start, and those that end one at the cap.
+_GENTLE_SWEEPS = 3
+_NARROW_SWEEPS = 2
+# The cap on the ranks starts here, and grows by this factor.
 _FIRST_CAP = 12
 _CAP_GROWTH = 1.5
+# The cap is what limits the values if a sweep changes them by at most this many times what
+# truncation costs them.
+_LIMITED_FACTOR = 30
 # The values have settled when a sweep changes them by this share of what truncation costs them.
 _SETTLED_SHARE = 0.01
 # Progress is slow if it leaves more than this share of a residual.
@@ -52,12 +65,14 @@ _RESCALING = 0.7
 class Spectrum:
     """Ascending values, the cores of their unit vectors, and the largest relative residual.
 
-    The cosine between two of the vectors counts as a residual too.
+    The cosine between two of the vectors counts as a residual too. ``is_capped`` tells whether
+    some rank has reached ``max_rank``.
     """
 
     values: HostArray
     vectors: list[Cores]
     error: float
+    is_capped: bool
 
 
 class Eigenproblem:
@@ -73,79 +88,107 @@ class Eigenproblem:
         self.operator = unflattened([core * 2**step for core, step in steps], self.rows)
         self.exponent = int(chain.exponent) - int(bits[-1])
         self.typical_gain = math.sqrt(energy(chain.factors[0])) / 2 ** float(bits[-1] % 1)
-        self.is_capped = False
+
+        self._max_rank = limits.max_rank or math.inf
+        self._noise = _NOISE_UNITS * epsilon(operator[0]) * math.sqrt(len(operator))
+        aim = max(min(_AIM * limits.rtol, _COARSEST_AIM), self._noise)
+        self._plan = Plan(aim, 0.0, _FIRST_CAP, QUICK)
 
     def solve(self, guesses: Sequence[Cores]) -> tuple[Spectrum, StopReason]:
         """Return the last iterate, whether or not it meets rtol, and why the search ended."""
-        start, cap = self._start(guesses)
+        is_small = math.prod(self.rows) <= _DENSE_ROWS
+        start = self._exact_start() if is_small else self._random_start(guesses)
+        known = max(ranks_of(flattened(start))) - (0 if is_small else _START_RANK)
+        cap = max(min(max(_FIRST_CAP, known), self._max_rank), self.count)
+        self._plan = plan = replace(self._plan, cap=int(cap))
         dmrg = Dmrg(self.operator, start, self._rng)
-        finest = _FINEST_UNITS * epsilon(start[0]) * math.sqrt(len(start))
-        aim = max(min(_AIM * self.limits.rtol, _COARSEST_AIM), finest)
-        self.plan = Plan(aim, 0.0, cap)
         try:
-            return self._iterate(dmrg, finest)
+            for _ in range(0 if is_small or len(guesses) == self.count else _GENTLE_SWEEPS):
+                dmrg.sweep(replace(plan, method=GENTLE), self.limits.deadline)
+            return self._iterate(dmrg)
         except Exhausted:
             return self._measured(dmrg), "max_time"
 
-    def _iterate(self, dmrg: Dmrg, finest: float) -> tuple[Spectrum, StopReason]:
-        rtol, max_rank = self.limits.rtol, self.limits.max_rank or math.inf
-        last, lowest, stalls = Outcome(np.full(self.count, math.inf), math.inf), math.inf, 0
-        for _ in range(self.limits.max_sweeps):
-            before, last = last, dmrg.sweep(self.plan, self.limits.deadline)
-            unit, plan = self._scale(last.values), self.plan
-            self.report(sum(map(size, dmrg.cores)), quotient(last.residual, unit, 0))
-            self.plan = plan = replace(plan, residual=plan.error * unit / math.sqrt(len(self.rows)))
-            if (last.is_capped or last.is_growing) and plan.cap < max_rank:
-                self.plan = replace(plan, cap=int(min(_CAP_GROWTH * plan.cap, max_rank)))
-                if last.is_capped:
-                    continue
-                plan = self.plan
-            is_slow = last.residual > _SLOW_SHARE * before.residual
-            if is_slow and not (last.is_capped or last.is_growing):
-                self.plan = plan = replace(plan, is_thorough=True)
-            settled = max(_SETTLED_SHARE * last.squared_error, plan.error**2, finest) * unit
-            has_settled = np.abs(last.values - before.values).max() <= settled
-            if not (has_settled and (is_slow or last.residual <= rtol * unit)):
-                continue
-
-            if is_final := last.is_capped and plan.cap >= self.count * max_rank:
-                # Rounding the widened bonds away would not leave the best vectors of these ranks.
-                for _ in range(2 * (self.count == 1)):
-                    dmrg.sweep(replace(plan, widens=False), self.limits.deadline)
+    def _iterate(self, dmrg: Dmrg) -> tuple[Spectrum, StopReason]:
+        """Measure whenever the sweeps have settled. If that misses rtol, ask more of them."""
+        rtol, lowest, stalls = self.limits.rtol, math.inf, 0
+        # The vectors share the bonds, so together they can use more rank than each may have.
+        most = self.count * self._max_rank
+        for outcome in self._settled_sweeps(dmrg):
+            plan = self._plan
+            is_final = outcome.is_capped and plan.cap >= most
+            # Rounding the widened bonds away would not leave the best vector of these ranks.
+            for _ in range(_NARROW_SWEEPS if is_final and self.count == 1 else 0):
+                dmrg.sweep(replace(plan, widens=False), self.limits.deadline)
             spectrum = self._measured(dmrg)
             if spectrum.error <= rtol:
                 return spectrum, "rtol"
             if not spectrum.error < _SLOW_SHARE * lowest:
-                stalls += _STALLS if self.is_capped else 1
+                stalls += _STALLS if spectrum.is_capped else 1
             if is_final or stalls >= _STALLS:
                 return spectrum, "stalled"
             lowest = min(lowest, spectrum.error)
-            if last.is_capped:
-                # The vectors share the bonds, so together they can use more rank than each has.
-                cap = min(math.ceil(_CAP_GROWTH * plan.cap), self.count * max_rank)
-                self.plan = replace(plan, cap=int(cap))
+            if outcome.is_capped:
+                self._plan = replace(plan, cap=_raised(plan.cap, most))
             else:
-                aim = plan.error * max(_AIM * rtol / spectrum.error, 0.01)
-                self.plan = replace(plan, error=max(aim, finest), is_thorough=True)
-        spectrum = self._measured(dmrg)
-        return spectrum, "max_sweeps"
+                error = plan.error * max(_AIM * rtol / spectrum.error, _SHARPEST_STEP)
+                self._plan = replace(plan, error=max(error, self._noise), method=THOROUGH)
+        return self._measured(dmrg), "max_sweeps"
 
-    def _start(self, guesses: Sequence[Cores]) -> tuple[list[Array], int]:
-        """Return a random train with the guesses added to its columns, and a cap to start with."""
-        first, rank = self.operator[0], max(_START_RANK, self.count)
-        ranks = [self.count, *[rank] * (len(self.rows) - 1), 1]
-        forms = zip(ranks, self.rows, ranks[1:], strict=False)
+    def _settled_sweeps(self, dmrg: Dmrg) -> Iterator[Outcome]:
+        """Sweep and adapt the plan. Yield whenever more such sweeps would gain little."""
+        last = Outcome(np.full(self.count, math.inf), math.inf)
+        for _ in range(self.limits.max_sweeps):
+            before, last = last, dmrg.sweep(plan := self._plan, self.limits.deadline)
+            unit = self._scale(last.values) or 1.0
+            residual, change = (
+                last.residual / unit,
+                np.abs(last.values - before.values).max() / unit,
+            )
+            self.report(sum(map(size, dmrg.cores)), residual)
+
+            # Until the values have converged as far as the cap allows, more rank would hold noise.
+            is_limited = change <= _LIMITED_FACTOR * last.squared_error
+            needs_rank = is_limited if last.is_capped else last.is_growing
+            can_grow = needs_rank and plan.cap < self._max_rank
+            is_slow = last.residual > _SLOW_SHARE * before.residual
+            self._plan = replace(
+                plan,
+                residual=plan.error * unit / math.sqrt(len(self.rows)),
+                cap=_raised(plan.cap, self._max_rank) if can_grow else plan.cap,
+                method=QUICK if needs_rank else THOROUGH if is_slow else plan.method,
+            )
+            negligible = max(_SETTLED_SHARE * last.squared_error, plan.error**2, self._noise)
+            is_over = is_slow and not can_grow
+            if change <= negligible and (residual <= self.limits.rtol or is_over):
+                yield last
+
+    def _exact_start(self) -> list[Array]:
+        """Diagonalise the whole matrix, and split its lowest vectors into a train."""
+        backend = backends.get(self.operator[0])
+        xp, matrix = backend.xp, as_matrix(full(flattened(self.operator)), self.rows, self.rows)
+        vectors = xp.reshape(
+            backend.eigh(matrix)[1][:, : self.count], (self.rows[0], -1, self.count)
+        )
+        rest, rank, cores = xp.matrix_transpose(vectors), 1, []
+        for length in self.rows[:0:-1]:
+            basis, triangle = backend.qr(xp.matrix_transpose(xp.reshape(rest, (-1, length * rank))))
+            cores.append(xp.reshape(xp.matrix_transpose(basis), (-1, length, 1, rank)))
+            rest, rank = xp.matrix_transpose(triangle), basis.shape[1]
+        return [xp.reshape(rest, (1, self.rows[0], self.count, rank)), *cores[::-1]]
+
+    def _random_start(self, guesses: Sequence[Cores]) -> list[Array]:
+        """Return a random train, with the guesses added to its columns."""
+        first, inner_ranks = self.operator[0], [max(_START_RANK, self.count)] * (len(self.rows) - 1)
+        lengths = self.rows[0] * self.count, *self.rows[1:]
+        forms = zip([1, *inner_ranks], lengths, [*inner_ranks, 1], strict=True)
         cores = [like(first, self._rng.standard_normal(f) / math.sqrt(f[1] * f[2])) for f in forms]
         cores[0] = cores[0] * (_START_WEIGHT if guesses else 1.0)
-        xp = namespace(first)
-        cores[0] = xp.reshape(xp.moveaxis(cores[0], 0, 1), (1, -1, ranks[1]))
         for j, guess in enumerate(guesses):
             head, *rest = _normalized(reroute(guess, 0, guess[0].shape[0], Goal(None)).cores)
             head = head[:, :, None, :] * eye(first, self.count)[:, j : j + 1]
             cores = add(cores, [*flattened([head]), *rest], 0)
-        cap = max(_FIRST_CAP, max(ranks_of(cores)) - rank)
-        cap = max(min(cap, self.limits.max_rank or cap), self.count)
-        return unflattened(cores, self.rows), cap
+        return unflattened(cores, self.rows)
 
     def _scale(self, values: HostArray) -> float:
         """Return what a residual is relative to. It is at most the operator's spectral norm."""
@@ -153,10 +196,10 @@ class Eigenproblem:
 
     def _measured(self, dmrg: Dmrg) -> Spectrum:
         """Round each vector by itself, and measure it in double precision."""
-        goal = Goal(self.plan.error, self.limits.max_rank, self.limits.seed)
+        goal = Goal(self._plan.error, self.limits.max_rank, self.limits.seed)
         rounded = [round_cores(cores, goal, 0) for cores in dmrg.vectors()]
         vectors: list[Cores] = [_normalized(each.cores) for each in rounded]
-        self.is_capped = any(goal.max_rank in ranks_of(cores)[1:] for cores in vectors)
+        is_capped = any(goal.max_rank in ranks_of(cores)[1:] for cores in vectors)
         operator, *doubles = (list(map(in_double, cores)) for cores in (self.operator, *vectors))
         means = np.array([_expectation(operator, x) for x in doubles])
         # The residual is that of the value which the user gets.
@@ -166,7 +209,9 @@ class Eigenproblem:
         for x, shift in zip(doubles, shifts.tolist(), strict=True):
             errors.append(self._residual(operator, x, shift, unit))
         order = np.argsort(values, kind="stable")
-        return Spectrum(values[order], [vectors[j] for j in order], float(np.max(errors)))
+        return Spectrum(
+            values[order], [vectors[j] for j in order], float(np.max(errors)), is_capped
+        )
 
     def _residual(self, operator: Cores, vector: Cores, value: float, unit: float) -> float:
         """Measure the relative residual, with a margin for rounding as the linear solvers do."""
@@ -182,6 +227,10 @@ class Eigenproblem:
         if not (first := measure(1.0)) <= self.limits.rtol:
             return first
         return max(first, second := measure(_RESCALING)) + abs(first - second)
+
+
+def _raised(cap: int, most: float) -> int:
+    return int(min(math.ceil(_CAP_GROWTH * cap), most))
 
 
 def _expectation(operator: Cores, vector: Cores) -> float:

@@ -1,4 +1,4 @@
-"""The cores of the discrete Fourier transform (Chen and Lindsey, arXiv:2404.03182).
+"""The cores of the discrete Fourier transform, by Chebyshev interpolation.
 
 With the frequency's bits in reverse order, all that the later cores need to know of the earlier
 ones is a number in [0, 1), on which they depend smoothly. A bond interpolates in that number.

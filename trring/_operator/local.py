@@ -1,4 +1,4 @@
-"""The linear system or eigenproblem for one core, when all the others are held fixed and orthonormal.
+"""The operator and the linear system for one core, when all the others are held fixed and orthonormal.
 
 Cores have shape (left rank, rows, columns, right rank). A frame is the operator projected on the
 cores to one side, with shape (test rank, operator rank, trial rank).
@@ -15,7 +15,6 @@ import numpy as np
 import trring_backends as backends
 from trring._kernels.arrays import adjoint, conj, epsilon, namespace, size
 from trring._kernels.scaling import energy
-from trring._linalg.davidson import Eigenpairs, davidson, dense_pairs
 from trring._linalg.krylov import gmres
 from trring_backends import Array
 
@@ -24,12 +23,6 @@ from trring_backends import Array
 _SMALL_SYSTEM = 200
 _LARGE_SYSTEM = 2500
 _RESTARTS = 4
-# The same two sizes for an eigenproblem, which costs more to factorise.
-_SMALL_EIGENPROBLEM = 130
-_LARGE_EIGENPROBLEM = 1200
-# The most steps of an eigensolver, and the share of the first residual at which it stops.
-_QUICK_STEPS = 6, 0.1
-_THOROUGH_STEPS = 40, 1e-3
 
 
 def half_product(frame: Array, matrix: Array, core: Array) -> Array:
@@ -64,40 +57,8 @@ class LocalOperator:
         product = half_product(self.left, self.matrix, core) @ right
         return xp.reshape(product, (self.left.shape[0], -1, core.shape[2], right.shape[1]))
 
-    def lowest(self, guess: Array, tolerance: float, is_thorough: bool) -> Eigenpairs:
-        """Improve the columns of a core toward the lowest eigenvectors. They come back as a core.
-
-        Unless it is thorough this takes few steps, since the frames are about to change anyway.
-        """
-        xp, (rank, length, count, following) = namespace(guess), guess.shape
-        unknowns = rank * length * following
-
-        def as_rows(core: Array) -> Array:
-            return xp.reshape(xp.moveaxis(core, 2, 0), (-1, unknowns))
-
-        def as_core(rows: Array) -> Array:
-            return xp.moveaxis(xp.reshape(rows, (-1, rank, length, following)), 0, 2)
-
-        if unknowns <= max(_SMALL_EIGENPROBLEM, 8 * count):
-            pairs = dense_pairs(self._dense(), as_rows(guess))
-            return pairs._replace(vectors=as_core(pairs.vectors))
-
-        bases, diagonal = self._average_eigenvectors()
-        inverses = [adjoint(q) for q in bases]
-        rotated = self._in_bases(*bases)
-        pairs = davidson(
-            lambda rows: as_rows(rotated.apply(as_core(rows))),
-            xp.real(as_rows(diagonal)),
-            as_rows(_transformed(guess, *inverses)),
-            tolerance,
-            *(_THOROUGH_STEPS if is_thorough else _QUICK_STEPS),
-        )
-        if is_thorough and not pairs.has_converged and unknowns <= _LARGE_EIGENPROBLEM:
-            pairs = dense_pairs(self._dense(), as_rows(guess))
-            return pairs._replace(vectors=as_core(pairs.vectors))
-        return pairs._replace(vectors=_transformed(as_core(pairs.vectors), *bases))
-
-    def _dense(self) -> Array:
+    def dense(self) -> Array:
+        """Form the matrix, which acts on one flattened column of a core."""
         backend = backends.get(self.matrix)
         dense = backend.einsum("xay,apqb,zbw->xpzyqw", self.left, self.matrix, self.right)
         return backend.xp.reshape(dense, (math.prod(dense.shape[:3]), -1))
@@ -108,15 +69,15 @@ class LocalOperator:
         centre = xp.permute_dims(self.matrix, (0, 3, 1, 2))
         return xp.moveaxis(self.left, 1, 0), centre, xp.moveaxis(self.right, 1, 0)
 
-    def _in_bases(self, *bases: Array) -> "LocalOperator":
+    def in_bases(self, *bases: Array) -> "LocalOperator":
+        """Change to an orthonormal basis for each of the left bond, the rows and the right bond."""
         xp, pairs = namespace(self.matrix), zip(bases, self._stacks(), strict=True)
+        left, centre, right = (adjoint(q) @ stack @ q for q, stack in pairs)
+        parts = xp.moveaxis(left, 0, 1), xp.moveaxis(centre, 1, 3), xp.moveaxis(right, 0, 1)
         # Flattening makes the layout plain once, not at every product.
-        parts = (
-            xp.moveaxis(adjoint(q) @ stack @ q, -3, -2 + (stack.ndim == 4)) for q, stack in pairs
-        )
         return LocalOperator(*(xp.reshape(xp.reshape(x, (-1,)), x.shape) for x in parts))
 
-    def _average_eigenvectors(self) -> tuple[list[Array], Array]:
+    def average_eigenvectors(self) -> tuple[list[Array], Array]:
         """Return the eigenvectors of the average along each index, and the diagonal in them.
 
         That is the whole operator for a sum or a product of Hermitian matrices on one axis each.
@@ -161,7 +122,7 @@ class LocalSystem(LocalOperator):
     def _solve_directly(self) -> Array:
         xp, (rank, length, columns, following) = namespace(self.target), self.target.shape
         target = xp.reshape(xp.matrix_transpose(self.target), (-1, columns))
-        solution = xp.linalg.solve(self._dense(), target)
+        solution = xp.linalg.solve(self.dense(), target)
         return xp.matrix_transpose(xp.reshape(solution, (rank, length, following, columns)))
 
     def _iterate(self, core: Array, tolerance: float) -> Array:
@@ -175,16 +136,16 @@ class LocalSystem(LocalOperator):
         return core
 
     def _preconditioner(self) -> Callable[[Array], Array]:
-        """Invert the operator's diagonal, in the `_average_eigenvectors`."""
-        xp, ((u, v, w), diagonal) = namespace(self.target), self._average_eigenvectors()
+        """Invert the operator's diagonal, in the `average_eigenvectors`."""
+        xp, ((u, v, w), diagonal) = namespace(self.target), self.average_eigenvectors()
         largest = float(xp.max(xp.abs(diagonal))) or 1.0
         is_usable = xp.abs(diagonal) > epsilon(diagonal) * largest
         diagonal = xp.where(is_usable, diagonal, xp.full_like(diagonal, largest))
         inverses = [adjoint(q) for q in (u, v, w)]
-        return lambda core: _transformed(_transformed(core, *inverses) / diagonal, u, v, w)
+        return lambda core: transformed(transformed(core, *inverses) / diagonal, u, v, w)
 
 
-def _transformed(core: Array, left: Array, centre: Array, right: Array) -> Array:
+def transformed(core: Array, left: Array, centre: Array, right: Array) -> Array:
     """Apply a matrix to each of the left bond, the rows and the right bond."""
     xp, (rank, length, _, following) = namespace(core), core.shape
     result = centre @ xp.reshape(left @ xp.reshape(core, (rank, -1)), (rank, length, -1))

@@ -220,10 +220,6 @@ class QuanticsGrid:
         >>> spectrum = (grid.fourier() @ x).reshape(grid.shape).transpose().ravel()
         >>> np.allclose(spectrum, np.fft.fft(x, norm="ortho"))
         True
-
-        References
-        ----------
-        Chen and Lindsey, arXiv:2404.03182.
         """
         if dtype is None:
             real = placed([np.ones((1, 1, 1, 1))], None, backend, device).cores[0]
