@@ -9,7 +9,7 @@ import numpy as np
 import trring_backends as backends
 from trring._cores.contraction import Cores, ranks_of
 from trring._cores.norm import relative_distance
-from trring._kernels.arguments import as_choice, as_positive
+from trring._kernels.arguments import as_choice, as_integer, as_positive
 from trring._kernels.arrays import conj, namespace, rotated, size
 from trring._kernels.effort import StopReason
 from trring._kernels.info import Info
@@ -18,6 +18,7 @@ from trring._kernels.integers import thinnest
 from trring._kernels.progress import progress_bar
 from trring._kernels.tolerance import Tolerance, warn
 from trring._operator.eigenproblem import Eigenproblem, Spectrum
+from trring._operator.eigensearch import lowest_pairs
 from trring._operator.limits import Limits, SweepOptions
 from trring._operator.operator import RingOperator, require_square
 from trring._operator.paths import opened
@@ -29,6 +30,7 @@ from trring_backends import Array, Device, dtype_name
 class _Options(SweepOptions, total=False):
     which: str
     x0: TensorRing | Sequence[TensorRing] | None
+    max_restarts: int
 
 
 @overload
@@ -62,6 +64,7 @@ def eigsh(
     max_rank: int | None = None,
     x0: TensorRing | Sequence[TensorRing] | None = None,
     max_sweeps: int = 100,
+    max_restarts: int = 16,
     max_time: float | None = None,
     seed: int = 0,
     progress: bool = False,
@@ -73,8 +76,8 @@ def eigsh(
 
     Each pair has ``‖op @ x − value · x‖ ≤ rtol · scale``, as measured, so an eigenvalue lies that
     near to each value. The scale is the larger of ``‖op‖_F / √rows`` and the largest value in
-    magnitude, and never above the spectral norm. Above 1,024 rows the search is local, and can
-    pass over a level.
+    magnitude, and never above the spectral norm. Above 1,024 rows the search is local. It is
+    checked by restarts, which make it unlikely, but not impossible, that a level is passed over.
 
     Parameters
     ----------
@@ -91,6 +94,9 @@ def eigsh(
         Guesses for up to ``k`` of the vectors. They do not confine the search to their symmetry.
     max_sweeps : int, optional
         A sweep passes over the cores once. A few short ones at the start and end are not counted.
+    max_restarts : int, optional
+        Pairs that meet ``rtol`` are tested against short searches from new random starts: two, or
+        more if they disagree. A `ToleranceWarning` tells if they did and none confirmed the result.
     max_time : float, optional
         A limit in seconds, checked after each core is solved for. The result is then measured.
     seed, progress, backend, device : optional
@@ -124,6 +130,8 @@ def eigsh(
         raise ValueError(f"k={k}, but the operator has only {op.shape[0]} eigenvalues. Lower k.")
     sign = 1 if as_choice(which, "which", ["SA", "LA"]) == "SA" else -1
     limits = Limits.of(rtol, max_rank, max_sweeps, max_time, seed)
+    if (max_restarts := as_integer(max_restarts, "max_restarts")) < 0:
+        raise ValueError(f"max_restarts must be 0 or more, not {max_restarts}.")
     given = [] if x0 is None else x0 if isinstance(x0, Sequence) else [x0]
     if len(given) > k:
         raise ValueError(f"x0 has {len(given)} vectors, but k={k}. Pass no more than k.")
@@ -142,8 +150,9 @@ def eigsh(
         )
         _require_hermitian(operator)
         bond, train = _as_train([sign * operator[0], *operator[1:]])
-        problem = Eigenproblem(train, k, limits, report)
-        spectrum, reason = problem.solve([flattened(rotated(cores, bond)) for cores in guesses])
+        guesses = [flattened(rotated(cores, bond)) for cores in guesses]
+        found = lowest_pairs(Eigenproblem(train, k, limits), guesses, max_restarts, report)
+        spectrum, reason = found.spectrum, found.stop_reason
         values = convert(sign * spectrum.values[::sign], library, home)
         vectors = [
             TensorRing._of(convert(core, library, home) for core in rotated(cores, -bond))
@@ -153,6 +162,11 @@ def eigsh(
         warn(
             f"The relative residual reached is {spectrum.error:.3g}, above rtol={limits.rtol:g}, "
             f"because {_cause(spectrum, reason)}."
+        )
+    elif found.is_doubtful:
+        warn(
+            "These are eigenpairs, but perhaps not the outermost: searches from other starts ended "
+            "at other levels, and none confirmed them. Raise max_restarts, or pass a guess as x0."
         )
     info = Info(spectrum.error, "dmrg", stop_reason=reason)
     return ((values, vectors), info) if return_info else (values, vectors)

@@ -7,6 +7,9 @@ from trring._kernels.arguments import as_max_rank, as_positive, as_rtol, as_seed
 from trring._kernels.effort import Deadline
 from trring._kernels.options import TimedOptions
 
+#: Not a power of two, so that scaling by it changes every rounding error of a measurement.
+RESCALING = 0.7
+
 
 class SweepOptions(TimedOptions, total=False):
     max_sweeps: int

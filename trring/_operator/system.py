@@ -23,7 +23,7 @@ from trring._kernels.progress import Report
 from trring._kernels.scaling import largest_magnitude
 from trring._kernels.tolerance import default_rtol
 from trring._operator.amen import Amen
-from trring._operator.limits import Limits
+from trring._operator.limits import RESCALING, Limits
 from trring._operator.product import exact_product, flattened, rounded_product, rows_of, unflattened
 
 # The sweeps aim at this share of the tolerance, which leaves room to trim their result.
@@ -41,8 +41,6 @@ _CAP_GROWTH = 1.3
 # The normal equations square the operator's rank. Above this one, forming them costs more than a
 # sweep, unless the solution's rank is as high.
 _CHEAP_OPERATOR_RANK = 10
-# Not a power of two, so that scaling by it changes every rounding error.
-_RESCALING = 0.7
 
 
 class System:
@@ -199,7 +197,7 @@ class System:
         if not first <= self.limits.rtol:
             return first
         # The target is scaled too, since a coarsely rounded product can hit round numbers exactly.
-        operator, target = ([core * _RESCALING for core in c] for c in (operator, target))
+        operator, target = ([core * RESCALING for core in c] for c in (operator, target))
         second = relative_distance(exact_product(operator, solution), target)
         return max(first, second) + abs(first - second)
 

@@ -1,0 +1,215 @@
+"""Steering the sweeps that find eigenpairs, and restarting them to rule out a local minimum."""
+
+import math
+from collections.abc import Iterator, Sequence
+from contextlib import suppress
+from dataclasses import dataclass, replace
+from itertools import islice
+
+import numpy as np
+
+from trring._cores.contraction import Cores, ranks_of
+from trring._kernels.arrays import epsilon, size
+from trring._kernels.effort import Exhausted, StopReason
+from trring._kernels.progress import Report
+from trring._operator.dmrg import Dmrg, Outcome, Plan
+from trring._operator.eigenproblem import START_RANK, Eigenproblem, Spectrum
+from trring._operator.local_eigenproblem import GENTLE, QUICK, THOROUGH
+from trring._operator.product import flattened
+
+# Up to so many rows, the sweeps start from the dense matrix's eigenvectors.
+_DENSE_ROWS = 1024
+
+
+@dataclass(frozen=True)
+class Settings:
+    """The tuning of the search. None of it enters the measurement of the residual."""
+
+    #: The sweeps aim at this share of the tolerance.
+    aim: float = 0.5
+    #: Coarser truncations than this would hide levels from them.
+    coarsest_aim: float = 1e-3
+    #: They aim no lower than this many units, where rounding noise would be kept as rank.
+    noise_units: float = 8
+    #: After a miss, the aim falls to no less than this share of itself.
+    sharpest_step: float = 0.01
+    #: The sweeps that begin a search from a random start.
+    gentle_sweeps: int = 3
+    #: The cap on the ranks starts here, and grows by this factor.
+    first_cap: int = 12
+    cap_growth: float = 2
+    #: The cap is what limits the values if they move by at most this many times what truncation
+    #: costs them.
+    limited_factor: float = 30
+    #: The values have settled when a sweep changes them by this share of what truncation costs.
+    settled_share: float = 0.01
+    #: Progress is slow if it leaves more than this share of a residual.
+    slow_share: float = 0.7
+    #: The search has stalled when so many measurements show slow progress.
+    stalls: int = 3
+    #: The most sweeps of a restart.
+    restart_sweeps: int = 8
+    #: The restarts that must agree with the result: at first, and once a local minimum was met.
+    confirmations: int = 2
+    rugged_confirmations: int = 4
+
+
+SETTINGS = Settings()
+
+
+@dataclass(frozen=True)
+class Finding:
+    """The best pairs, and why the search ended.
+
+    ``is_doubtful`` tells that the starts led to different levels, and only one to these.
+    """
+
+    spectrum: Spectrum
+    stop_reason: StopReason
+    is_doubtful: bool = False
+
+
+def lowest_pairs(
+    problem: Eigenproblem, guesses: Sequence[Cores], max_restarts: int, report: Report
+) -> Finding:
+    """Return the best pairs found, whether or not they meet rtol."""
+    if math.prod(problem.rows) <= _DENSE_ROWS:
+        start = problem.exact_start()
+        return _Search(problem, start, max(ranks_of(flattened(start))), report).converged()
+    best = _search_from(problem, guesses, report).converged()
+    return _restarted(problem, best, max_restarts, report)
+
+
+def _search_from(problem: Eigenproblem, guesses: Sequence[Cores], report: Report) -> "_Search":
+    start = problem.random_start(guesses)
+    rank = max(ranks_of(flattened(start))) - max(START_RANK, problem.count)
+    return _Search(problem, start, rank, report, is_random=len(guesses) < problem.count)
+
+
+def _restarted(problem: Eigenproblem, best: Finding, most: int, report: Report) -> Finding:
+    """Test converged pairs against searches of low rank from new random starts.
+
+    Every eigenvector has a small residual, so that cannot tell the lowest. But the j-th Ritz value
+    of any subspace is at least the j-th eigenvalue, so a lower one proves that a level was missed.
+    """
+    agreeing, is_rugged, reason = 0, False, best.stop_reason
+    with suppress(Exhausted):
+        for _ in range(most):
+            enough = SETTINGS.rugged_confirmations if is_rugged else SETTINGS.confirmations
+            if reason != "rtol" or agreeing >= enough:
+                break
+            reason, search = "max_time", _search_from(problem, [], report)
+            outcome, has_settled = search.probe()
+            reason, means = "rtol", best.spectrum.means
+            excess = (outcome.values - means) / (problem.scale(means) or 1.0)
+            margin = problem.limits.rtol + search.noise
+            if excess.min() < -margin:
+                both = [*best.spectrum.vectors, *search.dmrg.vectors()]
+                best = _search_from(problem, both, report).converged()
+                agreeing, is_rugged, reason = 0, True, best.stop_reason
+            elif excess.max() <= margin + SETTINGS.limited_factor * outcome.squared_error:
+                agreeing += 1
+            elif has_settled:
+                is_rugged = True
+            else:  # Its rank or its sweeps were too few to tell.
+                agreeing += not is_rugged
+    return Finding(best.spectrum, reason, is_rugged and not agreeing)
+
+
+class _Search:
+    """The sweeps from one start, under a cap on the ranks that begins at ``rank`` or above."""
+
+    def __init__(
+        self,
+        problem: Eigenproblem,
+        start: Cores,
+        rank: int,
+        report: Report,
+        *,
+        is_random: bool = False,
+    ) -> None:
+        self.problem, self.limits, self._report = problem, problem.limits, report
+        self.dmrg = Dmrg(problem.operator, start, problem.rng)
+        self.noise = SETTINGS.noise_units * epsilon(start[0]) * math.sqrt(len(start))
+        self._max_rank = self.limits.max_rank or math.inf
+        self._gentle_sweeps = SETTINGS.gentle_sweeps * is_random
+        aim = max(min(SETTINGS.aim * self.limits.rtol, SETTINGS.coarsest_aim), self.noise)
+        cap = max(min(max(SETTINGS.first_cap, rank), self._max_rank), problem.count)
+        self._plan = Plan(aim, 0.0, int(cap), QUICK)
+
+    def converged(self) -> Finding:
+        """Sweep until rtol is met, or nothing more can be done."""
+        try:
+            return self._iterate()
+        except Exhausted:
+            return Finding(self._measured(), "max_time")
+
+    def probe(self) -> tuple[Outcome, bool]:
+        """Sweep briefly under the first cap. Tell whether that was enough to converge."""
+        self._max_rank = self._plan.cap
+        for outcome, has_settled in islice(self._sweeps(), SETTINGS.restart_sweeps):
+            if has_settled:
+                return outcome, not outcome.is_capped
+        return outcome, False
+
+    def _iterate(self) -> Finding:
+        """Measure whenever the sweeps have settled. If that misses rtol, ask more of them."""
+        rtol, lowest, stalls = self.limits.rtol, math.inf, 0
+        # The vectors share the bonds, so together they can use more rank than each may have.
+        most = self.problem.count * self._max_rank
+        for outcome in (outcome for outcome, has_settled in self._sweeps() if has_settled):
+            plan = self._plan
+            is_final = outcome.is_capped and plan.cap >= most
+            # Rounding the widened bonds away would not leave the best vector of these ranks.
+            for _ in range(2 if is_final and self.problem.count == 1 else 0):
+                self.dmrg.sweep(replace(plan, widens=False), self.limits.deadline)
+            spectrum = self._measured()
+            if spectrum.error <= rtol:
+                return Finding(spectrum, "rtol")
+            if not spectrum.error < SETTINGS.slow_share * lowest:
+                stalls += SETTINGS.stalls if spectrum.is_capped else 1
+            if is_final or stalls >= SETTINGS.stalls:
+                return Finding(spectrum, "stalled")
+            lowest = min(lowest, spectrum.error)
+            if outcome.is_capped:
+                self._plan = replace(plan, cap=_raised(plan.cap, most))
+            else:
+                step = max(SETTINGS.aim * rtol / spectrum.error, SETTINGS.sharpest_step)
+                error = max(plan.error * step, self.noise)
+                self._plan = replace(plan, error=error, method=THOROUGH)
+        spectrum = self._measured()
+        return Finding(spectrum, "rtol" if spectrum.error <= rtol else "max_sweeps")
+
+    def _sweeps(self) -> Iterator[tuple[Outcome, bool]]:
+        """Sweep and adapt the plan. Tell each time whether more such sweeps would gain little."""
+        for _ in range(self._gentle_sweeps):
+            self.dmrg.sweep(replace(self._plan, method=GENTLE), self.limits.deadline)
+        last = Outcome(np.full(self.problem.count, math.inf), math.inf)
+        for _ in range(self.limits.max_sweeps):
+            before, last = last, self.dmrg.sweep(plan := self._plan, self.limits.deadline)
+            unit = self.problem.scale(last.values) or 1.0
+            residual = last.residual / unit
+            change = np.abs(last.values - before.values).max() / unit
+            self._report(sum(map(size, self.dmrg.cores)), residual)
+
+            # Until the values have converged as far as the cap allows, more rank would hold noise.
+            is_limited = change <= SETTINGS.limited_factor * last.squared_error
+            needs_rank = is_limited if last.is_capped else last.is_growing
+            can_grow = needs_rank and plan.cap < self._max_rank
+            is_slow = last.residual > SETTINGS.slow_share * before.residual
+            self._plan = replace(
+                plan,
+                residual=plan.error * unit / math.sqrt(len(self.problem.rows)),
+                cap=_raised(plan.cap, self._max_rank) if can_grow else plan.cap,
+                method=QUICK if needs_rank else THOROUGH if is_slow else plan.method,
+            )
+            negligible = max(SETTINGS.settled_share * last.squared_error, plan.error**2, self.noise)
+            is_over = is_slow and not can_grow
+            yield last, change <= negligible and (residual <= self.limits.rtol or is_over)
+
+    def _measured(self) -> Spectrum:
+        return self.problem.measured(self.dmrg.vectors(), self._plan.error)
+
+
+def _raised(cap: int, most: float) -> int:
+    return int(min(math.ceil(SETTINGS.cap_growth * cap), most))
