@@ -14,12 +14,16 @@ _DEPENDENT_UNITS = 100
 
 
 class Eigenpairs(NamedTuple):
-    """Ascending values and orthonormal vectors, and the largest residual that the guess had."""
+    """Ascending values and orthonormal vectors, and the largest residual that the guess had.
+
+    ``condition`` is the condition number of the preconditioner, or 0 if there was none.
+    """
 
     values: HostArray
     vectors: Array
     first_residual: float
     has_converged: bool = True
+    condition: float = 0.0
 
 
 def dense_pairs(matrix: Array, guess: Array) -> Eigenpairs:
@@ -66,7 +70,8 @@ def davidson(
         if basis.shape[0] == images.shape[0]:
             break
         images = xp.concat([images, apply(basis[images.shape[0] :, :])])
-    return Eigenpairs(to_host(values), vectors, first, has_converged)
+    condition = 0.0 if diagonal is None else float(xp.max(gaps))
+    return Eigenpairs(to_host(values), vectors, first, has_converged, condition)
 
 
 def _gaps(diagonal: Array, value: float, count: int) -> Array:

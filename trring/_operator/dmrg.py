@@ -22,9 +22,8 @@ from trring._operator.local_eigenproblem import Method, lowest
 from trring._operator.product import flattened
 from trring_backends import Array
 
-# A bond gains this many directions in a sweep, or this share of its rank if that is more.
+# A bond gains this many directions in a sweep, or doubles if that is more.
 _LEAST_GROWTH = 6
-_GROWTH_SHARE = 0.5
 # At the cap, where the directions only compete with those it has, it gains this share.
 _CAPPED_SHARE = 0.15
 # The weight of random directions beside the residual's. They count where that has too few.
@@ -67,6 +66,8 @@ class Outcome:
         The largest local residual before solving. The whole residual was no smaller.
     squared_error : float
         What the truncations took.
+    condition : float
+        The largest condition number of a preconditioner, or 0 if none was used.
     is_capped : bool
         Whether a bond needed more directions than the cap allows.
     is_growing : bool
@@ -76,6 +77,7 @@ class Outcome:
     values: HostArray
     residual: float = 0.0
     squared_error: float = 0.0
+    condition: float = 0.0
     is_capped: bool = False
     is_growing: bool = False
 
@@ -106,12 +108,13 @@ class Dmrg:
     def sweep(self, plan: Plan, deadline: Deadline) -> Outcome:
         """Solve for each core in turn."""
         outcome, last = Outcome(np.zeros(self.count)), len(self.cores) - 1
-        sketches = self._sketches() if plan.widens else []
+        sketches = self._sketches(plan.cap) if plan.widens else []
         for k in range(last + 1):
             local = LocalOperator(self.frames[k], self.operator[k], self.frames[k + 1])
             pairs = lowest(local, self.cores[k], plan.residual, plan.method)
             self.cores[k], outcome.values = pairs.vectors, pairs.values
             outcome.residual = max(outcome.residual, pairs.first_residual)
+            outcome.condition = max(outcome.condition, pairs.condition)
             deadline.require()
             if k < last:
                 basis = self._truncated(k, plan, outcome)
@@ -137,18 +140,17 @@ class Dmrg:
     def _widened(self, basis: Array, image: Array, cap: int) -> Array:
         """Add directions from the part of a sketched ``operator @ vectors`` outside the basis."""
         backend, (rows, rank) = backends.get(basis), basis.shape
-        growth = min(_growth(rank), max(cap - rank, int(_CAPPED_SHARE * rank), _LEAST_GROWTH))
         # The next local problem must have room for all the vectors.
-        if not (growth := min(max(growth, self.count - rank), rows - rank)):
+        if not (growth := min(max(_growth(rank, cap), self.count - rank), rows - rank)):
             return basis
         outside = (image - basis @ project(basis, image)) @ self._random(image.shape[1], growth)
         weight = _RANDOM_WEIGHT * math.sqrt(energy(outside) / (rows * growth)) or 1.0
         outside = outside + weight * self._random(rows, growth)
         return backend.qr(backend.xp.concat([basis, outside], axis=1))[0]
 
-    def _sketches(self) -> list[Array]:
+    def _sketches(self, cap: int) -> list[Array]:
         """Return the frame to the right of each bond, with a random train as its test side."""
-        width, frames = _growth(max(core.shape[0] for core in self.cores)), [self.frames[-1]]
+        width, frames = _growth(max(core.shape[0] for core in self.cores), cap), [self.frames[-1]]
         pairs = zip(mirrored(self.operator[1:], 2), mirrored(self.cores[1:], 2), strict=True)
         for matrix, core in pairs:
             test = self._random(frames[-1].shape[0], core.shape[1], width)
@@ -177,8 +179,8 @@ class Dmrg:
         return like(self.cores[0], self._rng.standard_normal(shape))
 
 
-def _growth(rank: int) -> int:
-    return max(_LEAST_GROWTH, int(_GROWTH_SHARE * rank))
+def _growth(rank: int, cap: int) -> int:
+    return max(min(rank, cap - rank), int(_CAPPED_SHARE * rank), _LEAST_GROWTH)
 
 
 def _unfolded(core: Array) -> Array:

@@ -14,7 +14,7 @@ from trring._kernels.effort import Exhausted, StopReason
 from trring._kernels.progress import Report
 from trring._operator.dmrg import Dmrg, Outcome, Plan
 from trring._operator.eigenproblem import START_RANK, Eigenproblem, Spectrum
-from trring._operator.local_eigenproblem import GENTLE, QUICK, THOROUGH
+from trring._operator.local_eigenproblem import GENTLE, LANCZOS, QUICK, THOROUGH
 from trring._operator.product import flattened
 
 # Up to so many rows, the sweeps start from the dense matrix's eigenvectors.
@@ -43,6 +43,11 @@ class Settings:
     limited_factor: float = 30
     #: The values have settled when a sweep changes them by this share of what truncation costs.
     settled_share: float = 0.01
+    #: A larger share will do if max_rank forces truncations of so many times the aim.
+    capped_share: float = 0.1
+    out_of_reach: float = 30
+    #: Up to this condition number, a preconditioner costs more than it saves.
+    mild_condition: float = 100
     #: Progress is slow if it leaves more than this share of a residual.
     slow_share: float = 0.7
     #: The search has stalled when so many measurements show slow progress.
@@ -185,6 +190,7 @@ class _Search:
         for _ in range(self._gentle_sweeps):
             self.dmrg.sweep(replace(self._plan, method=GENTLE), self.limits.deadline)
         last = Outcome(np.full(self.problem.count, math.inf), math.inf)
+        growing = QUICK  # The method while the ranks grow.
         for _ in range(self.limits.max_sweeps):
             before, last = last, self.dmrg.sweep(plan := self._plan, self.limits.deadline)
             unit = self.problem.scale(last.values) or 1.0
@@ -197,15 +203,28 @@ class _Search:
             needs_rank = is_limited if last.is_capped else last.is_growing
             can_grow = needs_rank and plan.cap < self._max_rank
             is_slow = last.residual > SETTINGS.slow_share * before.residual
+            if plan.method is THOROUGH:
+                growing = QUICK
+            elif last.condition:
+                growing = LANCZOS if last.condition <= SETTINGS.mild_condition else QUICK
             self._plan = replace(
                 plan,
                 residual=plan.error * unit / math.sqrt(len(self.problem.rows)),
                 cap=_raised(plan.cap, self._max_rank) if can_grow else plan.cap,
-                method=QUICK if needs_rank else THOROUGH if is_slow else plan.method,
+                method=growing if needs_rank else THOROUGH if is_slow else plan.method,
             )
             negligible = max(SETTINGS.settled_share * last.squared_error, plan.error**2, self.noise)
             is_over = is_slow and not can_grow
-            yield last, change <= negligible and (residual <= self.limits.rtol or is_over)
+            has_settled = change <= negligible and (residual <= self.limits.rtol or is_over)
+            yield last, has_settled or self._is_held_by_cap(plan, last, change)
+
+    def _is_held_by_cap(self, plan: Plan, outcome: Outcome, change: float) -> bool:
+        """Tell whether rtol is out of reach at the last cap, so that only the values matter."""
+        return (
+            plan.cap >= self.problem.count * self._max_rank
+            and outcome.squared_error > (SETTINGS.out_of_reach * plan.error) ** 2
+            and change <= SETTINGS.capped_share * outcome.squared_error
+        )
 
     def _measured(self) -> Spectrum:
         return self.problem.measured(self.dmrg.vectors(), self._plan.error)

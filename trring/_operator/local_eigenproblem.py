@@ -39,6 +39,8 @@ class Method:
 GENTLE = Method(2, 0.0, is_plain=True)
 #: Enough while the frames still change much.
 QUICK = Method(6, 0.1)
+#: The same for a well-conditioned operator.
+LANCZOS = Method(8, 0.05, is_plain=True)
 #: For close levels and ill-conditioned operators.
 THOROUGH = Method(40, 1e-3, fallback_size=1200)
 
