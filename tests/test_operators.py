@@ -13,7 +13,7 @@ import wave_equation
 from hypothesis import given
 from hypothesis import strategies as st
 from scipy import sparse
-from scipy.sparse.linalg import spsolve
+from scipy.sparse.linalg import lsqr, spsolve
 
 import trring as tr
 from rings import fading, layouts, matrix_of, placed, random_operator, uncompiled
@@ -61,6 +61,63 @@ def test_operators_act_as_their_matrices(on, layout, dtype, seed):
     ]:
         assert on.holds(result, dtype)
         assert error(matrix_of(result), expected) < rounding(dtype)
+
+
+@given(layouts(max_rank=3, max_axes=3, max_length=4), dtypes, st.sampled_from([0, 1, 2]))
+def test_products_with_dense_arrays(on, layout, dtype, stack_axes):
+    columns, ranks = layout
+    op = random_operator(on, [n % 3 + 1 for n in columns], columns, ranks, dtype)
+    x = gaussian([(op.shape[1],), (op.shape[1], 3), (2, op.shape[1], 3)][stack_axes], dtype)
+    assert on.holds(y := op @ on.array(x), dtype)
+    assert error(y, matrix_of(op) @ x) < rounding(dtype)
+
+
+def test_dense_operands_of_other_dtypes_and_sizes(on):
+    matrix = matrix_of(op := random_operator(on, (2, 3), (2, 2), 2, "float32"))
+    for x, dtype in [(np.arange(4), "float32"), (gaussian(4, "complex128"), "complex128")]:
+        assert on.holds(y := op @ on.array(x), dtype)
+        assert error(y, matrix @ x) < rounding("float32")
+    assert tuple((op @ on.array(np.ones((4, 0)))).shape) == (6, 0)
+
+
+def test_a_dense_product_does_not_form_the_matrix():
+    shape, x = (8,) * 6, gaussian(8**6)
+    expected = kronecker_sum(map(second_difference, shape)) @ x
+    assert error(tr.laplacian(shape) @ x, expected) < rounding("float64")
+
+
+def test_transpose_diagonal_trace_and_diag(on, dtype):
+    matrix = matrix_of(op := random_operator(on, (2, 3, 2), (2, 3, 2), 2, dtype))
+    assert error(matrix_of(op.T), matrix.T) < rounding(dtype)
+    assert error(op.diagonal(), np.diagonal(matrix).reshape(2, 3, 2)) < rounding(dtype)
+    assert error(op.trace(), np.trace(matrix)) < rounding(dtype)
+    assert error(matrix_of(tr.diag(op.diagonal())), np.diag(np.diagonal(matrix))) < rounding(dtype)
+    assert all(on.holds(x, dtype) for x in (op.T, op.trace(), tr.diag(op.diagonal())))
+
+
+def test_scipy_can_iterate_on_an_operator(on):
+    matrix = matrix_of(op := random_operator(on, (3, 3), (2, 3), 2, "complex128"))
+    wrapped, b = op.as_linear_operator(), gaussian(9, "complex128")
+    assert (wrapped.shape, wrapped.dtype) == (matrix.shape, matrix.dtype)
+    assert error(wrapped.H @ np.eye(9), matrix.conj().T) < rounding("float64")
+    assert error(lsqr(wrapped, b, atol=1e-12)[0], np.linalg.lstsq(matrix, b)[0]) < 1e-8
+
+
+@uncompiled
+@pytest.mark.parametrize("factor", [0, 1, 1e-30, -1e30, 1j])
+def test_solve_takes_any_guess(on, factor):
+    op, rhs = -tr.laplacian((4, 5, 3), **here(on)), on.ring((4, 5, 3), (2, 1, 2))
+    x = tr.solve(op, rhs, rtol=1e-8, x0=factor * on.ring(rhs.shape, 2, seed=1))
+    assert error(applied(matrix_of(op), x, rhs.shape), rhs) <= 1e-8
+
+
+def test_a_good_guess_saves_sweeps():
+    op, rhs = -tr.laplacian((10,) * 5), tr.random_ring((10,) * 5, (1, 2, 2, 2, 2))
+    rough = tr.solve(op, rhs, rtol=1e-5)
+    x = tr.solve(op, rhs, rtol=1e-6, x0=rough, max_sweeps=2)
+    assert error(op @ x, rhs) <= 1e-6
+    with pytest.raises(RuntimeError):
+        tr.solve(op, rhs, rtol=1e-6, max_sweeps=2)
 
 
 @uncompiled
@@ -320,7 +377,13 @@ def test_rounding_noise_is_not_taken_for_a_small_residual(dtype, condition):
     [
         ("op @ x.roll(1)", ValueError, r"takes shape \(2, 3\).*shape \(3, 2\)"),
         ("op + wide", ValueError, r"\(2, 3\) to \(2, 3\).*\(3, 2\) to \(2, 3\)"),
-        ("op @ x.full()", TypeError, "not ndarray"),
+        ("op @ x.full()", ValueError, r"Flatten it to \(6,\)"),
+        ("op @ 'x'", TypeError, "not str"),
+        ("op.apply(x.full())", TypeError, "not ndarray"),
+        ("wide.trace()", ValueError, "map a shape to itself"),
+        ("tr.diag(x.full())", TypeError, "must be a TensorRing"),
+        ("tr.solve(op, x, rtol=0.1, x0=x.full())", TypeError, "x0 must be a TensorRing"),
+        ("tr.solve(op, x, rtol=0.1, x0=x.roll(1))", ValueError, r"shape \(3, 2\)"),
         ("op * x", TypeError, "op @ ring"),
         ("op + 1", TypeError, "unsupported operand"),
         ("op / op", TypeError, "unsupported operand"),

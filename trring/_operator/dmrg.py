@@ -166,7 +166,9 @@ class Dmrg:
         centre = xp.reshape(
             rest @ xp.reshape(following, (inner, -1)), (rank, core.shape[2], length, -1)
         )
-        self.cores[k + 1] = xp.reshape(xp.moveaxis(centre, 1, 2), (rank, length, -1, outer))
+        self.cores[k + 1] = xp.reshape(
+            xp.permute_dims(centre, (0, 2, 1, 3)), (rank, length, -1, outer)
+        )
         self.cores[k] = core = xp.reshape(basis, (*core.shape[:2], 1, rank))
         self.frames[k + 1] = next_frame(self.frames[k], core, self.operator[k], core)
 
@@ -180,7 +182,7 @@ class Dmrg:
 
 
 def _growth(rank: int, cap: int) -> int:
-    return max(min(rank, cap - rank), int(_CAPPED_SHARE * rank), _LEAST_GROWTH)
+    return max(min(rank, int((1 + _CAPPED_SHARE) * cap) - rank), _LEAST_GROWTH)
 
 
 def _unfolded(core: Array) -> Array:

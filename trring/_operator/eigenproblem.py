@@ -135,9 +135,7 @@ class Eigenproblem:
             return first
         return max(first, second := measure(RESCALING)) + abs(first - second)
 
-    def _clear_miss(
-        self, operator: Cores, vector: Cores, mean: float, unit: float
-    ) -> float | None:
+    def _clear_miss(self, operator: Cores, vector: Cores, mean: float, unit: float) -> float | None:
         """Return the relative residual from the variance, if that shows it to be above rtol.
 
         This is many times faster than `_residual`, but has half the digits. It never shows success.
@@ -171,7 +169,9 @@ def _squared_image(operator: Cores, vector: Cores) -> float:
         half = half_product(xp.reshape(gram, (-1, inner_rank, rank)), matrix, core)
         half = xp.reshape(half, (rank, inner_rank * length, -1))
         half = adjoint(xp.reshape(matrix, (inner_rank * length, -1))) @ half
-        gram = adjoint(xp.reshape(core, (rank * length, -1))) @ xp.reshape(half, (rank * length, -1))
+        gram = adjoint(xp.reshape(core, (rank * length, -1))) @ xp.reshape(
+            half, (rank * length, -1)
+        )
     return complex(gram[0, 0]).real
 
 

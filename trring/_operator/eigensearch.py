@@ -165,9 +165,8 @@ class _Search:
         for outcome in (outcome for outcome, has_settled in self._sweeps() if has_settled):
             plan = self._plan
             is_final = outcome.is_capped and plan.cap >= most
-            # Rounding the widened bonds away would not leave the best vector of these ranks.
-            for _ in range(2 if is_final and self.problem.count == 1 else 0):
-                self.dmrg.sweep(replace(plan, widens=False), self.limits.deadline)
+            if is_final and self.problem.count == 1:
+                self._narrow(plan)
             spectrum = self._measured()
             if spectrum.error <= rtol:
                 return Finding(spectrum, "rtol")
@@ -184,6 +183,14 @@ class _Search:
                 self._plan = replace(plan, error=error, method=THOROUGH)
         spectrum = self._measured()
         return Finding(spectrum, "rtol" if spectrum.error <= rtol else "max_sweeps")
+
+    def _narrow(self, plan: Plan) -> None:
+        """Cut the widened bonds by sweeping. Rounding would not leave the best vector of its ranks."""
+        plan = replace(plan, widens=False)
+        outcome = self.dmrg.sweep(plan, self.limits.deadline)
+        # A second sweep wins back a little of what the cuts cost the value.
+        if outcome.squared_error > self.limits.rtol or not self._is_out_of_reach(outcome):
+            self.dmrg.sweep(plan, self.limits.deadline)
 
     def _sweeps(self) -> Iterator[tuple[Outcome, bool]]:
         """Sweep and adapt the plan. Tell each time whether more such sweeps would gain little."""
@@ -216,15 +223,13 @@ class _Search:
             negligible = max(SETTINGS.settled_share * last.squared_error, plan.error**2, self.noise)
             is_over = is_slow and not can_grow
             has_settled = change <= negligible and (residual <= self.limits.rtol or is_over)
-            yield last, has_settled or self._is_held_by_cap(plan, last, change)
+            if plan.cap >= self.problem.count * self._max_rank and self._is_out_of_reach(last):
+                has_settled |= change <= SETTINGS.capped_share * max(last.squared_error, plan.error)
+            yield last, has_settled
 
-    def _is_held_by_cap(self, plan: Plan, outcome: Outcome, change: float) -> bool:
-        """Tell whether rtol is out of reach at the last cap, so that only the values matter."""
-        return (
-            plan.cap >= self.problem.count * self._max_rank
-            and outcome.squared_error > (SETTINGS.out_of_reach * plan.error) ** 2
-            and change <= SETTINGS.capped_share * outcome.squared_error
-        )
+    def _is_out_of_reach(self, outcome: Outcome) -> bool:
+        """Tell whether the cap cuts far more than rtol allows, so that only the values can gain."""
+        return outcome.squared_error > (SETTINGS.out_of_reach * self._plan.error) ** 2
 
     def _measured(self) -> Spectrum:
         return self.problem.measured(self.dmrg.vectors(), self._plan.error)

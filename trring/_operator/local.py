@@ -32,7 +32,8 @@ def half_product(frame: Array, matrix: Array, core: Array) -> Array:
     framed = xp.reshape(frame, (-1, trial)) @ xp.reshape(core, (trial, -1))
     matrix = xp.reshape(xp.permute_dims(matrix, (1, 3, 0, 2)), (-1, inner * length))
     product = matrix @ xp.reshape(framed, (test, inner * length, -1))
-    product = xp.moveaxis(xp.reshape(product, (test * rows, following, columns, rank)), 1, 2)
+    product = xp.reshape(product, (test * rows, following, columns, rank))
+    product = xp.permute_dims(product, (0, 2, 1, 3))
     return xp.reshape(product, (test * rows * columns, following * rank))
 
 

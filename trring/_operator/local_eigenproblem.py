@@ -40,7 +40,7 @@ GENTLE = Method(2, 0.0, is_plain=True)
 #: Enough while the frames still change much.
 QUICK = Method(6, 0.1)
 #: The same for a well-conditioned operator.
-LANCZOS = Method(8, 0.05, is_plain=True)
+LANCZOS = Method(5, 0.1, is_plain=True)
 #: For close levels and ill-conditioned operators.
 THOROUGH = Method(40, 1e-3, fallback_size=1200)
 
@@ -52,10 +52,10 @@ def lowest(local: LocalOperator, guess: Array, tolerance: float, method: Method)
     iterate = partial(davidson, tolerance=tolerance, steps=method.steps, reduction=method.reduction)
 
     def as_rows(core: Array) -> Array:
-        return xp.reshape(xp.moveaxis(core, 2, 0), (-1, unknowns))
+        return xp.reshape(xp.permute_dims(core, (2, 0, 1, 3)), (-1, unknowns))
 
     def as_core(rows: Array) -> Array:
-        return xp.moveaxis(xp.reshape(rows, (-1, rank, length, following)), 0, 2)
+        return xp.permute_dims(xp.reshape(rows, (-1, rank, length, following)), (1, 2, 0, 3))
 
     def times(operator: LocalOperator, rows: Array) -> Array:
         return as_rows(operator.apply(as_core(rows)))

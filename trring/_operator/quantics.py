@@ -21,6 +21,8 @@ from trring_backends import Array, Device, DType
 
 # With more bits, float64 cannot tell neighbouring points apart.
 _MOST_BITS = 52
+# A weight of a difference, and a sum of a few, must lie within the exponents of float64.
+_MOST_EXPONENT = 1000
 # The weights of the point before, the point itself and the point after.
 _FIRST_DIFFERENCES = {"central": (-0.5, 0, 0.5), "forward": (0, -1, 1), "backward": (-1, 1, 0)}
 
@@ -164,7 +166,7 @@ class QuanticsGrid:
         >>> max(tr.QuanticsGrid((0, 1), bits=40).laplacian().ranks)
         3
         """
-        stencils = {k: np.array([1, -2, 1]) / h / h for k, h in enumerate(self.spacing)}
+        stencils = {k: self._stencil((1, -2, 1), k, 2) for k in range(len(self.bits))}
         return placed(self._stencil_cores(stencils, boundary), dtype, backend, device)
 
     def derivative(
@@ -188,8 +190,8 @@ class QuanticsGrid:
         array([ 1.,  3.,  5., -9.])
         """
         axis = as_axis(axis, len(self.bits))
-        weights = np.array(_FIRST_DIFFERENCES[as_choice(scheme, "scheme", _FIRST_DIFFERENCES)])
-        cores = self._stencil_cores({axis: weights / self.spacing[axis]}, boundary)
+        weights = _FIRST_DIFFERENCES[as_choice(scheme, "scheme", _FIRST_DIFFERENCES)]
+        cores = self._stencil_cores({axis: self._stencil(weights, axis, 1)}, boundary)
         return placed(cores, dtype, backend, device)
 
     def fourier(
@@ -258,6 +260,14 @@ class QuanticsGrid:
         values = values[:, 0] if np.ndim(self.bounds) == 1 else values
         return convert(values, backend, backend.device(indices))
 
+    def _stencil(self, weights: Sequence[float], axis: int, power: int) -> HostArray:
+        step = self.spacing[axis]
+        if not (step and abs(power * math.log2(step)) < _MOST_EXPONENT):
+            raise ValueError(
+                f"A spacing of {step:g} is beyond float64's range. Rescale the bounds."
+            )
+        return np.array(weights) / step**power
+
     def _stencil_cores(self, stencils: Mapping[int, HostArray], boundary: str) -> list[HostArray]:
         """Make the sum of a three-point stencil along each of some dimensions.
 
@@ -281,8 +291,6 @@ class QuanticsGrid:
             cores.append(core)
         cores[0] = cores[0][:1]
         cores[-1] = cores[-1][..., 1:2]
-        if not all(np.isfinite(core).all() for core in cores):
-            raise ValueError(f"The spacing {self.spacing} is too fine for float64. Rescale it.")
         return opened(cores)
 
 

@@ -78,6 +78,7 @@ def _interpolative(matrix: HostArray) -> tuple[HostArray, HostArray]:
 
     norms = np.abs(matrix).max(axis=1)
     norms = norms * np.linalg.norm(matrix / norms[:, None], axis=1)
+    norms[0] /= 2  # The first row is always chosen. Among an axis's factors, it is the identity.
     triangle, order = qr((matrix / norms[:, None]).T, mode="r", pivoting=True)
     # The rounding of a long sum grows with its length.
     noise = _DEPENDENT * max(matrix.shape[1] / 64, 1) ** 0.5

@@ -33,6 +33,9 @@ from trring_backends import Array, Device, DType
 #: A coefficient, and the matrix on each axis that does not get the identity.
 Term: TypeAlias = tuple[complex, Mapping[int, Array]]
 
+# The bits of its accuracy that a term may lose by being expanded in the basis of each axis.
+_SPREAD_BITS = 8
+
 
 class _Factors:
     """The distinct matrices of each axis, scaled to a norm near 1. Label 0 is the identity."""
@@ -85,8 +88,7 @@ def cores_from_terms(
     """Return the cores of a train, or of a ring if that is smaller."""
     factors = _Factors(shape)
     coefficients, labels = _read_terms(terms, factors)
-    flat = [np.reshape(matrices, (len(matrices), -1)) for matrices in factors.matrices]
-    weights, bases = zip(*map(spanning_rows, flat), strict=True)
+    weights, bases = _expansions(factors.matrices, labels)
     cores = _train(coefficients, labels, weights)
     if ring := _ring(coefficients, labels, weights, bases):
         cores = min(cores, ring, key=lambda each: _storage(each, shape))
@@ -160,6 +162,33 @@ def _as_coefficient(value: Any, number: int) -> complex:
     if not isinstance(value, numbers.Complex):
         raise TypeError(f"The coefficient of term {number} must be a number, not {value!r}.")
     return float(value) if isinstance(value, numbers.Real) else complex(value)
+
+
+def _expansions(
+    matrices: Sequence[Sequence[HostArray]], labels: HostArray
+) -> tuple[list[Sparse], list[Sparse]]:
+    """Write each axis's factors in a basis of a few of them. Return the weights and the bases.
+
+    Expanding a long product, such as projectors in the identity and σᶻ, would spread it over so
+    many small coefficients that rounding loses it. The factors of such a term join the basis.
+    """
+    from scipy.sparse import csr_array, hstack, vstack
+
+    flat = [np.reshape(each, (len(each), -1)) for each in matrices]
+    weights, bases = map(list, zip(*map(spanning_rows, flat), strict=True))
+    spreads = []
+    for matrix in map(abs, weights):
+        total, largest = matrix.sum(axis=1), matrix.max(axis=1).toarray().ravel()
+        spreads.append(np.log2(np.maximum(total / np.where(largest, largest, 1), 1)))
+    is_spread = sum(s[column] for s, column in zip(spreads, labels.T, strict=True)) > _SPREAD_BITS
+    for k, used in enumerate(labels[is_spread].T):
+        if len(own := np.unique(used[spreads[k][used] > 0])):
+            count, each = len(flat[k]), np.arange(len(own))
+            units = sparse_matrix(np.ones(len(own)), own, each, (count, len(own)))
+            others = weights[k].multiply(~np.isin(np.arange(count), own)[:, None])
+            weights[k] = csr_array(hstack([others, units]))
+            bases[k] = csr_array(vstack([bases[k], csr_array(flat[k][own])]))
+    return weights, bases
 
 
 def _train(
