@@ -18,7 +18,7 @@ SCHEDULES = {"quimb, rank 64 throughout": [RANK], "quimb, ranks 8, 16, 32, 64": 
 
 
 def clocked(call, judge):
-    """Add the least processor time of a call to the facts. Other work on the machine harms it less."""
+    """Add the least processor time, which other work on the machine disturbs less."""
     times = []
 
     def run():

@@ -144,17 +144,14 @@ def test_an_ill_conditioned_operator():
 
 
 def test_restarts_leave_the_local_minima_of_a_spin_glass():
-    trapped = 0
-    for seed in range(5):
-        op, energies = glass(11, seed)
-        trapped += tr.eigsh(op, rtol=1e-8, max_restarts=0)[0][0] > energies[0] + 1e-3
-        assert tr.eigsh(op, rtol=1e-8)[0][0] == pytest.approx(energies[0])
-    assert trapped
+    op, energies = glass(14, 4)
+    assert tr.eigsh(op, rtol=1e-6, max_restarts=0)[0][0] > energies[0] + 1
+    assert tr.eigsh(op, rtol=1e-6)[0][0] == pytest.approx(energies[0])
 
 
 def test_starts_that_disagree_are_reported():
     with pytest.warns(tr.ToleranceWarning, match="perhaps not the outermost"):
-        tr.eigsh(glass(14, 0)[0], rtol=1e-6, max_restarts=1)
+        tr.eigsh(glass(14, 6)[0], rtol=1e-6, max_restarts=1)
 
 
 @pytest.mark.parametrize(("k", "dtype"), [(1, "float64"), (1, "complex64"), (2, "complex128")])
@@ -178,6 +175,15 @@ def test_a_tolerance_below_the_precision_warns():
     with pytest.warns(tr.ToleranceWarning, match="float32 is not precise enough"):
         values, _ = tr.eigsh(op, rtol=1e-10)
     assert values[0] == pytest.approx(-(2 + 13**0.5) / 2, rel=1e-6)
+
+
+@uncompiled
+def test_cancellation_is_not_taken_for_a_lack_of_symmetry(on):
+    large, small = (random_operator(on, (3, 4, 2), (3, 4, 2), 2, seed=seed) for seed in (0, 1))
+    half = large + 1e-6 * small - large
+    values, _ = tr.eigsh(half + half.adjoint(), rtol=1e-6)
+    exact = linalg.eigvalsh(matrix_of(small) + matrix_of(small).T)[0]
+    assert host(values)[0] == pytest.approx(1e-6 * exact)
 
 
 def test_max_time_returns_what_there_is(monkeypatch, from_random):

@@ -13,18 +13,21 @@ from trring._kernels.arguments import as_choice, as_integer, as_positive
 from trring._kernels.arrays import conj, namespace, rotated, size
 from trring._kernels.effort import StopReason
 from trring._kernels.info import Info
-from trring._kernels.inputs import convert, promoted, require_untraced
+from trring._kernels.inputs import convert, in_double, promoted, require_untraced
 from trring._kernels.integers import thinnest
 from trring._kernels.progress import progress_bar
 from trring._kernels.tolerance import Tolerance, warn
 from trring._operator.eigenproblem import Eigenproblem, Spectrum
 from trring._operator.eigensearch import lowest_pairs
-from trring._operator.limits import Limits, SweepOptions
+from trring._operator.limits import RESCALING, Limits, SweepOptions
 from trring._operator.operator import RingOperator, require_square
 from trring._operator.paths import opened
 from trring._operator.product import flattened
 from trring._ring.ring import TensorRing, require_ring
 from trring_backends import Array, Device, dtype_name
+
+# One sample of the rounding noise can be this many times below another.
+_NOISE_FACTOR = 100
 
 
 class _Options(SweepOptions, total=False):
@@ -174,8 +177,13 @@ def eigsh(
 
 def _require_hermitian(operator: Cores) -> None:
     adjoint = [namespace(core).moveaxis(conj(core), 1, 2) for core in operator]
-    distance = relative_distance(flattened(adjoint), flattened(operator))
-    if not distance <= Tolerance(None, operator[0], len(operator)).limit:
+    flat = flattened(operator)
+    distance = relative_distance(flattened(adjoint), flat)
+    if distance <= Tolerance(None, operator[0], len(operator)).limit:
+        return
+    # Where the operator's terms cancel, it is as far from a copy with other rounding errors.
+    copy = [in_double(core) * RESCALING * (1 / RESCALING) for core in flat]
+    if not distance <= _NOISE_FACTOR * relative_distance(copy, list(map(in_double, flat))):
         raise ValueError(
             f"op is not Hermitian: it differs from its adjoint by {distance:.3g} of its norm. "
             "If that comes from rounding, pass (op + op.adjoint()) / 2."

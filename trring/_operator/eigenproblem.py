@@ -1,4 +1,4 @@
-"""A Hermitian train in units near 1: where its eigenvectors are sought from, and their residuals."""
+"""A Hermitian train in units near 1: starts for its eigenvectors, and their residuals."""
 
 import itertools
 import math

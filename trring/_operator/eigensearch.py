@@ -185,7 +185,7 @@ class _Search:
         return Finding(spectrum, "rtol" if spectrum.error <= rtol else "max_sweeps")
 
     def _narrow(self, plan: Plan) -> None:
-        """Cut the widened bonds by sweeping. Rounding would not leave the best vector of its ranks."""
+        """Cut the widened bonds by sweeping. Rounding would not leave the best such vector."""
         plan = replace(plan, widens=False)
         outcome = self.dmrg.sweep(plan, self.limits.deadline)
         # A second sweep wins back a little of what the cuts cost the value.

@@ -1,4 +1,4 @@
-"""The operator and the linear system for one core, when all the others are held fixed and orthonormal.
+"""The operator and the system for one core, when all the others are held fixed and orthonormal.
 
 Cores have shape (left rank, rows, columns, right rank). A frame is the operator projected on the
 cores to one side, with shape (test rank, operator rank, trial rank).

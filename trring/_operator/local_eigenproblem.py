@@ -35,7 +35,7 @@ class Method:
     fallback_size: int = 0
 
 
-#: Damps the high levels a little. A solved problem would commit a core before the others have a say.
+#: Damps the high levels a little. Solving exactly from a random start leads to local minima.
 GENTLE = Method(2, 0.0, is_plain=True)
 #: Enough while the frames still change much.
 QUICK = Method(6, 0.1)
