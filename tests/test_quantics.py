@@ -6,6 +6,7 @@ import math
 import pickle
 
 import numpy as np
+import poisson
 import pytest
 from hypothesis import given
 from hypothesis import strategies as st
@@ -124,6 +125,15 @@ def test_the_transform_of_a_damped_wave_on_a_billion_points(on):
     assert max(op.ranks) <= 13
     assert error(spectrum.entries(on.array(numbers[:, None] >> np.arange(30) & 1)), exact) < 1e-11
     assert tr.relative_error(op.adjoint().apply(spectrum, rtol=1e-12), wave) < 1e-11
+
+
+def test_the_poisson_example_is_as_accurate_as_its_differences(capsys, monkeypatch):
+    monkeypatch.setattr("sys.argv", ["poisson.py"])
+    poisson.main()
+    size, residual, distance = capsys.readouterr().out.splitlines()
+    assert size.startswith("1024² points")
+    assert float(residual.split()[-1]) <= 1e-6
+    assert float(distance.split()[-1]) <= 2 / 1025**2
 
 
 @pytest.mark.parametrize(

@@ -98,8 +98,8 @@ def eigsh(
     max_sweeps : int, optional
         A sweep passes over the cores once. A few short ones at the start and end are not counted.
     max_restarts : int, optional
-        Pairs that meet ``rtol`` are tested against short searches from new random starts: two, or
-        more if they disagree. A `ToleranceWarning` tells if they did and none confirmed the result.
+        Pairs that meet ``rtol`` are tested against short searches from new random starts: three,
+        or more if they disagree. If they do and none confirms the result, the call warns.
     max_time : float, optional
         A limit in seconds, checked after each core is solved for. The result is then measured.
     seed, progress, backend, device : optional

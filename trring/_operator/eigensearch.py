@@ -55,7 +55,7 @@ class Settings:
     #: The most sweeps of a restart.
     restart_sweeps: int = 8
     #: The restarts that must agree with the result: at first, and once a local minimum was met.
-    confirmations: int = 2
+    confirmations: int = 3
     rugged_confirmations: int = 4
 
 
