@@ -69,14 +69,14 @@ def check(on, op, k, rtol, which="SA", **options):
     assert np.abs(host(values) - (exact[:k] if which == "SA" else exact[-k:])).max() <= rtol * scale
 
 
-@settings(max_examples=12)
+@settings(max_examples=min(12, settings().max_examples))
 @given(layouts(max_rank=2, max_axes=4, max_length=4), dtypes, seeds, st.integers(1, 4), st.data())
 def test_values_equal_scipys(on, layout, dtype, seed, k, data):
     op = hermitian(on, *layout, dtype, seed)
     rtol, which = np.finfo(dtype).eps ** 0.6, data.draw(st.sampled_from(["SA", "LA"]))
     with pytest.MonkeyPatch.context() as patch:
         patch.setattr(eigensearch, "_DENSE_ROWS", data.draw(st.sampled_from([0, 1024])))
-        check(on, op, min(k, op.shape[0]), rtol, which, max_restarts=1)
+        check(on, op, min(k, op.shape[0]), rtol, which, max_restarts=0)
 
 
 def test_the_iteration_solves_large_local_problems(on, dtype, from_random):
@@ -151,7 +151,7 @@ def test_restarts_leave_the_local_minima_of_a_spin_glass():
 
 def test_starts_that_disagree_are_reported():
     with pytest.warns(tr.ToleranceWarning, match="perhaps not the outermost"):
-        tr.eigsh(glass(14, 6)[0], rtol=1e-6, max_restarts=1)
+        tr.eigsh(glass(14, 4)[0], rtol=1e-6, max_restarts=2)
 
 
 @pytest.mark.parametrize(("k", "dtype"), [(1, "float64"), (1, "complex64"), (2, "complex128")])

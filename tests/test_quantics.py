@@ -117,7 +117,7 @@ def test_fourier_warns_below_the_precision():
 def test_the_transform_of_a_damped_wave_on_a_billion_points(on):
     grid, rate = tr.QuanticsGrid((0, 1), 30), -2 + 2j * np.pi * 77.7
     wave = placed(on, [np.exp(rate * np.array([[[0], [0.5**k]]])) for k in range(1, 31)])
-    op = grid.fourier(rtol=1e-12, backend=on.backend, device=on.device)
+    op = grid.fourier(rtol=1e-12, dtype="complex128", backend=on.backend, device=on.device)
     spectrum = op.apply(wave, rtol=1e-12)
 
     numbers = np.array([*range(-300, 300), 10**6, -(2**29), 123456789])

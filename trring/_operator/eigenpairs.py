@@ -99,7 +99,7 @@ def eigsh(
         A sweep passes over the cores once. A few short ones at the start and end are not counted.
     max_restarts : int, optional
         Pairs that meet ``rtol`` are tested against short searches from new random starts: three,
-        or more if they disagree. If they do and none confirms the result, the call warns.
+        or more if they disagree. If too few then confirm the result, the call warns.
     max_time : float, optional
         A limit in seconds, checked after each core is solved for. The result is then measured.
     seed, progress, backend, device : optional
@@ -153,8 +153,8 @@ def eigsh(
         )
         _require_hermitian(operator)
         bond, train = _as_train([sign * operator[0], *operator[1:]])
-        guesses = [flattened(rotated(cores, bond)) for cores in guesses]
-        found = lowest_pairs(Eigenproblem(train, k, limits), guesses, max_restarts, report)
+        starts = [flattened(rotated(cores, bond)) for cores in guesses]
+        found = lowest_pairs(Eigenproblem(train, k, limits), starts, max_restarts, report)
         spectrum, reason = found.spectrum, found.stop_reason
         values = convert(sign * spectrum.values[::sign], library, home)
         vectors = [
@@ -169,7 +169,7 @@ def eigsh(
     elif found.is_doubtful:
         warn(
             "These are eigenpairs, but perhaps not the outermost: searches from other starts ended "
-            "at other levels, and none confirmed them. Raise max_restarts, or pass a guess as x0."
+            "at other levels, and too few confirmed them. Raise max_restarts, or pass a guess as x0."
         )
     info = Info(spectrum.error, "dmrg", stop_reason=reason)
     return ((values, vectors), info) if return_info else (values, vectors)

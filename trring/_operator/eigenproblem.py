@@ -19,7 +19,7 @@ from trring._cores.rounding import round_cores
 from trring._kernels.arrays import HostArray, adjoint, epsilon, eye, like, namespace, precision
 from trring._kernels.inputs import in_double
 from trring._kernels.scalars import scale
-from trring._kernels.scaling import energy, quotient, spread
+from trring._kernels.scaling import quotient, spread
 from trring._operator.limits import RESCALING, Limits
 from trring._operator.local import half_product, next_frame
 from trring._operator.product import as_matrix, exact_product, flattened, rows_of, unflattened
@@ -69,7 +69,8 @@ class Eigenproblem:
         steps = zip(chain.cores, np.diff(np.floor(bits)).tolist(), strict=True)
         self.operator = unflattened([core * 2**step for core, step in steps], self.rows)
         self._exponent = int(chain.exponent) - int(bits[-1])
-        self._typical_gain = math.sqrt(energy(chain.factors[0])) / 2 ** float(bits[-1] % 1)
+        length, exponent = scaled_norm([in_double(core) for core in flattened(self.operator)])
+        self._typical_gain = float(length) * 2 ** (float(exponent) - float(bits[-1]))
 
     def scale(self, values: HostArray) -> float:
         """Return what a residual is relative to. It is at most the operator's spectral norm."""
@@ -89,16 +90,16 @@ class Eigenproblem:
             rest, rank = xp.matrix_transpose(triangle), basis.shape[1]
         return [xp.reshape(rest, (1, self.rows[0], self.count, rank)), *cores[::-1]]
 
-    def random_start(self, guesses: Sequence[Cores] = ()) -> list[Array]:
-        """Return a random train, with the guesses added to its columns in turn."""
-        first, inner_ranks = self.operator[0], [max(START_RANK, self.count)] * (len(self.rows) - 1)
-        lengths = self.rows[0] * self.count, *self.rows[1:]
+    def random_start(self, count: int, guesses: Sequence[Cores] = ()) -> list[Array]:
+        """Return a random train of so many columns, with the guesses added to them in turn."""
+        first, inner_ranks = self.operator[0], [max(START_RANK, count)] * (len(self.rows) - 1)
+        lengths = self.rows[0] * count, *self.rows[1:]
         forms = zip([1, *inner_ranks], lengths, [*inner_ranks, 1], strict=True)
         cores = [like(first, self.rng.standard_normal(f) / math.sqrt(f[1] * f[2])) for f in forms]
         cores[0] = cores[0] * (_START_WEIGHT if guesses else 1.0)
-        for j, guess in zip(itertools.cycle(range(self.count)), guesses):
+        for j, guess in zip(itertools.cycle(range(count)), guesses):
             head, *rest = _normalized(reroute(guess, 0, guess[0].shape[0], Goal(None)).cores)
-            head = head[:, :, None, :] * eye(first, self.count)[:, j : j + 1]
+            head = head[:, :, None, :] * eye(first, count)[:, j : j + 1]
             cores = add(cores, [*flattened([head]), *rest], 0)
         return unflattened(cores, self.rows)
 

@@ -2,7 +2,6 @@
 
 import math
 from collections.abc import Iterator, Sequence
-from contextlib import suppress
 from dataclasses import dataclass, replace
 from itertools import islice
 
@@ -54,6 +53,8 @@ class Settings:
     stalls: int = 3
     #: The most sweeps of a restart.
     restart_sweeps: int = 8
+    #: The vectors that a restart seeks beyond those asked for, unless it is greedy.
+    guard_vectors: int = 5
     #: The restarts that must agree with the result: at first, and once a local minimum was met.
     confirmations: int = 3
     rugged_confirmations: int = 4
@@ -66,7 +67,7 @@ SETTINGS = Settings()
 class Finding:
     """The best pairs, and why the search ended.
 
-    ``is_doubtful`` tells that the starts led to different levels, and only one to these.
+    ``is_doubtful`` tells that the starts led to different levels, and too few to these.
     """
 
     spectrum: Spectrum
@@ -81,14 +82,20 @@ def lowest_pairs(
     if math.prod(problem.rows) <= _DENSE_ROWS:
         start = problem.exact_start()
         return _Search(problem, start, max(ranks_of(flattened(start))), report).converged()
-    best = _search_from(problem, guesses, report).converged()
+    best = _search_from(problem, guesses, report)
     return _restarted(problem, best, max_restarts, report)
 
 
-def _search_from(problem: Eigenproblem, guesses: Sequence[Cores], report: Report) -> "_Search":
-    start = problem.random_start(guesses)
+def _search_from(problem: Eigenproblem, guesses: Sequence[Cores], report: Report) -> Finding:
+    start = problem.random_start(problem.count, guesses)
     rank = max(ranks_of(flattened(start))) - max(START_RANK, problem.count)
-    return _Search(problem, start, rank, report, is_random=len(guesses) < problem.count)
+    return _Search(problem, start, rank, report, is_gentle=len(guesses) < problem.count).converged()
+
+
+def _restart(problem: Eigenproblem, report: Report, *, is_greedy: bool) -> "_Search":
+    """A greedy search shows local minima by falling into them. Guard vectors help to avoid them."""
+    count = min(problem.count + SETTINGS.guard_vectors * (not is_greedy), math.prod(problem.rows))
+    return _Search(problem, problem.random_start(count), 0, report, is_gentle=not is_greedy)
 
 
 def _restarted(problem: Eigenproblem, best: Finding, most: int, report: Report) -> Finding:
@@ -97,28 +104,30 @@ def _restarted(problem: Eigenproblem, best: Finding, most: int, report: Report) 
     Every eigenvector has a small residual, so that cannot tell the lowest. But the j-th Ritz value
     of any subspace is at least the j-th eigenvalue, so a lower one proves that a level was missed.
     """
-    agreeing, is_rugged, reason = 0, False, best.stop_reason
-    with suppress(Exhausted):
-        for _ in range(most):
-            enough = SETTINGS.rugged_confirmations if is_rugged else SETTINGS.confirmations
-            if reason != "rtol" or agreeing >= enough:
-                break
-            reason, search = "max_time", _search_from(problem, [], report)
+    agreeing, is_rugged, count = 0, False, problem.count
+    for attempt in range(most):
+        enough = SETTINGS.rugged_confirmations if is_rugged else SETTINGS.confirmations
+        if best.stop_reason != "rtol" or agreeing >= enough:
+            break
+        search = _restart(problem, report, is_greedy=attempt % 2 == 0 and not is_rugged)
+        try:
             outcome, has_settled = search.probe()
-            reason, means = "rtol", best.spectrum.means
-            excess = (outcome.values - means) / (problem.scale(means) or 1.0)
-            margin = problem.limits.rtol + search.noise
-            if excess.min() < -margin:
-                both = [*best.spectrum.vectors, *search.dmrg.vectors()]
-                best = _search_from(problem, both, report).converged()
-                agreeing, is_rugged, reason = 0, True, best.stop_reason
-            elif excess.max() <= margin + SETTINGS.limited_factor * outcome.squared_error:
-                agreeing += 1
-            elif has_settled:
-                is_rugged = True
-            else:  # Its rank or its sweeps were too few to tell.
-                agreeing += not is_rugged
-    return Finding(best.spectrum, reason, is_rugged and not agreeing)
+        except Exhausted:
+            best = replace(best, stop_reason="max_time")
+            break
+        means = best.spectrum.means
+        excess = (outcome.values[:count] - means) / (problem.scale(means) or 1.0)
+        margin = problem.limits.rtol + search.noise
+        if excess.min() < -margin:
+            both = [*best.spectrum.vectors, *search.dmrg.vectors()[:count]]
+            best, agreeing, is_rugged = _search_from(problem, both, report), 0, True
+        elif excess.max() <= margin + SETTINGS.limited_factor * outcome.squared_error:
+            agreeing += 1
+        elif has_settled and not is_rugged:
+            agreeing, is_rugged = 0, True
+        elif not is_rugged:  # Its rank or its sweeps were too few to tell.
+            agreeing += 1
+    return replace(best, is_doubtful=is_rugged and agreeing < SETTINGS.rugged_confirmations)
 
 
 class _Search:
@@ -131,15 +140,15 @@ class _Search:
         rank: int,
         report: Report,
         *,
-        is_random: bool = False,
+        is_gentle: bool = False,
     ) -> None:
         self.problem, self.limits, self._report = problem, problem.limits, report
         self.dmrg = Dmrg(problem.operator, start, problem.rng)
         self.noise = SETTINGS.noise_units * epsilon(start[0]) * math.sqrt(len(start))
         self._max_rank = self.limits.max_rank or math.inf
-        self._gentle_sweeps = SETTINGS.gentle_sweeps * is_random
+        self._gentle_sweeps = SETTINGS.gentle_sweeps * is_gentle
         aim = max(min(SETTINGS.aim * self.limits.rtol, SETTINGS.coarsest_aim), self.noise)
-        cap = max(min(max(SETTINGS.first_cap, rank), self._max_rank), problem.count)
+        cap = max(min(max(SETTINGS.first_cap, rank), self._max_rank), self.dmrg.count)
         self._plan = Plan(aim, 0.0, int(cap), QUICK)
 
     def converged(self) -> Finding:
@@ -161,11 +170,11 @@ class _Search:
         """Measure whenever the sweeps have settled. If that misses rtol, ask more of them."""
         rtol, lowest, stalls = self.limits.rtol, math.inf, 0
         # The vectors share the bonds, so together they can use more rank than each may have.
-        most = self.problem.count * self._max_rank
+        most = self.dmrg.count * self._max_rank
         for outcome in (outcome for outcome, has_settled in self._sweeps() if has_settled):
             plan = self._plan
             is_final = outcome.is_capped and plan.cap >= most
-            if is_final and self.problem.count == 1:
+            if is_final and self.dmrg.count == 1:
                 self._narrow(plan)
             spectrum = self._measured()
             if spectrum.error <= rtol:
@@ -196,7 +205,7 @@ class _Search:
         """Sweep and adapt the plan. Tell each time whether more such sweeps would gain little."""
         for _ in range(self._gentle_sweeps):
             self.dmrg.sweep(replace(self._plan, method=GENTLE), self.limits.deadline)
-        last = Outcome(np.full(self.problem.count, math.inf), math.inf)
+        last = Outcome(np.full(self.dmrg.count, math.inf), math.inf)
         growing = QUICK  # The method while the ranks grow.
         for _ in range(self.limits.max_sweeps):
             before, last = last, self.dmrg.sweep(plan := self._plan, self.limits.deadline)
@@ -223,7 +232,7 @@ class _Search:
             negligible = max(SETTINGS.settled_share * last.squared_error, plan.error**2, self.noise)
             is_over = is_slow and not can_grow
             has_settled = change <= negligible and (residual <= self.limits.rtol or is_over)
-            if plan.cap >= self.problem.count * self._max_rank and self._is_out_of_reach(last):
+            if plan.cap >= self.dmrg.count * self._max_rank and self._is_out_of_reach(last):
                 has_settled |= change <= SETTINGS.capped_share * max(last.squared_error, plan.error)
             yield last, has_settled
 

@@ -266,7 +266,7 @@ class QuanticsGrid:
             raise ValueError(
                 f"A spacing of {step:g} is beyond float64's range. Rescale the bounds."
             )
-        return np.array(weights) / step**power
+        return np.asarray(np.divide(weights, step**power))
 
     def _stencil_cores(self, stencils: Mapping[int, HostArray], boundary: str) -> list[HostArray]:
         """Make the sum of a three-point stencil along each of some dimensions.

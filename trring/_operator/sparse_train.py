@@ -82,7 +82,7 @@ def _interpolative(matrix: HostArray) -> tuple[HostArray, HostArray]:
     triangle, order = qr((matrix / norms[:, None]).T, mode="r", pivoting=True)
     # The rounding of a long sum grows with its length.
     noise = _DEPENDENT * max(matrix.shape[1] / 64, 1) ** 0.5
-    rank = np.count_nonzero(np.abs(np.diagonal(triangle)) > noise)
+    rank = int(np.count_nonzero(np.abs(np.diagonal(triangle)) > noise))
     others = solve_triangular(triangle[:rank, :rank], triangle[:rank, rank:]).T
     others[np.abs(others) < _DEPENDENT / 4] = 0
     weights = np.empty((len(matrix), rank), matrix.dtype)
