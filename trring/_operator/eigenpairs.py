@@ -169,7 +169,7 @@ def eigsh(
     elif found.is_doubtful:
         warn(
             "These are eigenpairs, but perhaps not the outermost: searches from other starts ended "
-            "at other levels, and too few confirmed them. Raise max_restarts, or pass a guess as x0."
+            "at other levels, and too few confirmed them. Raise max_restarts."
         )
     info = Info(spectrum.error, "dmrg", stop_reason=reason)
     return ((values, vectors), info) if return_info else (values, vectors)
