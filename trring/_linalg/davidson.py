@@ -1,5 +1,6 @@
 """The lowest eigenpairs of a Hermitian matrix, from a guess. Vectors are rows."""
 
+import math
 from collections.abc import Callable
 from typing import NamedTuple
 
@@ -99,4 +100,4 @@ def _extended(basis: Array, vectors: Array) -> Array:
 
 def _longest(rows: Array) -> float:
     xp = namespace(rows)
-    return float(xp.max(xp.real(xp.vecdot(rows, rows)))) ** 0.5
+    return math.sqrt(float(xp.max(xp.real(xp.vecdot(rows, rows)))))

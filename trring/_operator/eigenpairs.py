@@ -139,7 +139,9 @@ def eigsh(
     if len(given) > k:
         raise ValueError(f"x0 has {len(given)} vectors, but k={k}. Pass no more than k.")
     operator: Cores = op.cores
-    guesses = [op._factors(require_ring(x, "x0")._moved(backend, device))[1] for x in given]
+    guesses: list[Cores] = [
+        op._factors(require_ring(x, "x0")._moved(backend, device))[1] for x in given
+    ]
     for cores in (operator, *guesses):
         require_untraced(cores, "eigsh")
         operator = promoted(operator, cores)[0]
@@ -147,10 +149,11 @@ def eigsh(
     library = backends.get(operator[0])
     home = library.device(operator[0])
     with library.scope(operator[0]), progress_bar(progress, "eigsh") as report:
-        operator, *guesses = (
+        planned: list[Cores] = [
             [library.for_planning(library.detach(core)) for core in promoted(cores, operator)[0]]
             for cores in (operator, *guesses)
-        )
+        ]
+        operator, *guesses = planned
         _require_hermitian(operator)
         bond, train = _as_train([sign * operator[0], *operator[1:]])
         starts = [flattened(rotated(cores, bond)) for cores in guesses]
