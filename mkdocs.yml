@@ -55,6 +55,8 @@ nav:
       - edges.md
       - conversions.md
       - operators.md
+      - eigenvalues.md
+      - quantics.md
   - Other graphs:
       - networks.md
       - graph-search.md
@@ -79,6 +81,7 @@ nav:
       - benchmarks/rounding.md
       - benchmarks/fitting.md
       - benchmarks/functions.md
+      - benchmarks/operators.md
       - benchmarks/graphs.md
       - benchmarks/compress.md
       - benchmarks/large-data.md

@@ -20,6 +20,7 @@ from unittest import mock
 import numpy as np
 
 import stress_functions  # noqa: F401
+import stress_operators  # noqa: F401
 import trring as tr
 from stress_calls import CASES
 from stress_inputs import Inputs, expanded, frobenius
@@ -49,6 +50,8 @@ THRESHOLDS = {
     "_CHEAP_SWEEP": 300,
     "_MOST_AXES": 3,
     "_LONG_AXIS": 2,
+    "_SMALL_EIGENPROBLEM": 6,
+    "_DENSE_ROWS": 0,
     "_FEWEST_MATRICES": 1,
     "TILE_ENTRIES": 200,
 }

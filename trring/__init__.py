@@ -24,15 +24,18 @@ from trring._files.native.archive import load, save
 from trring._graph.network import TensorNetwork
 from trring._kernels.info import Info
 from trring._kernels.tolerance import ToleranceWarning
+from trring._operator.eigenpairs import eigsh
 from trring._operator.operator import RingOperator
+from trring._operator.quantics import QuanticsGrid
 from trring._operator.solvers import inverse, solve
-from trring._operator.standard import identity, laplacian
+from trring._operator.standard import diag, identity, laplacian
 from trring._ring.ring import TensorRing
 
 __version__ = "0.1.0"
 
 __all__ = [
     "Info",
+    "QuanticsGrid",
     "RingBatch",
     "RingOperator",
     "TensorNetwork",
@@ -46,6 +49,8 @@ __all__ = [
     "decode",
     "decompose",
     "decompose_batch",
+    "diag",
+    "eigsh",
     "elementwise",
     "encode",
     "from_cp",
