@@ -9,7 +9,9 @@ from rings import fading, matrix_of, pair, random_operator
 from stress_calls import Sliced
 from stress_inputs import expanded
 from support import decaying, dense, eager, gaussian, host, rounding
+from trring._cores.factored import RingCores
 from trring._kernels import guarantee
+from trring._kernels.tolerance import Tolerance
 from trring._linalg import spectrum, stacked, truncation
 
 RTOL = 1e-3
@@ -190,6 +192,15 @@ def test_a_tucker_core_that_cancels_in_single_precision():
 def test_mild_cancellation_gets_no_warning():
     x = tr.random_ring((5,) * 4, 2)
     assert error((x - 0.9 * x).round(), 0.1 * dense(x)) < 10 * rounding("float64")
+
+
+@pytest.mark.parametrize(("noise", "passes"), [(1e-9, True), (2e-7, False)])
+def test_a_sketch_near_the_limit_passes_only_if_noise_cannot_be_the_cause(
+    noise, passes, monkeypatch
+):
+    monkeypatch.setattr(guarantee, "_sketched", lambda *_: (np.float64(1.5e-6), np.float64(noise)))
+    cores = RingCores(tr.random_ring((3, 4), 2).cores)
+    assert guarantee.passes(cores, cores, 0.0, Tolerance(1e-6, cores.arrays[0], 2)) == passes
 
 
 @pytest.mark.parametrize("seen", [0.0, 7e-15, 1e-13])

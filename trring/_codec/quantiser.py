@@ -99,7 +99,8 @@ class Quantiser:
                 out[span] = np.copysign(whole, values)
         offsets = np.rint(_OFFSET_UNIT * sums / np.maximum(counts, 1))
         gain = offsets / _OFFSET_UNIT @ (2 * sums - counts * offsets / _OFFSET_UNIT)
-        return tuple(map(int, offsets)), self._negligible + max(squares - gain, 0) * step**2
+        error = max(squares - float(gain), 0) * step**2
+        return tuple(map(int, offsets)), self._negligible + error
 
     def _adapt(self, tokens: HostArray) -> None:
         if not tokens.any():

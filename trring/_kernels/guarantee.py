@@ -134,7 +134,10 @@ def passes(source: Factored, result: Factored, bound: Any, tolerance: Tolerance)
         source.map(in_double), [result.map(in_double)], epsilon(tolerance.like)
     )
     has_room = (noise <= tolerance.rounding) | (bound + noise <= tolerance.limit)
-    is_near = error <= max(margins.SKETCH_SLACK * tolerance.limit, tolerance.rounding)
+    # Where the noise may be near the limit, the sketch is not given the benefit of the doubt.
+    is_noisy = noise > max(tolerance.rounding, tolerance.limit / margins.NOISE_DOUBT)
+    slack = np.where(is_noisy, 1 / margins.SKETCH_SLACK, margins.SKETCH_SLACK)
+    is_near = error <= np.maximum(slack * tolerance.limit, tolerance.rounding)
     return is_near & has_room & (not _is_too_tight(tolerance))
 
 
