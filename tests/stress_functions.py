@@ -57,5 +57,8 @@ def transpose(draw):
     # Every order of three axes is a rotation or a reflection.
     draw.shape = (*draw.shape, 3, 2, 2)[: max(len(draw.shape), 4)]
     ring = draw.ring(most=3)
-    axes = draw.rng.permutation(ring.ndim).tolist()
+    axes = list(range(ring.ndim))
+    # Those only reorder the cores, and so are more exact than the reference.
+    while {*np.diff(axes) % ring.ndim} in ({1}, {ring.ndim - 1}):
+        axes = draw.rng.permutation(ring.ndim).tolist()
     return ring.transpose(axes, rtol=draw.rtol), np.transpose(expanded(ring), axes)

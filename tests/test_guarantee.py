@@ -210,3 +210,14 @@ def test_noise_is_warned_of_even_if_the_measurement_shares_it(seen, monkeypatch)
     monkeypatch.setattr(guarantee, "measured", lambda *values: (seen, honest(*values)[1]))
     with pytest.warns(tr.ToleranceWarning, match="cancel"):
         (a + 1e-4 * b - a).round(5e-15)
+
+
+def test_the_noise_covers_the_rounding_of_partial_products():
+    for seed in range(20):
+        turns = np.linalg.qr(gaussian((3, 2, 2, 2), seed=seed))[0]
+        gauges = [left * [1, 3e-4] @ right for left, right in turns]
+        cores = tr.random_ring((5, 6, 2), 2, seed=seed).cores
+        pairs = zip(gauges, cores, np.roll(np.linalg.inv(gauges), -1, axis=0), strict=True)
+        ring = tr.TensorRing(np.tensordot(a, core, 1) @ b for a, core, b in pairs)
+        _, noise = guarantee.measured(RingCores(ring.cores), RingCores(ring.cores), 2.0**-52)
+        assert error(ring.full(), expanded(ring).astype(float)) < 4 * noise

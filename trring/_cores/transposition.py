@@ -8,7 +8,7 @@ import numpy as np
 import trring_backends as backends
 from trring._cores.contraction import Cores, left_unfolding, merge, mirrored, ranks_of, times_core
 from trring._cores.factored import Goal, Rounded
-from trring._cores.norm import norm_squared
+from trring._cores.norm import norm as frobenius
 from trring._cores.orthogonalization import balanced
 from trring._cores.precision import rounded_and_narrowed, widened, with_noise
 from trring._cores.rounding import round_cores
@@ -88,7 +88,7 @@ def _sorted(cores: Cores, order: list[int], swaps: int, rtol: float) -> Rounded:
     So each swap knows its error. These add up, and the trace magnifies them by √(open rank).
     """
     chain, d = balanced(cores), len(cores)
-    norm = math.sqrt(float(norm_squared(chain)) / chain.open_rank)
+    norm = float(frobenius(list(chain.cores))) / math.sqrt(chain.open_rank)
     noise = _NOISE_SHARE * default_rtol(cores[0], d + swaps) * math.sqrt(energy(chain.factors[0]))
     limit = Limit(max(rtol * norm / swaps, noise if rtol else 0.0) ** 2, norm**2)
     cores, errors, turns = list(chain.cores), [], 0

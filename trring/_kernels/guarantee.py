@@ -21,7 +21,7 @@ from trring._kernels import margins
 from trring._kernels.arrays import HostArray, Lazy, epsilon, like, namespace, size, to_host
 from trring._kernels.inputs import in_double
 from trring._kernels.scaling import count_non_finite, is_in_range
-from trring._kernels.tolerance import Tolerance
+from trring._kernels.tolerance import Tolerance, default_rtol
 from trring_backends import Array
 
 #: Replaces the rows of some matrices by fewer, the same for all.
@@ -33,6 +33,8 @@ _SKETCH_ROWS, _FEW_ENTRIES = 16, 2048
 _DRIFT_BITS = 32
 # The input is perturbed by this many roundings of the check, so that the effect stands out.
 _PERTURBATION_UNITS = 64
+# Where a few large terms cancel, each run is off by one random number, which may be small.
+_RERUNS = 4
 # From this relative noise on, the source may be nothing but noise, or exactly zero.
 _ALL_NOISE = 0.05
 _DOUBLE_EPSILON = 2.0**-52
@@ -144,10 +146,10 @@ def passes(source: Factored, result: Factored, bound: Any, tolerance: Tolerance)
 def measured(value: Factored, source: Factored, eps: float) -> tuple[float, float]:
     """Measure ``‖value − source‖ / ‖source‖``, and estimate the noise at precision ``eps``."""
     source = source.map(in_double).balanced()
-    noise = float(_sketched(source, [], eps)[0])
     if any(map(count_non_finite, value.arrays)):
-        return math.inf, noise
-    return source.distance(value.map(in_double).balanced()), noise
+        return math.inf, float(_sketched(source, [], eps)[-1])
+    value = value.map(in_double).balanced()
+    return source.distance(value), float(_sketched(source, [value], eps)[-1])
 
 
 def is_zero(value: Factored) -> bool:
@@ -187,8 +189,21 @@ def _sketched(source: Factored, others: list[Factored], eps: float) -> list[Host
     The noise is found as in Monte Carlo arithmetic: perturb every entry, and see what changes.
     That is the condition number of the contraction, which no diagonal gauge alters.
     """
-    rng = np.random.default_rng(0)
-    step = max(eps, _PERTURBATION_UNITS * epsilon(source.arrays[0]))
+    rng, unit = np.random.default_rng(0), epsilon(source.arrays[0])
+    step = max(eps, _PERTURBATION_UNITS * unit)
+    *errors, change = _distances(source, [*others, _perturbed(source, step, rng)], rng)
+    noise = margins.NOISE_FACTOR * eps / step * change
+    if eps == unit and np.any(noise > default_rtol(source.arrays[0], len(source.arrays))):
+        # Skewed gauges magnify the rounding of partial products far more than that of the cores.
+        # The least perturbation shows it, as runs that round differently.
+        again = [_perturbed(source, margins.NOISE_FACTOR * unit, rng) for _ in range(_RERUNS)]
+        # That depends on the order of contraction, which the others have a say in.
+        changes = _distances(source, [*others, *again], rng)[len(others) :]
+        noise = np.maximum(noise, margins.RERUN_FACTOR * np.max(changes, axis=0))
+    return [*errors, noise]
+
+
+def _perturbed(source: F, step: float, rng: np.random.Generator) -> F:
     # Drawing is dear, so each array takes its factors from another place in one pool.
     arrays, xp = source.arrays, namespace(source.arrays[0])
     pool = _drawn(arrays[0], (max(map(size, arrays)) + len(arrays),), 1 + step * _BYTE_VALUES, rng)
@@ -196,9 +211,7 @@ def _sketched(source: Factored, others: list[Factored], eps: float) -> list[Host
     def perturb(k: int) -> Array:
         return arrays[k] * xp.reshape(pool[k : k + size(arrays[k])], arrays[k].shape)
 
-    perturbed = replace(source, arrays=Lazy(len(arrays), perturb))
-    *errors, change = _distances(source, [*others, perturbed], rng)
-    return [*errors, margins.NOISE_FACTOR * eps / step * change]
+    return replace(source, arrays=Lazy(len(arrays), perturb))
 
 
 def _drawn(array: Array, shape: Sequence[int], table: HostArray, rng: np.random.Generator) -> Array:

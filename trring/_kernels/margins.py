@@ -53,6 +53,8 @@ PROBE_DEVIATIONS = 3
 SKETCH_SLACK = 2.0
 #: A computation is seldom off by more than this many times the effect of a unit on its input.
 NOISE_FACTOR = 4
+#: It is seldom off by more than this many times what runs with other rounding differ by.
+RERUN_FACTOR = 2
 #: That effect is estimated from one perturbation, which is now and then this many times too low.
 NOISE_DOUBT = 16
 
