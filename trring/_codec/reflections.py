@@ -36,15 +36,14 @@ class Reflections:
     """The unitary matrix of some directions, as I − V T Vᴴ (Schreiber and Van Loan, 1989)."""
 
     def __init__(self, directions: HostArray) -> None:
-        from scipy.linalg import solve_triangular
-
         count, length = directions.shape
         # Laying the rows end to end, one entry further apart, moves row j to the right by j.
         padded = np.concatenate([_normals(directions), np.zeros((count, 1))], axis=1)
         self._normals = padded.ravel()[: count * length].reshape(count, length).T
         adjoint = self._normals.conj().T
         triangle = np.triu(adjoint @ self._normals, 1) + np.eye(count) / 2
-        self._weighted = solve_triangular(triangle, adjoint, check_finite=False)
+        # SciPy's triangular solver would wake a second pool of threads, which slows NumPy's down.
+        self._weighted = np.linalg.inv(triangle) @ adjoint
 
     def times(self, columns: HostArray) -> HostArray:
         """Multiply columns by the matrix. Any rows that they lack are zero."""
