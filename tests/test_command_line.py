@@ -61,7 +61,8 @@ def test_an_error_in_a_subprocess_is_one_line(folder):
 def test_backends_in_a_subprocess(on, folder):
     options = ("--rtol", 1e-11, "--method", "train", "--json", "--backend", on.name)
     x = tr.random_ring((9, 9, 9), 2).full()
-    facts = compress(folder, *options, "--device", "cpu", x=x, run=spawn).facts
+    device = "cuda:0" if on.name == "cupy" else "cpu"
+    facts = compress(folder, *options, "--device", device, x=x, run=spawn).facts
     assert facts["dtype"] == "float64"
     assert error(tr.load(folder / "out.npz"), x) <= 1e-11
 
