@@ -239,7 +239,7 @@ def test_a_mean_that_takes_the_budget_and_a_tolerance_in_percent(path, compress)
         "-o a.trr --rmse -1",
         "-o a.trr --max-error nan",
         "-o a.trr --rtol .1 --max-time -1",
-        "-o a.trr --rtol .1 --max-rank 2",
+        "-o a.trr --rmse .1 --max-rank 2",
         "-o a.trr --rtol .1 --all --var x",
         "-o a.npz --rmse .1",
         "-o a.npz --rtol .1 --all",
@@ -275,3 +275,10 @@ def test_a_write_that_is_cut_short_leaves_nothing(path, monkeypatch, name, misha
     outcome = call(*command, "-o", output := path.with_name(name))
     assert (outcome.status, message.format(output=output) in outcome.complaint) == (status, True)
     assert sorted(os.listdir(path.parent)) == ["coded.trr", "x.npy"]
+
+
+@pytest.mark.parametrize("option", [("--max-rank", 30), ("--method", "train"), ("--batch",)])
+def test_the_options_of_plain_cores_work_whatever_the_ending(path, option):
+    outcome = coded(path, "--rtol", 0.01, *option)
+    assert (outcome.status, "plain cores" in outcome.err) == (0, True)
+    assert error(np.load(expand(path, ".npy")), X) <= 0.01

@@ -12,6 +12,7 @@ from trring._cli import commands, values
 from trring._cli.compare import compare
 from trring._cli.compress import METHODS, compress
 from trring._cli.encode import BOUNDS, encode
+from trring._cli.terminal import complain
 from trring._files.native.streams import MAX_BYTES
 
 
@@ -70,9 +71,13 @@ def parse(argv: Sequence[str] | None) -> argparse.Namespace:
     if options.run in (compress, compare) and (options.shape is None) != (options.dtype is None):
         options.parser.error("Raw binary needs both --shape and --dtype")
     if options.run is compress:
-        is_coded = options.output.suffix.lower() == ".trr"
+        is_named_coded = options.output.suffix.lower() == ".trr"
+        sets_ranks = options.max_rank is not None or options.batch or options.method != "auto"
+        is_coded = is_named_coded and not sets_ranks
         if mistake := _mistake(options) or (_for_coded if is_coded else _for_cores)(options):
             options.parser.error(mistake)
+        if is_named_coded and sets_ranks:
+            complain("warning", "With --max-rank, --method or --batch, the file holds plain cores.")
         options.run = encode if is_coded else compress
     return options
 
@@ -135,8 +140,6 @@ def _mistake(options: argparse.Namespace) -> str | None:
 
 
 def _for_coded(options: argparse.Namespace) -> str | None:
-    if options.max_rank is not None or options.batch or options.method != "auto":
-        return "A .trr file chooses its own ranks. For --max-rank, --method or --batch, write .npz"
     if not options.named and all(getattr(options, bound) is None for bound in BOUNDS):
         return "Say how much error is allowed, as in --rtol 1e-3, --rmse 0.1 or --max-error 0.5"
     return None
@@ -144,7 +147,10 @@ def _for_coded(options: argparse.Namespace) -> str | None:
 
 def _for_cores(options: argparse.Namespace) -> str | None:
     if options.all or options.named or {options.rmse, options.max_error, options.effort} != {None}:
-        return "--rmse, --max-error, --effort, --all and NAME=R need an output that ends in .trr"
+        return (
+            "--rmse, --max-error, --effort, --all and NAME=R need an output that ends in .trr, "
+            "and go with none of --max-rank, --method and --batch"
+        )
     if options.rtol is None and options.max_rank is None:
         return "Say how much error is allowed, as in --rtol 1e-3, or give --max-rank"
     if options.max_rank is not None and options.max_rank < 1:
