@@ -109,7 +109,7 @@ def test_a_sum_of_terms_in_different_lopsided_gauges_loses_nothing(on):
 @pytest.mark.only("jax")
 @pytest.mark.parametrize("rtol", [None, 1e-3])
 def test_large_rings_are_rounded_on_their_device(on, rtol, monkeypatch):
-    monkeypatch.setattr(implementation, "_SMALL_STORAGE", 0)
+    monkeypatch.setattr("trring._cores.factored._SMALL_STORAGE", 0)
     x = on.ring((3, 3, 3), 2, "complex128")
     rounded = (x + x).round(rtol)
     assert (rounded.ranks, on.holds(rounded, "complex128")) == (x.ranks, True)
