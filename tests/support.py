@@ -111,6 +111,14 @@ def decaying(shape, dtype="float64", seed=0, ratio=0.4):
     return total
 
 
+def skewed(ring, ratio, seed=0):
+    """Put a matrix of this ratio of singular values, and its inverse, on every bond of rank 2."""
+    turns = np.linalg.qr(gaussian((ring.ndim, 2, 2, 2), seed=seed))[0]
+    gauges = [left * [1, ratio] @ right for left, right in turns]
+    triples = zip(gauges, ring.cores, np.roll(np.linalg.inv(gauges), -1, axis=0), strict=True)
+    return tr.TensorRing(np.tensordot(a, core, 1) @ b for a, core, b in triples)
+
+
 def shapes(min_axes=1, max_axes=5, max_length=6):
     return st.lists(st.integers(1, max_length), min_size=min_axes, max_size=max_axes).map(tuple)
 

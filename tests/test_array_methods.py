@@ -9,7 +9,18 @@ from hypothesis import given, settings
 from hypothesis import strategies as st
 
 import trring as tr
-from support import decaying, dense, dtypes, eager, error, gaussian, host, rounding, seeds, shapes
+from support import (
+    decaying,
+    dense,
+    dtypes,
+    eager,
+    error,
+    host,
+    rounding,
+    seeds,
+    shapes,
+    skewed,
+)
 
 
 @st.composite
@@ -234,10 +245,6 @@ def test_refusals(call, kind, message):
 
 def test_transposing_a_ring_in_a_gauge_that_spoils_its_squared_norm():
     for seed in range(30):
-        turns = np.linalg.qr(gaussian((4, 2, 2, 2), seed=seed))[0]
-        gauges = [left * [1, 1e-5] @ right for left, right in turns]
-        ring = tr.random_ring((2, 3, 2, 2), 2, seed=seed)
-        pairs = zip(gauges, ring.cores, np.roll(np.linalg.inv(gauges), -1, axis=0), strict=True)
-        skewed = tr.TensorRing(np.tensordot(a, core, 1) @ b for a, core, b in pairs)
+        ring = skewed(tr.random_ring((2, 3, 2, 2), 2, seed=seed), 1e-5, seed)
         with pytest.warns(tr.ToleranceWarning, match="cancel"):
-            skewed.transpose((0, 2, 1, 3))
+            ring.transpose((0, 2, 1, 3))

@@ -8,7 +8,7 @@ from networks import error
 from rings import fading, matrix_of, pair, random_operator
 from stress_calls import Sliced
 from stress_inputs import expanded
-from support import decaying, dense, eager, gaussian, host, rounding
+from support import decaying, dense, eager, gaussian, host, rounding, skewed
 from trring._cores.factored import RingCores
 from trring._kernels import guarantee
 from trring._kernels.tolerance import Tolerance
@@ -214,10 +214,6 @@ def test_noise_is_warned_of_even_if_the_measurement_shares_it(seen, monkeypatch)
 
 def test_the_noise_covers_the_rounding_of_partial_products():
     for seed in range(20):
-        turns = np.linalg.qr(gaussian((3, 2, 2, 2), seed=seed))[0]
-        gauges = [left * [1, 3e-4] @ right for left, right in turns]
-        cores = tr.random_ring((5, 6, 2), 2, seed=seed).cores
-        pairs = zip(gauges, cores, np.roll(np.linalg.inv(gauges), -1, axis=0), strict=True)
-        ring = tr.TensorRing(np.tensordot(a, core, 1) @ b for a, core, b in pairs)
+        ring = skewed(tr.random_ring((5, 6, 2), 2, seed=seed), 3e-4, seed)
         _, noise = guarantee.measured(RingCores(ring.cores), RingCores(ring.cores), 2.0**-52)
         assert error(ring.full(), expanded(ring).astype(float)) < 4 * noise

@@ -9,7 +9,7 @@ from hypothesis import strategies as st
 
 import trring as tr
 from rings import block_diagonal_sum, cores_of, layouts, placed, regauged, uncompiled
-from support import dense, dtypes, host, rounding, seeds
+from support import dense, dtypes, host, rounding, seeds, skewed
 from trring._cores import norm
 
 
@@ -95,3 +95,11 @@ def test_zero(on, rank):
     zero = 0 * on.ring((5,) * 4, rank)
     assert float(zero.norm()) == float(tr.vdot(zero, zero)) == 0
     assert float(zero.log_norm()) == -math.inf
+
+
+def test_a_gram_trace_that_is_all_noise_is_not_believed(monkeypatch):
+    monkeypatch.setattr("trring._cores.norm._NARROW", 0)
+    for seed in range(40):
+        ring = tr.random_ring((3, 4, 3), 2, seed=seed)
+        norm = skewed(ring, 1e-4, seed).norm()
+        assert norm == pytest.approx(np.linalg.norm(dense(ring)), rel=1e-3)

@@ -97,9 +97,9 @@ def norm_squared(chain: Chain) -> Array:
     if not (_is_narrow(chain) or backend.is_traced(chain.exponent)):
         noise = _noise(chain)
         value, floor = (_gram_trace(chain, margin, detached=True) for margin in (0.0, noise))
-        if backend.xp.all(
-            value - floor <= margins.TRANSFER_MAGNIFICATION * len(chain.cores) * noise * value
-        ):
+        # If rounding has swamped them, either may be the larger, and both may be negative.
+        allowed = margins.TRANSFER_MAGNIFICATION * len(chain.cores) * noise * value
+        if backend.xp.all(backend.xp.abs(value - floor) <= allowed):
             return value
     return _orthogonalized_trace(chain)
 
