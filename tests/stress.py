@@ -37,6 +37,10 @@ THRESHOLDS = {
     "_SMALL_TIGHT_ENTRIES": 8,
     "_THIN_ROWS": 5,
     "_GRAM_ROWS": 11,
+    "_SKETCHED_ASPECT": 9,
+    "_SAMPLED_ASPECT": 4,
+    "_SAMPLED_ENTRIES": 8,
+    "_FEW_ARRAYS": 3,
     "_FEWEST_ROWS": 4,
     "_SHRINK_ENTRIES": 8,
     "_SHORT_AXIS": 1,
@@ -80,6 +84,7 @@ def lowered_thresholds(backend):
                 stack.callback(setattr, module, constant, getattr(module, constant))
                 setattr(module, constant, value)
         stack.enter_context(mock.patch.object(backend, "block_size", return_value=300))
+        stack.enter_context(mock.patch.object(backend, "has_stacked_qr", return_value=False))
         yield
 
 

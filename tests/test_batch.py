@@ -264,3 +264,14 @@ def test_a_long_stack_at_fixed_ranks_is_as_good_as_its_svds(on, dtype, count, sh
     reached = np.linalg.norm(host(batch.full()) - xs * np.float64(1), axis=(1, 2)) / norms
     np.testing.assert_allclose(reached, best, rtol=1e-3, atol=rounding(dtype))
     np.testing.assert_allclose(host(batch.errors), reached, rtol=5e-3, atol=rounding(dtype))
+
+
+@pytest.mark.only("numpy", "torch")
+@pytest.mark.parametrize("options", [{"rtol": 1e-3}, {"rtol": None}, {"ranks": (2, 3, 4, 3)}])
+def test_a_device_with_no_stacked_qr(on, dtype, options, monkeypatch):
+    xs = on.array(mixed(dtype))
+    expected = tr.decompose_batch(xs, shift=0, **options)
+    monkeypatch.setattr(on.backend, "has_stacked_qr", lambda stack: False)
+    monkeypatch.setattr(on.backend, "qr", None)
+    batch = tr.decompose_batch(xs, shift=0, **options)
+    assert error(batch.full(), expected.full()) < 10 * rounding(dtype)

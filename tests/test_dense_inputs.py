@@ -120,7 +120,7 @@ def test_many_axes(on):
 
 
 @eager
-@pytest.mark.parametrize("shape", [(300_000, 3), (3, 3, 100_000)])
+@pytest.mark.parametrize("shape", [(300_000, 3), (170_000, 3), (100_000, 5), (3, 3, 100_000)])
 def test_equal_terms_along_a_long_axis_do_not_pile_up_rounding(on, shape):
     x = np.full(shape, 0.7, "float32")
     ring = tr.tr_svd(on.array(x), rtol=1e-5)

@@ -11,6 +11,7 @@ from graph_workloads import POINTS, RTOL, f_factors, f_family, g_factors, g_fami
 from networks import build, cycle, dense, error, random_network
 from support import decaying, gaussian, seeds, shapes
 from trring._graph_search import stages
+from trring._graph_search.search import GraphSearch
 
 
 @pytest.fixture
@@ -153,6 +154,21 @@ def test_compress_beats_the_best_train_with_bases_on_the_park_function():
     net = tr.compress(x, rtol=rtol)
     assert net.storage <= 7424
     assert error(net, x) <= rtol
+
+
+def test_giving_up_fits_that_are_outdone_costs_no_storage(monkeypatch):
+    x, answers, outdoes = workloads.sample(workloads.f4, 4, points=10), [], GraphSearch.outdoes
+
+    def spy(*arguments):
+        answers.append(outdoes(*arguments))
+        return answers[-1]
+
+    monkeypatch.setattr(GraphSearch, "outdoes", spy)
+    net = tr.compress(x, rtol=1e-8)
+    assert any(answers)
+    assert error(net, x) <= 1e-8
+    monkeypatch.setattr(GraphSearch, "outdoes", lambda *arguments: False)
+    assert net.storage <= tr.compress(x, rtol=1e-8).storage
 
 
 def test_no_time_gives_the_ring_of_decompose():

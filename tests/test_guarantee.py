@@ -217,3 +217,16 @@ def test_the_noise_covers_the_rounding_of_partial_products():
         ring = skewed(tr.random_ring((5, 6, 2), 2, seed=seed), 3e-4, seed)
         _, noise = guarantee.measured(RingCores(ring.cores), RingCores(ring.cores), 2.0**-52)
         assert error(ring.full(), expanded(ring).astype(float)) < 4 * noise
+
+
+@pytest.mark.parametrize("ndim", [32, 33], ids=["short", "long"])
+@pytest.mark.parametrize("bits", [(0, 0), (30, 30), (-40, -40), (-66, 66), (70, -70)])
+@eager
+def test_the_check_holds_wherever_the_partial_products_go(on, ndim, bits):
+    cores = on.ring((2,) * ndim, 2).cores
+    source = [core * 2.0 ** bits[2 * k // ndim] for k, core in enumerate(cores)]
+    tolerance = Tolerance(1e-6, source[0], ndim)
+    for factor, is_right in (1 + 1e-8, True), (1 + 1e-4, False):
+        result = RingCores([*source[:-1], source[-1] * factor])
+        with on.backend.scope(source[0]):
+            assert guarantee.passes(RingCores(source), result, 1e-8, tolerance) == is_right

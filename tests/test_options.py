@@ -68,7 +68,7 @@ def test_the_seed_reaches_the_truncations(name, monkeypatch):
     monkeypatch.setattr(
         truncation,
         "_spectra",
-        lambda matrix, limit: seeds.add(limit.seed) or spectra(matrix, limit),
+        lambda matrix, limit, *rest: seeds.add(limit.seed) or spectra(matrix, limit, *rest),
     )
     call(name, rtol=0.2, seed=7)
     assert seeds == {7}

@@ -9,6 +9,8 @@ import trring as tr
 from support import decaying, dense, error, gaussian, host
 
 pytestmark = pytest.mark.only("torch", "jax")
+#: PyTorch's compiler says that it reads past caches. Ours hold only pure functions' results.
+past_caches = pytest.mark.filterwarnings("ignore:Dynamo detected a call to a `functools.lru_cache`")
 
 SHAPE, RANKS = (4, 5, 6), (1, 2, 3)
 XS = np.stack([decaying(SHAPE, seed=seed) for seed in range(3)])
@@ -139,6 +141,26 @@ def test_trainable_cores_of_any_dtype_and_layout_are_shared(dtypes):
     ring.sum().backward()
     torch.optim.SGD(cores, lr=1 / 6).step()
     assert error(ring, np.full((3, 3), 1.0)) < 1e-6
+
+
+@pytest.mark.only("torch")
+@past_caches
+@pytest.mark.parametrize("name", COMPRESSIONS)
+def test_torch_compiles_a_fixed_rank_call_whole(on, name):
+    import torch
+
+    compiled = torch.compile(COMPRESSIONS[name], fullgraph=True, backend="aot_eager")
+    assert error(compiled(on.array(XS)), COMPRESSIONS[name](XS)) < 1e-12
+
+
+@pytest.mark.only("torch")
+@past_caches
+@pytest.mark.parametrize("call", [tr.tr_svd, tr.decompose, tr.decompose_batch])
+def test_torch_compiles_around_a_call_with_a_tolerance(on, call):
+    import torch
+
+    compiled = torch.compile(lambda x: call(2 * x, rtol=0.1).full() / 2, backend="aot_eager")
+    assert error(compiled(on.array(XS)), call(XS, rtol=0.1).full()) < 1e-12
 
 
 @pytest.mark.only("jax")

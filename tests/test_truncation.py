@@ -5,8 +5,9 @@ import pytest
 from hypothesis import given
 from hypothesis import strategies as st
 
-from support import dtypes, eager, gaussian, host, seeds
+from support import dtypes, eager, error, gaussian, host, seeds
 from trring._linalg import spectrum, truncation
+from trring._linalg.cholesky_qr import cholesky_q
 from trring._linalg.truncation import Limit, analyse
 
 
@@ -115,6 +116,86 @@ def test_long_sums_of_equal_terms_in_single_precision(on):
     matrix = np.float32(0.1) + with_values([3, 0.3, 0.03], 4, 10**6, "float32")
     for rtol in (1e-2, 1e-3, 1e-5):
         check(on, matrix, rtol)
+
+
+@eager
+@pytest.mark.parametrize("columns", [2**16 - 1, 2**16], ids=["Gram matrix", "sample"])
+@pytest.mark.parametrize("rtol", [0.1, 1e-3])
+def test_a_long_matrix_of_low_rank(on, dtype, columns, rtol, monkeypatch):
+    widths, gram = [], truncation.blocked_gram
+    monkeypatch.setattr(
+        truncation, "blocked_gram", lambda a, **how: widths.append(a.shape[1]) or gram(a, **how)
+    )
+    check(on, with_values(0.15 ** np.arange(32), 32, columns, dtype), rtol)
+    assert (columns in widths) == (columns < 2**16)
+
+
+@eager
+@pytest.mark.parametrize(("outlier", "rank"), [(0.1, 5), (1e-4, 2)])
+def test_columns_that_a_sample_misses_at_a_loose_tolerance(on, dtype, outlier, rank):
+    matrix = with_values([1, 0.1], 32, 2**16, dtype)
+    matrix[:, [17, 2500, 4999]] += outlier * gaussian((32, 3), dtype)
+    assert check(on, matrix, 0.01) == rank
+
+
+@eager
+@pytest.mark.parametrize("columns", [24 * 60 - 1, 24 * 60], ids=["all columns", "a sample"])
+@pytest.mark.parametrize("outlier", [0, 1e-7])
+def test_a_sketch_of_a_long_matrix(on, columns, outlier):
+    matrix = with_values([1, 1e-3, 1e-6], 60, columns)
+    matrix[:, 100::200] += outlier * gaussian((60, 7))
+    assert check(on, matrix, 1e-10) == (10 if outlier else 3)
+
+
+@eager
+@pytest.mark.parametrize("dtype", ["float32", "complex64"])
+@pytest.mark.parametrize("has_float64", [True, False])
+@pytest.mark.parametrize("rtol", [0.1, 3e-3, 3e-5])
+def test_single_precision_with_and_without_a_double_gram_matrix(
+    on, dtype, has_float64, rtol, monkeypatch
+):
+    monkeypatch.setattr(on.backend, "has_float64", lambda device: has_float64)
+    check(on, with_values(0.6 ** np.arange(40), 40, 900, dtype), rtol)
+
+
+@eager
+@pytest.mark.parametrize("rows", [239, 240])
+def test_either_side_of_subspace_iteration(on, rows):
+    assert check(on, with_values(np.arange(1, rows + 1) ** -1.0, rows, 300), 0.2) == 14
+
+
+@eager
+def test_a_driver_that_spoils_only_its_vectors_is_replaced(on, monkeypatch):
+    (driver, *_), matrix = on.backend.svd_drivers(on.array([[1.0]])), np.diag([1.0, 3.0, 2.0])
+
+    def failing(a):
+        u, s, vh = driver(a)
+        return u * np.nan, s, vh
+
+    monkeypatch.setattr(on.backend, "svd_drivers", lambda a: [failing])
+    vectors = host(spectrum.exact_spectrum(on.array(matrix)).vectors)
+    np.testing.assert_allclose(abs(vectors), np.eye(3)[:, [1, 2, 0]], atol=1e-14)
+
+
+@given(st.integers(1, 40), st.integers(1, 12), st.floats(0, 20), st.booleans(), dtypes, seeds)
+@eager
+def test_cholesky_qr_at_any_condition(on, rows, count, digits, has_twins, dtype, seed):
+    count = min(count, rows)
+    values = np.logspace(0, -digits, count)
+    stack = np.stack([with_values(values, rows, count, dtype, seed + k) for k in range(3)])
+    if has_twins:
+        stack[0], stack[1, :, -1], stack[2, :, 0] = 0, stack[1, :, 0], 0
+    basis, eps = host(cholesky_q(on.array(stack))) * np.float64(1), np.finfo(dtype).eps
+    assert np.abs(basis.conj().mT @ basis - np.eye(count)).max() < 10 * eps
+    assert np.abs(basis @ np.triu(basis.conj().mT @ stack) - stack).max() < 30 * eps
+
+
+@pytest.mark.parametrize("exact", [False, True])
+def test_a_long_constant_matrix_split_beyond_its_rank(on, exact):
+    matrix = np.full((170_000, 3), 0.7, "float32")
+    basis, rest = analyse(on.array(matrix), Limit(1e-5, 249_900.0, exact=exact)).split(3)
+    assert on.holds(basis, "float32")
+    assert error(host(basis).astype(float) @ host(rest), matrix) < 3e-6
 
 
 def test_the_exact_path_in_blocks(on, monkeypatch):

@@ -1,6 +1,7 @@
 """One thin adapter per array library, and the registry that finds it."""
 
 from trring_backends._adapter import Array, Backend, Device, DType, dtype_name
+from trring_backends._compilers import is_compiling, uncompiled
 from trring_backends._registry import available, find, get, register
 
 __all__ = [
@@ -12,5 +13,7 @@ __all__ = [
     "dtype_name",
     "find",
     "get",
+    "is_compiling",
     "register",
+    "uncompiled",
 ]

@@ -4,6 +4,7 @@ import math
 import warnings
 from collections.abc import Callable, Iterator, Sequence
 from contextlib import contextmanager
+from contextvars import ContextVar
 from functools import lru_cache
 from typing import Any, TypeAlias, TypeVar
 
@@ -25,6 +26,7 @@ CACHE_BLOCK = 2**19
 LAUNCH_BLOCK = 2**22
 # From so many matrices on, a loop over them on the host is slow enough to warn of.
 _MANY_MATRICES = 256
+_is_unchecked = ContextVar("is_unchecked", default=False)
 
 
 @lru_cache(maxsize=None, typed=True)
@@ -99,6 +101,10 @@ class Backend:
         """Return the ``r`` of a QR factorisation, without forming ``q`` where that is possible."""
         return self.qr(matrix)[1]
 
+    def has_stacked_qr(self, stack: Array) -> bool:
+        """Tell whether ``q`` is formed for a whole stack at once. CUDA takes a call for each."""
+        return True
+
     def einsum(self, subscripts: str, *operands: Array) -> Array:
         """Contract the operands, pair by pair in a good order."""
         return einsum_by_matmul(self.xp, subscripts, *operands)
@@ -114,7 +120,7 @@ class Backend:
                     raise
             else:
                 # Some drivers report a failure only by returning NaN.
-                if self.run(_all_finite, list(factors)):
+                if _is_unchecked.get() or self.run(_all_finite, list(factors)):
                     return factors
         if math.prod(matrix.shape[:-2]) >= _MANY_MATRICES:
             message = (
@@ -218,6 +224,14 @@ class Backend:
         The function reads no values. Its integers, strings and tuples count as constants.
         """
         return function(self, *arguments)
+
+    def run_unchecked(self, function: Callable[..., Result], *arguments: Any) -> Result:
+        """Like `run`, but no factorisation waits for the device. The caller looks out for NaN."""
+        token = _is_unchecked.set(True)
+        try:
+            return self.run(function, *arguments)
+        finally:
+            _is_unchecked.reset(token)
 
     def over_stack(
         self, function: Callable[[Array], tuple[Array, ...]], stack: Array

@@ -30,6 +30,9 @@ class CuPyBackend(Backend):
     def triangle(self, matrix: Array) -> Array:
         return cupy.linalg.qr(matrix, mode="r")
 
+    def has_stacked_qr(self, stack: Array) -> bool:
+        return False
+
     def einsum(self, subscripts: str, *operands: Array) -> Array:
         return cupy.einsum(subscripts, *operands, optimize=True)
 

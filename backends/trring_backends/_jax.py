@@ -33,6 +33,9 @@ class JaxBackend(Backend):
     def triangle(self, matrix: Array) -> Array:
         return jnp.linalg.qr(matrix, mode="r")
 
+    def has_stacked_qr(self, stack: Array) -> bool:
+        return bool(jax.default_backend() != "gpu")
+
     def einsum(self, subscripts: str, *operands: Array) -> Array:
         return jnp.einsum(subscripts, *operands, precision="highest")
 

@@ -56,7 +56,7 @@ def get(name_or_array: Any) -> Backend:
     >>> get(np.ones(3))
     <backend 'numpy'>
     """
-    if backend := find(name_or_array):
+    if backend := _by_type.get(type(name_or_array)) or find(name_or_array):
         return backend
     if isinstance(name_or_array, Backend):
         return name_or_array

@@ -93,6 +93,9 @@ class TorchBackend(Backend):
             q, r = driver(matrix)
         return q, r
 
+    def has_stacked_qr(self, stack: Array) -> bool:
+        return not stack.is_cuda
+
     def einsum(self, subscripts: str, *operands: Array) -> Array:
         return torch.einsum(subscripts, *operands)
 
@@ -150,6 +153,9 @@ class TorchBackend(Backend):
 
     @contextmanager
     def scope(self, array: Array) -> Iterator[None]:
+        if torch.compiler.is_compiling():
+            yield  # A compiled graph has one setting, which is its owner's.
+            return
         with super().scope(array), ExitStack() as stack:
             if _may_lose_precision(array):
                 stack.enter_context(_full_precision)
@@ -159,6 +165,8 @@ class TorchBackend(Backend):
             yield
 
     def is_traced(self, array: Array) -> bool:
+        if torch.compiler.is_compiling():
+            return True
         # torch.func (vmap, grad) has no public test for the tensors that it wraps.
         return bool(array.is_meta or torch._C._functorch.is_functorch_wrapped_tensor(array))
 

@@ -14,8 +14,9 @@ from trring._kernels.arguments import as_amount, as_integer, as_max_rank, as_rto
 from trring._kernels.arrays import size, to_host
 from trring._kernels.effort import Deadline
 from trring._kernels.info import Info
-from trring._kernels.inputs import as_array, convert, require_untraced
+from trring._kernels.inputs import as_array, convert
 from trring._kernels.options import BasicOptions
+from trring._kernels.tracing import eager_if_needed, require_untraced
 from trring_backends import Array, Device
 
 
@@ -41,6 +42,7 @@ def decompose_batch(
 def decompose_batch(
     xs: Array, *, return_info: bool, **options: Unpack[_Options]
 ) -> RingBatch | tuple[RingBatch, Info]: ...
+@eager_if_needed
 def decompose_batch(
     xs: Array,
     *,

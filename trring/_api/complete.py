@@ -1,7 +1,6 @@
 """`complete`: a ring from some of an array's entries."""
 
 import math
-import warnings
 from collections.abc import Sequence
 from typing import Any, Literal, Unpack, overload
 
@@ -19,7 +18,7 @@ from trring._kernels.arrays import HostArray, namespace, take, zeros
 from trring._kernels.compressed import abridged
 from trring._kernels.effort import Deadline
 from trring._kernels.info import Info
-from trring._kernels.inputs import as_array, as_dense, require_untraced, without_mask
+from trring._kernels.inputs import as_array, as_dense, without_mask
 from trring._kernels.options import SearchOptions
 from trring._kernels.progress import progress_bar
 from trring._kernels.scaling import (
@@ -30,6 +29,7 @@ from trring._kernels.scaling import (
     times_power_of_two,
 )
 from trring._kernels.tolerance import Tolerance, default_rtol, warn
+from trring._kernels.tracing import eager_if_needed, require_untraced
 from trring._ring.ring import TensorRing
 from trring_backends import Array, Device
 
@@ -54,6 +54,7 @@ def complete(
 def complete(
     x: Array, mask: Array = None, *, return_info: bool, **options: Unpack[_Options]
 ) -> TensorRing | tuple[TensorRing, Info]: ...
+@eager_if_needed
 def complete(
     x: Array,
     mask: Array = None,
@@ -273,8 +274,8 @@ def _warn_of_empty_slices(shape: tuple[int, ...], indices: HostArray) -> None:
             named = f"index {empty[0]}" if len(empty) == 1 else f"indices {abridged(tuple(empty))}"
             places.append(f"{named} of axis {axis}")
     if places:
-        warnings.warn(
+        warn(
             f"Nothing is observed at {' or at '.join(places)}. Each such slice is filled with the "
             "mean of the slices along its axis.",
-            stacklevel=3,
+            UserWarning,
         )

@@ -12,6 +12,7 @@ from trring._kernels.info import Info, with_info
 from trring._kernels.inputs import as_dense
 from trring._kernels.options import TimedOptions
 from trring._kernels.progress import progress_bar
+from trring._kernels.tracing import eager_if_needed
 from trring_backends import Array, Device
 
 
@@ -31,6 +32,7 @@ def compress(
 def compress(
     x: Array, *, rtol: float | None, return_info: bool, **options: Unpack[TimedOptions]
 ) -> TensorNetwork | tuple[TensorNetwork, Info]: ...
+@eager_if_needed
 def compress(
     x: Array,
     *,

@@ -24,12 +24,13 @@ from trring._kernels.arrays import HostArray
 from trring._kernels.effort import Deadline
 from trring._kernels.indices import as_indices
 from trring._kernels.info import Info, with_info
-from trring._kernels.inputs import as_array, place, require_together, require_untraced
+from trring._kernels.inputs import as_array, place, require_together
 from trring._kernels.integers import divisors
 from trring._kernels.options import CommonOptions
 from trring._kernels.progress import Report, progress_bar
 from trring._kernels.scaling import is_in_range, largest_magnitude
 from trring._kernels.tolerance import Tolerance, warn
+from trring._kernels.tracing import eager_if_needed, require_untraced
 from trring._ring.ring import TensorRing, require_ring
 from trring_backends import Array, Device
 
@@ -87,6 +88,7 @@ def cross(
     return_info: bool,
     **options: Unpack[_Options],
 ) -> TensorRing | tuple[TensorRing, Info]: ...
+@eager_if_needed
 def cross(
     function: Callable[[Array], Array],
     shape: Sequence[int],
@@ -194,6 +196,7 @@ def elementwise(
     return_info: bool,
     **options: Unpack[_Options],
 ) -> TensorRing | tuple[TensorRing, Info]: ...
+@eager_if_needed
 def elementwise(
     function: Callable[..., Array],
     *rings: TensorRing,

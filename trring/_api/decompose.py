@@ -10,9 +10,9 @@ from trring._fitting.optimize import optimize
 from trring._kernels.arguments import as_choice, as_max_rank, as_rtol, as_seed
 from trring._kernels.effort import Deadline
 from trring._kernels.info import Info, with_info
-from trring._kernels.inputs import require_untraced
 from trring._kernels.options import SearchOptions
 from trring._kernels.progress import progress_bar
+from trring._kernels.tracing import eager_if_needed, require_untraced
 from trring._ring.ring import TensorRing
 from trring._svd import paper
 from trring._svd.auto import RingSearch, auto, searched
@@ -45,6 +45,7 @@ def decompose(
 def decompose(
     x: Array, *, return_info: bool, **options: Unpack[_Options]
 ) -> TensorRing | tuple[TensorRing, Info]: ...
+@eager_if_needed
 def decompose(
     x: Array,
     *,

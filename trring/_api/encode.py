@@ -16,9 +16,11 @@ from trring._files.native.notes import notes_on, opened
 from trring._files.native.streams import MAX_BYTES
 from trring._files.selection import choose
 from trring._kernels.progress import progress_bar
+from trring._kernels.tracing import eager_if_needed
 from trring_backends import Array, Device, dtype_name
 
 
+@eager_if_needed
 def encode(
     x: Any,
     *,
@@ -84,6 +86,7 @@ def encode(
     return file.getvalue()
 
 
+@eager_if_needed
 def decode(
     data: bytes,
     *,

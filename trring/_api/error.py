@@ -11,8 +11,9 @@ from trring._chunked.source import as_source, is_chunked
 from trring._graph.network import TensorNetwork
 from trring._kernels.arrays import like
 from trring._kernels.compressed import Compressed, in_one_format
-from trring._kernels.inputs import require_together, require_untraced
+from trring._kernels.inputs import require_together
 from trring._kernels.tiles import dense_error
+from trring._kernels.tracing import eager_if_needed, require_untraced
 from trring._operator.operator import RingOperator
 from trring._ring.ring import TensorRing
 from trring_backends import Array
@@ -24,6 +25,7 @@ def relative_error(approx: RingBatch, x: Any, *, max_memory: float | None = None
 def relative_error(
     approx: TensorRing | TensorNetwork | RingOperator, x: Any, *, max_memory: float | None = None
 ) -> float: ...
+@eager_if_needed
 def relative_error(approx: Compressed, x: Any, *, max_memory: float | None = None) -> Any:
     """Measure ``‖approx − x‖ / ‖x‖`` in the Frobenius norm, without forming all of ``approx``.
 

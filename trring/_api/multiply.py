@@ -8,6 +8,7 @@ from trring._cores.factored import Goal
 from trring._kernels.info import Info, with_info
 from trring._kernels.options import CommonOptions
 from trring._kernels.progress import progress_bar
+from trring._kernels.tracing import eager_if_needed
 from trring._ring.ring import TensorRing, require_ring
 from trring_backends import Device
 
@@ -32,6 +33,7 @@ def multiply(
 def multiply(
     a: TensorRing, b: TensorRing, *, return_info: bool, **options: Unpack[_Options]
 ) -> TensorRing | tuple[TensorRing, Info]: ...
+@eager_if_needed
 def multiply(
     a: TensorRing,
     b: TensorRing,

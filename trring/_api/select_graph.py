@@ -18,6 +18,7 @@ from trring._kernels.info import Info, with_info
 from trring._kernels.inputs import as_dense
 from trring._kernels.options import SearchOptions
 from trring._kernels.progress import progress_bar
+from trring._kernels.tracing import eager_if_needed
 from trring._ring.ring import TensorRing
 from trring_backends import Array, Device
 
@@ -47,6 +48,7 @@ def select_graph(
 def select_graph(
     source: Array | TensorRing | TensorNetwork, *, return_info: bool, **options: Unpack[_Options]
 ) -> TensorNetwork | tuple[TensorNetwork, Info]: ...
+@eager_if_needed
 def select_graph(
     source: Array | TensorRing | TensorNetwork,
     *,

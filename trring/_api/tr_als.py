@@ -11,14 +11,10 @@ from trring._kernels.arguments import as_amount, as_positive, as_ranks, as_rtol,
 from trring._kernels.arrays import detached
 from trring._kernels.effort import Deadline
 from trring._kernels.info import Info, with_info
-from trring._kernels.inputs import (
-    as_dense,
-    convert,
-    require_together,
-    require_untraced,
-)
+from trring._kernels.inputs import as_dense, convert, require_together
 from trring._kernels.options import BasicOptions
 from trring._kernels.progress import progress_bar
+from trring._kernels.tracing import eager_if_needed, require_untraced
 from trring._ring.ring import TensorRing, require_ring
 from trring_backends import Array, Device
 
@@ -48,6 +44,7 @@ def tr_als(
 def tr_als(
     x: Any, ranks: int | Sequence[int], *, return_info: bool, **options: Unpack[_Options]
 ) -> TensorRing | tuple[TensorRing, Info]: ...
+@eager_if_needed
 def tr_als(
     x: Any,
     ranks: int | Sequence[int],

@@ -18,9 +18,10 @@ from trring._kernels.arguments import (
     as_start,
 )
 from trring._kernels.info import Info, with_info
-from trring._kernels.inputs import as_dense, require_memory, require_untraced
+from trring._kernels.inputs import as_dense, require_memory
 from trring._kernels.options import FixedRankOptions
 from trring._kernels.progress import progress_bar
+from trring._kernels.tracing import eager_if_needed, require_untraced
 from trring._ring.ring import TensorRing
 from trring._svd import fixed, paper
 from trring._svd.problem import Candidate, Problem, scaled_problem
@@ -47,6 +48,7 @@ def tr_svd(
 def tr_svd(
     x: Array, *, return_info: bool, **options: Unpack[_Options]
 ) -> TensorRing | tuple[TensorRing, Info]: ...
+@eager_if_needed
 def tr_svd(
     x: Array,
     *,
@@ -136,6 +138,7 @@ def tr_svd(
     return with_info(TensorRing._of(cores), info, return_info)
 
 
+@eager_if_needed
 def interaction_ranks(
     x: Array, *, rtol: float | None = None, backend: Any = None, device: Device = None
 ) -> tuple[int, ...]:

@@ -31,11 +31,12 @@ from trring._kernels.container import scoped
 from trring._kernels.guarantee import passes
 from trring._kernels.indices import as_axes, as_positions
 from trring._kernels.info import Info
-from trring._kernels.inputs import require_together, require_untraced
+from trring._kernels.inputs import require_together
 from trring._kernels.options import FixedRankOptions
 from trring._kernels.progress import progress_bar
 from trring._kernels.scalars import as_scalars
 from trring._kernels.tolerance import Tolerance
+from trring._kernels.tracing import eager_if_needed, require_untraced
 from trring._ring.ring import TensorRing
 from trring_backends import Array, Device
 
@@ -120,6 +121,7 @@ class RingBatch(RingFormat):
     def round(
         self, rtol: float | None = None, *, return_info: bool, **options: Unpack[FixedRankOptions]
     ) -> "RingBatch | tuple[RingBatch, Info]": ...
+    @eager_if_needed
     def round(
         self,
         rtol: float | None = None,

@@ -27,9 +27,10 @@ from trring._graph.network import TensorNetwork
 from trring._kernels import margins
 from trring._kernels.arrays import HostArray
 from trring._kernels.container import Container
-from trring._kernels.inputs import convert, require_untraced, without_mask
+from trring._kernels.inputs import convert, without_mask
 from trring._kernels.progress import Report, silent
 from trring._kernels.scaling import require_finite
+from trring._kernels.tracing import require_untraced
 from trring._ring.ring import TensorRing
 
 T = TypeVar("T")

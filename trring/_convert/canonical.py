@@ -35,6 +35,7 @@ from trring._kernels.integers import ceil_divide, divisors
 from trring._kernels.options import SearchOptions
 from trring._kernels.progress import Report
 from trring._kernels.scaling import exponents_of, log2_peak, require_finite, times_power_of_two
+from trring._kernels.tracing import eager_if_needed
 from trring._ring.ring import TensorRing
 from trring_backends import Array, Backend, Device
 
@@ -72,6 +73,7 @@ def from_cp(
     return_info: bool,
     **options: Unpack[_Options],
 ) -> TensorRing | tuple[TensorRing, Info]: ...
+@eager_if_needed
 def from_cp(
     factors: Sequence[Array],
     weights: Array = None,

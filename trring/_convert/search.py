@@ -13,8 +13,8 @@ from trring._cores.factored import Goal, Rounded, Sequential, checked_ring
 from trring._kernels.arrays import detached, size
 from trring._kernels.effort import Deadline
 from trring._kernels.info import Info, with_info
-from trring._kernels.inputs import require_untraced
 from trring._kernels.progress import Report, progress_bar
+from trring._kernels.tracing import require_untraced
 from trring._ring.ring import TensorRing
 
 Choice = TypeVar("Choice")

@@ -12,6 +12,7 @@ from trring._kernels.info import Info
 from trring._kernels.integers import divisors
 from trring._kernels.options import SearchOptions
 from trring._kernels.progress import Report
+from trring._kernels.tracing import eager_if_needed
 from trring._ring.ring import TensorRing, require_closed_chain
 from trring_backends import Array, Device
 
@@ -28,6 +29,7 @@ def from_tt(
 def from_tt(
     cores: Iterable[Array], *, return_info: bool, **options: Unpack[SearchOptions]
 ) -> TensorRing | tuple[TensorRing, Info]: ...
+@eager_if_needed
 def from_tt(
     cores: Iterable[Array],
     *,

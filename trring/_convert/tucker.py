@@ -12,7 +12,7 @@ from trring._cores.factored import Goal, Rounded, Sequential
 from trring._kernels.arrays import detached, namespace, unfold
 from trring._kernels.container import adopt
 from trring._kernels.info import Info
-from trring._kernels.inputs import as_dense, promoted, require_together, require_untraced
+from trring._kernels.inputs import as_dense, promoted, require_together
 from trring._kernels.options import SearchOptions
 from trring._kernels.progress import Report
 from trring._kernels.scaling import (
@@ -23,6 +23,7 @@ from trring._kernels.scaling import (
     spread,
     times_power_of_two,
 )
+from trring._kernels.tracing import eager_if_needed, require_untraced
 from trring._ring.ring import TensorRing
 from trring._svd.auto import searched
 from trring._svd.problem import scaled_problem
@@ -52,6 +53,7 @@ def from_tucker(
 def from_tucker(
     core: Array, factors: Iterable[Array], *, return_info: bool, **options: Unpack[SearchOptions]
 ) -> TensorRing | tuple[TensorRing, Info]: ...
+@eager_if_needed
 def from_tucker(
     core: Array,
     factors: Iterable[Array],

@@ -6,9 +6,9 @@ from dataclasses import replace
 import trring_backends as backends
 from trring._cores.contraction import Cores
 from trring._cores.factored import Goal, RingCores, Rounded
-from trring._kernels.arrays import epsilon, like, zeros
+from trring._kernels.arrays import epsilon, zeros
 from trring._kernels.guarantee import is_zero, measured
-from trring._kernels.inputs import in_double
+from trring._kernels.inputs import in_double, in_dtype_of
 from trring._kernels.tolerance import Tolerance, default_rtol
 from trring_backends import Array
 
@@ -19,11 +19,8 @@ def widened(cores: Cores) -> list[Array]:
 
 
 def narrowed(cores: Cores, model: Array) -> list[Array]:
-    """Undo `widened`. What is out of range overflows or underflows, for a check to find."""
-    backend = backends.get(model)
-    if backends.get(cores[0]) is backend:
-        return [backend.xp.astype(core, model.dtype, copy=False) for core in cores]
-    return [like(model, core) for core in cores]
+    """Undo `widened`."""
+    return [in_dtype_of(model, core) for core in cores]
 
 
 def with_noise(cores: Cores) -> tuple[list[Array], float]:

@@ -23,10 +23,11 @@ from trring._cores.sweep import ChooseBasis, at_most, cut_count, fixed_cut, trun
 from trring._kernels import margins
 from trring._kernels.arguments import as_fixed_ranks
 from trring._kernels.arrays import epsilon, fused, rotated, to_host, zeros
-from trring._kernels.inputs import require_memory, require_untraced
+from trring._kernels.inputs import require_memory
 from trring._kernels.integers import thinnest
 from trring._kernels.scaling import energy
 from trring._kernels.tolerance import allowed_fraction, default_rtol
+from trring._kernels.tracing import require_untraced
 from trring._linalg.truncation import Limit, analyse
 from trring_backends import Array, Backend
 

@@ -13,9 +13,10 @@ from trring._cores.orthogonalization import balanced
 from trring._cores.precision import rounded_and_narrowed, widened, with_noise
 from trring._cores.rounding import round_cores
 from trring._kernels.arrays import epsilon, namespace, rotated, size, zeros
-from trring._kernels.inputs import require_memory, require_untraced
+from trring._kernels.inputs import require_memory
 from trring._kernels.scaling import energy, is_in_range, largest_magnitude, quotient, spread
 from trring._kernels.tolerance import Tolerance, default_rtol
+from trring._kernels.tracing import require_untraced
 from trring._linalg.truncation import Limit, PlainSvd
 from trring_backends import Array
 

@@ -10,7 +10,8 @@ import numpy as np
 import trring_backends as backends
 from trring._kernels.arrays import HostArray, is_complex, spans
 from trring._kernels.effort import Exhausted
-from trring._kernels.inputs import as_array, convert, require_untraced
+from trring._kernels.inputs import as_array, convert
+from trring._kernels.tracing import require_untraced
 from trring_backends import Array, Device
 
 # The integers in one batch of indices, which bounds the memory that the function works in.

@@ -6,7 +6,7 @@ from typing import NamedTuple, Protocol
 
 from trring._cores.contraction import Cores, ranks_of, shape_of
 from trring._fitting.environments import as_core, as_rows, grams, overlap_work
-from trring._kernels.arrays import conj, epsilon, fused, rotated
+from trring._kernels.arrays import conj, epsilon, fused, rotated, to_host
 from trring._kernels.integers import thinnest
 from trring._linalg.normal_equations import damped, divide
 from trring_backends import Array, Backend
@@ -81,11 +81,10 @@ def sweeps(
             current[k], gain, captured = _step(current[k], gram, projection, relaxation, damping)
             gains.append(gain)
         cores, has_measured = rotated(current, -shift), measured < norm_squared
-        squared_error = (
-            squared_error - float(sum(gains)) if has_measured else measured - float(captured)
-        )
+        gained, captured, terms = to_host(_summary(gains, captured, current[-1], gram)).tolist()
+        squared_error = squared_error - gained if has_measured else measured - captured
         # Rounding is relative to the ring's terms, which cancel if its ranks are too high.
-        terms = max(norm_squared, float(_terms(current[-1], gram)))
+        terms = max(norm_squared, terms)
         if squared_error < _TRUSTED_UNITS * eps * terms * math.sqrt(measured / norm_squared):
             spend(target.error_work(ranks_of(cores)))
             squared_error = measured = target.squared_error(cores)
@@ -151,7 +150,10 @@ def _step(
 
 
 @fused
-def _terms(backend: Backend, core: Array, gram: Array) -> Array:
-    """Return the squared norm that the ring would have if no terms of this core cancelled."""
+def _summary(
+    backend: Backend, gains: list[Array], captured: Array, core: Array, gram: Array
+) -> Array:
+    """Stack a sweep's gain, ``captured``, and the squared norm if no terms of a core cancelled."""
     xp = backend.xp
-    return xp.sum(xp.abs(core) ** 2) * xp.mean(xp.abs(xp.linalg.diagonal(gram)))
+    terms = xp.sum(xp.abs(core) ** 2) * xp.mean(xp.abs(xp.linalg.diagonal(gram)))
+    return xp.stack([sum(gains), captured, terms])

@@ -1,6 +1,7 @@
 """``decompose(method="optimize")``: the rank search, on a compressed copy of a dense array."""
 
 import math
+from collections.abc import Callable
 from dataclasses import replace
 
 import trring_backends as backends
@@ -18,10 +19,16 @@ from trring._svd.problem import Candidate, Problem
 from trring._svd.shrink import shrink
 
 
-def optimize(problem: Problem, report: Report, work: float = DEFAULT_WORK) -> Candidate:
+def optimize(
+    problem: Problem,
+    report: Report,
+    work: float = DEFAULT_WORK,
+    is_outdone: Callable[[int, float], bool] = lambda storage, relative_error: False,
+) -> Candidate:
     """Return the smallest ring found whose error is verified, and at worst that of `auto`.
 
-    The search stops at the problem's deadline, or without one after ``work`` multiplications.
+    The search stops at the problem's deadline, or without one after ``work`` multiplications. It
+    also stops if a growing ring ``is_outdone`` by a rival of the caller's.
     """
     effort, backend = Effort(problem.deadline, work), backends.get(problem.x)
     first = auto(problem, report)
@@ -42,11 +49,12 @@ def optimize(problem: Problem, report: Report, work: float = DEFAULT_WORK) -> Ca
         budget.allowed if is_within else first.squared_error - shrunk.squared_error,
     )
 
-    def show(fit: Fit) -> None:
-        report(budget.storage(fit), problem.relative(fit.squared_error + shrunk.squared_error))
+    def figures(fit: Fit) -> tuple[int, float]:
+        return budget.storage(fit), problem.relative(fit.squared_error + shrunk.squared_error)
 
     target = DenseTarget(inner.x, energy(inner.x))
-    for fit in RankSearch(target, budget, start, effort, problem.seed, show).run():
+    watchers = (lambda fit: report(*figures(fit))), (lambda fit: is_outdone(*figures(fit)))
+    for fit in RankSearch(target, budget, start, effort, problem.seed, *watchers).run():
         lifted = shrunk.lift(Candidate(fit.cores, math.inf, None))
         moved = (backend.asarray(core, device=backend.device(problem.x)) for core in lifted.cores)
         found = replace(lifted, cores=tuple(moved))

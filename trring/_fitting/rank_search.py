@@ -83,9 +83,16 @@ class Budget:
         return max(fit.squared_error, self.allowed), self.storage(fit)
 
 
+class _Outdone(Exception):
+    """No fitted ring is going to be of use."""
+
+
 @dataclass
 class RankSearch:
-    """Looks for rings that beat ``start``, and reports the best after each fit."""
+    """Looks for rings that beat ``start``, and reports the best after each fit.
+
+    It ends early if a ring that it grows ``is_outdone`` by a rival of the caller's.
+    """
 
     target: Target
     budget: Budget
@@ -93,6 +100,7 @@ class RankSearch:
     effort: Effort
     seed: int
     report: Callable[[Fit], None] = lambda fit: None
+    is_outdone: Callable[[Fit], bool] = lambda fit: False
 
     def __post_init__(self) -> None:
         self._found, self._share = [self.start], SETTINGS.start_share
@@ -103,6 +111,11 @@ class RankSearch:
         """Return the rings found, the best first. Their errors are estimates."""
         with suppress(Exhausted):
             self._prune(self._converge(self.start.cores, self.budget.allowed))
+        with suppress(_Outdone):
+            self._search_on()
+        return self._found[:0:-1]
+
+    def _search_on(self) -> None:
         self._share, given = 1.0, self._found[-1]
         while True:
             best = self._found[-1]
@@ -113,7 +126,6 @@ class RankSearch:
         if self._found[-1] is given:
             with suppress(Exhausted):
                 self._local_search(given)
-        return self._found[:0:-1]
 
     @property
     def _cap(self) -> float:
@@ -151,6 +163,8 @@ class RankSearch:
         cores = resizing.random_cores(self._like, self._shape, [1] * len(bonds), norm, self._rng)
         fit, cap = self._widen(self._converge(cores), bonds, 0.0), 0.0
         while not self._is_within(fit) and cap < max_storage:
+            if self.is_outdone(fit):
+                raise _Outdone
             wide = self._widen(fit, bonds, SETTINGS.growth)
             if wide.ranks == fit.ranks:
                 return wide

@@ -32,6 +32,7 @@ from trring._kernels.arrays import (
 from trring._kernels.integers import thinnest
 from trring._kernels.tolerance import default_rtol
 from trring._linalg.normal_equations import damped, divide, lower_root
+from trring._linalg.spectrum import tails
 from trring._svd.allocation import storage_per_rank
 from trring_backends import Array
 
@@ -108,15 +109,15 @@ def narrowing_losses(cores: Cores) -> list[HostArray]:
 
 def _losses_from_left(cores: Cores) -> list[HostArray]:
     shift = thinnest(ranks_of(cores))
-    current, losses = list(rotated(cores, shift)), []
+    current, energies = list(rotated(cores, shift)), []
     for k, gram in enumerate(grams(current)):
         xp, rank = namespace(gram), current[k].shape[2]
         _, rows, gram = _by_importance(current[k], gram)
         # A triangular root orthogonalises each direction against the more important ones.
         parts = xp.reshape(rows @ lower_root(gram), (rows.shape[0], rank, -1))
-        energies = to_host(xp.sum(xp.abs(parts) ** 2, axis=(0, 2)))
-        losses.append(np.append(np.cumsum(energies[::-1])[::-1], 0.0))
-    return list(rotated(losses, -shift - 1))
+        energies.append(xp.sum(xp.abs(parts) ** 2, axis=(0, 2)))
+    ends = np.cumsum([bond.shape[0] for bond in energies[:-1]], dtype=int)
+    return list(map(tails, rotated(np.split(to_host(xp.concat(energies)), ends), -shift - 1)))
 
 
 def narrowed(cores: Cores, ranks: Sequence[int]) -> list[Array]:

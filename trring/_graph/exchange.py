@@ -13,8 +13,8 @@ from trring._graph.rounding import capped
 from trring._graph.scaled import Approximation, Layout, ScaledNetwork, Transform, laid_out
 from trring._graph.tensor import Leg, Tensor
 from trring._kernels.guarantee import Factored, Outcome, Reduce, guaranteed
-from trring._kernels.inputs import require_untraced
 from trring._kernels.tolerance import Tolerance, allowed_fraction
+from trring._kernels.tracing import require_untraced
 from trring_backends import Array
 
 

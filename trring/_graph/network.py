@@ -29,6 +29,7 @@ from trring._kernels.indices import as_indices
 from trring._kernels.info import Info, with_info
 from trring._kernels.options import CommonOptions
 from trring._kernels.progress import progress_bar
+from trring._kernels.tracing import eager_if_needed
 from trring._ring.ring import TensorRing
 from trring_backends import Array, Device
 
@@ -145,6 +146,7 @@ class TensorNetwork(NetworkFormat):
     def round(
         self, rtol: float | None = None, *, return_info: bool, **options: Unpack[_RoundOptions]
     ) -> Self | tuple[Self, Info]: ...
+    @eager_if_needed
     def round(
         self,
         rtol: float | None = None,
@@ -191,6 +193,7 @@ class TensorNetwork(NetworkFormat):
             report(net.storage, error)
         return with_info(net, Info(error, method), return_info)
 
+    @eager_if_needed
     def insert_edge(
         self, u: int, v: int, *, rank: int | None = None, rtol: float | None = None
     ) -> "TensorNetwork":
@@ -225,6 +228,7 @@ class TensorNetwork(NetworkFormat):
         step = partial(transform.insert_edge, u=u, v=v, rank=rank)
         return self._transformed(step, rtol, "insert_edge")
 
+    @eager_if_needed
     def delete_edge(self, u: int, v: int, *, rtol: float | None = None) -> "TensorNetwork":
         """Route an edge along another path between its ends, and round.
 
@@ -255,6 +259,7 @@ class TensorNetwork(NetworkFormat):
         u, v = as_edge((u, v), len(self._cores))
         return self._transformed(partial(transform.delete_edge, u=u, v=v), rtol, "delete_edge")
 
+    @eager_if_needed
     def to_graph(self, edges: Iterable[Edge], *, rtol: float | None = None) -> "TensorNetwork":
         """Return the same array with no edges but the given ones.
 

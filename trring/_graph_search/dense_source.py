@@ -11,8 +11,8 @@ from trring._graph.network import TensorNetwork
 from trring._graph.rounding import capped
 from trring._graph.scaled import Approximation, ScaledNetwork, ring_nodes
 from trring._kernels.effort import Deadline
-from trring._kernels.inputs import require_untraced
 from trring._kernels.tolerance import Tolerance, allowed_fraction
+from trring._kernels.tracing import require_untraced
 from trring._svd.auto import searched
 from trring._svd.problem import Candidate, Problem, scaled_problem
 from trring_backends import Array

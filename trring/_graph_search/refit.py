@@ -42,6 +42,8 @@ def grow(search: GraphSearch, x: Array, effort: Effort, seed: int) -> None:
         current = fitter.fit(ScaledNetwork.of(vectors, x.ndim))
         while current.relative_error > search.tolerance:
             net, smallest = current.net, search.result.net.storage
+            if search.outdoes(net.storage, current.relative_error):
+                return
             wider = {p: widened(net, _wider(net, p), rng) for p in combinations(range(x.ndim), 2)}
             trials = [fitter.sweep(w, 2 * p) for p, w in wider.items() if w.storage < smallest]
             if not trials:

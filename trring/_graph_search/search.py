@@ -32,11 +32,15 @@ _ESTIMATE_WORK = 5e6
 
 @dataclass(frozen=True)
 class Settings:
-    """The search by moves."""
+    """The search by moves, and its comparison with fits."""
 
     reference_share: float = 1 / 8  # Of the tolerance, for each move, so that many moves fit.
     max_growth: float = 2.0  # A route that multiplies the storage by more seldom wins it back.
     patience: int = 4  # Failures in a row. The moves come best first, so later ones are no better.
+    # A growing fit may jump to an exact structure until its error is this low. From there it is
+    # given up, if it stores so many times more than the best net does at the same error.
+    settled_error: float = 1e-3
+    outdone_factor: float = 1.5
 
 
 SETTINGS = Settings()
@@ -84,6 +88,16 @@ class GraphSearch:
         self.best = candidate
         self.report(candidate.net.storage, candidate.relative_error)
         return True
+
+    def outdoes(self, storage: int, relative_error: float) -> bool:
+        """Tell whether a growing fit has fallen too far behind the best net to catch up."""
+        if not self.tolerance < relative_error < SETTINGS.settled_error:
+            return False
+        best = self.result.net
+        if self.cost(best) > best.storage:  # It is above a cap, so a fit may be the only way.
+            return False
+        rival = round_unverified(best, relative_error)
+        return storage > SETTINGS.outdone_factor * rival.storage
 
     def offer(self, reference: ScaledNetwork) -> bool:
         """Round a reference as far as it may be, and `keep` that."""

@@ -38,6 +38,7 @@ class Settings:
     ring_work: float = DEFAULT_WORK  # As in `decompose`, so that the same ring is found.
     second_ring_work: float = DEFAULT_WORK / 4  # If the first ring was of no use.
     refit_work: float = DEFAULT_WORK / 2  # For growth and for refits, half an allowance each.
+    outdone_refit_work: float = DEFAULT_WORK / 16  # For refits, if fits have proved to be no match.
 
 
 SETTINGS = Settings()
@@ -69,18 +70,16 @@ def _run_stages(source: DenseSource, search: GraphSearch) -> None:
     search.improve(reference, Effort(deadline.part(1 / 6), SETTINGS.moves_work))
     search.keep(search.result._replace(net=pruned(search.result.net)))
 
-    def show(storage: int, error: float) -> None:
-        best, best_error = search.result
-        search.report(*min((storage, error), (best.storage, best_error)))
-
-    work = SETTINGS.ring_work
+    work, outdone = SETTINGS.ring_work, []
     for axes in dict.fromkeys([natural, _as_cycle(order)]):
         with suppress(Exhausted):
-            ring = _fitted_ring(source, axes, show, deadline.part(1 / 2), work)
+            ring, is_outdone = _fitted_ring(source, search, axes, deadline.part(1 / 2), work)
             work = SETTINGS.ring_work if search.keep(ring) else SETTINGS.second_ring_work
+            outdone.append(is_outdone)
+    work = SETTINGS.outdone_refit_work if outdone and all(outdone) else SETTINGS.refit_work
     grow(search, problem.x, Effort(deadline.part(1 / 2), SETTINGS.refit_work), problem.seed)
     deadline.require()
-    refit(search, problem.x, Effort(deadline, SETTINGS.refit_work), problem.seed)
+    refit(search, problem.x, Effort(deadline, work), problem.seed)
 
 
 def _trees(source: DenseSource, deadline: Deadline) -> tuple[Iterable[ScaledNetwork], Order]:
@@ -116,10 +115,20 @@ def _as_cycle(order: Order) -> Order:
 
 
 def _fitted_ring(
-    source: DenseSource, order: Order, report: Report, deadline: Deadline, work: float
-) -> Approximation:
-    """Fit a ring that passes through the axes in the given order."""
+    source: DenseSource, search: GraphSearch, order: Order, deadline: Deadline, work: float
+) -> tuple[Approximation, bool]:
+    """Fit a ring that passes through the axes in this order, and tell whether it was given up."""
+    was_outdone = False
+
+    def show(storage: int, error: float) -> None:
+        best, best_error = search.result
+        search.report(*min((storage, error), (best.storage, best_error)))
+
+    def is_outdone(storage: int, error: float) -> bool:
+        nonlocal was_outdone
+        return (was_outdone := search.outdoes(storage, error))
+
     permuted = Tensor.of(source.problem.x).arrange(*([axis] for axis in order))
     problem = replace(source.problem, x=backends.get(permuted).asarray(permuted), deadline=deadline)
-    ring = source.as_scaled(optimize(problem, report, work))
-    return ring._replace(net=renumbered(ring.net, dict(enumerate(order))))
+    ring = source.as_scaled(optimize(problem, show, work, is_outdone))
+    return ring._replace(net=renumbered(ring.net, dict(enumerate(order)))), was_outdone

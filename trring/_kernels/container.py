@@ -8,6 +8,7 @@ import trring_backends as backends
 from trring._kernels.arrays import item_bytes, size
 from trring._kernels.inputs import FLOAT_DTYPES, as_array, common_dtype, convert, require_together
 from trring._kernels.scaling import require_finite
+from trring._kernels.tracing import eager_if_needed
 from trring_backends import Array, Device, DType, dtype_name
 
 P = ParamSpec("P")
@@ -123,6 +124,7 @@ def _flatten(container: Container) -> tuple[Any, Hashable]:
 def scoped(method: Callable[Concatenate[C, P], T]) -> Callable[Concatenate[C, P], T]:
     """Run on the device of the first argument's cores, at their full precision."""
 
+    @eager_if_needed
     @functools.wraps(method)
     def call(self: C, /, *arguments: P.args, **options: P.kwargs) -> T:
         with backends.get(self._cores[0]).scope(self._cores[0]):

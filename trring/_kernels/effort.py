@@ -36,8 +36,9 @@ class Deadline:
     """
 
     def __init__(self, max_time: Any = None, parent: "Deadline | None" = None) -> None:
-        seconds = math.inf if max_time is None else as_amount(max_time, "max_time", "10")
-        self._end, self.parent = time.monotonic() + seconds, parent
+        self._end, self.parent = math.inf, parent
+        if max_time is not None:
+            self._end = time.monotonic() + as_amount(max_time, "max_time", "10")
         self.stop_reason: StopReason = "finished"
 
     def __reduce__(self) -> tuple[Any, ...]:

@@ -11,7 +11,7 @@ from abc import ABC, abstractmethod
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass, replace
 from functools import partial
-from itertools import accumulate
+from itertools import accumulate, pairwise, starmap
 from typing import Any, Generic, Self, TypeVar
 
 import numpy as np
@@ -19,7 +19,7 @@ import numpy as np
 import trring_backends as backends
 from trring._kernels import margins
 from trring._kernels.arrays import HostArray, Lazy, epsilon, like, namespace, size, to_host
-from trring._kernels.inputs import in_double
+from trring._kernels.inputs import in_double, in_dtype_of
 from trring._kernels.scaling import count_non_finite, is_in_range
 from trring._kernels.tolerance import Tolerance, default_rtol
 from trring_backends import Array
@@ -31,6 +31,8 @@ Reduce = Callable[[list[Array]], list[Array]]
 _SKETCH_ROWS, _FEW_ENTRIES = 16, 2048
 # A partial contraction is rescaled once it is this many bits away from 1.
 _DRIFT_BITS = 32
+# So many arrays are first contracted with no rescaling, which does if they end this near to 1.
+_FEW_ARRAYS, _PLAIN_BITS = 32, 256
 # The input is perturbed by this many roundings of the check, so that the effect stands out.
 _PERTURBATION_UNITS = 64
 # Where a few large terms cancel, each run is off by one random number, which may be small.
@@ -113,7 +115,7 @@ def guaranteed(
         # A tolerance of None would be double precision's, and keep the noise of single.
         rtol = tolerance.rounding if tolerance.rtol is None else tolerance.rtol
         outcome = compute(source.map(_widened), max(rtol - floor, rtol / 2), True)
-        outcome = replace(outcome, value=outcome.value.map(partial(_narrowed, source.arrays[0])))
+        outcome = replace(outcome, value=outcome.value.map(partial(in_dtype_of, source.arrays[0])))
         error, _ = measured(outcome.value, source, epsilon(tolerance.like))
     if tolerance.limit < floor and error <= max(tolerance.limit, tolerance.rounding):
         tolerance.warn_if_missed(floor, noise=floor)
@@ -176,13 +178,6 @@ def _widened(array: Array) -> Array:
     return in_double(array, detach=False)
 
 
-def _narrowed(model: Array, array: Array) -> Array:
-    """Undo `_widened`. What is out of range overflows or underflows, for the check to find."""
-    if backends.get(array) is backends.get(model):
-        return namespace(array).astype(array, model.dtype, copy=False)
-    return like(model, array)
-
-
 def _sketched(source: Factored, others: list[Factored], eps: float) -> list[HostArray]:
     """Estimate the distances of other values, and last the noise of computing with precision eps.
 
@@ -223,37 +218,54 @@ def _distances(
     reference: Factored, others: list[Factored], rng: np.random.Generator | None
 ) -> list[HostArray]:
     """Return the relative distance of each value: sketched, or with no ``rng`` exact."""
+    # Rescaling waits for the device at every axis, and a short sketch seldom needs it.
+    is_short = rng is not None and len(reference.arrays) <= _FEW_ARRAYS
+    columns, exponents = _contracted(reference, others, rng, rescales=not is_short)
+    if is_short and not np.all(np.abs(np.log2(np.abs(columns).max(axis=-1))) < _PLAIN_BITS):
+        columns, exponents = _contracted(reference, others, rng, rescales=True)
+    norm, distances = np.linalg.norm(columns[0], axis=-1), []
+    for column, exponent in zip(columns[1:], exponents[1:], strict=True):
+        factor = np.ldexp(1.0, np.clip(exponent - exponents[0], -1000, 1000))[..., None]
+        gap = np.linalg.norm(column * factor - columns[0], axis=-1)
+        distances.append(np.where(gap == 0, 0.0, gap / norm))
+    return distances
+
+
+def _contracted(
+    reference: Factored, others: list[Factored], rng: np.random.Generator | None, *, rescales: bool
+) -> tuple[HostArray, list[Any]]:
+    """Contract the values side by side. Return a short column for each, and its exponent."""
     exponents = [value.exponent for value in (reference, *others)]
 
     def reduce(matrices: list[Array]) -> list[Array]:
-        backend, xp = backends.get(matrices[0]), namespace(matrices[0])
-        rows, columns = matrices[0].shape[-2], sum(matrix.shape[-1] for matrix in matrices)
-        is_large = rows > _SKETCH_ROWS and sum(map(size, matrices)) > _FEW_ENTRIES
-        if is_large and rng and (columns > _SKETCH_ROWS or matrices[0].ndim > 2):
-            sketch = _drawn(matrices[0], (_SKETCH_ROWS, rows), _BYTE_VALUES, rng)
-            joined = xp.concat([sketch @ matrix for matrix in matrices], axis=-1)
-        else:
-            joined = xp.concat(matrices, axis=-1)
-            joined = backend.triangle(joined) if is_large and rows > columns else joined
-        peaks = to_host(xp.max(xp.abs(joined), axis=-2))
+        joined = _fewer_rows(matrices, rng)
         starts = [0, *accumulate(matrix.shape[-1] for matrix in matrices)]
-        parts = []
-        for k in range(len(matrices)):
-            span = slice(starts[k], starts[k + 1])
-            part, shift = joined[..., span], np.frexp(peaks[..., span].max(axis=-1))[1]
-            if np.abs(shift).max() > _DRIFT_BITS:
-                part = part * like(part, np.ldexp(1.0, -shift)[..., None, None])
-                exponents[k] = exponents[k] + shift
-            parts.append(part)
+        spans = list(starmap(slice, pairwise(starts)))
+        parts = [joined[..., span] for span in spans]
+        if rescales:
+            peaks = to_host(namespace(joined).max(namespace(joined).abs(joined), axis=-2))
+            for k, span in enumerate(spans):
+                shift = np.frexp(peaks[..., span].max(axis=-1))[1]
+                if np.abs(shift).max() > _DRIFT_BITS:
+                    parts[k] = parts[k] * like(joined, np.ldexp(1.0, -shift)[..., None, None])
+                    exponents[k] = exponents[k] + shift
         return parts
 
-    first, *columns = (backends.get(c).to_numpy(c)[..., 0] for c in reference.sweep(others, reduce))
-    norm, distances = np.linalg.norm(first, axis=-1), []
-    for column, exponent in zip(columns, exponents[1:], strict=True):
-        factor = np.ldexp(1.0, np.clip(exponent - exponents[0], -1000, 1000))[..., None]
-        gap = np.linalg.norm(column * factor - first, axis=-1)
-        distances.append(np.where(gap == 0, 0.0, gap / norm))
-    return distances
+    columns = reference.sweep(others, reduce)
+    backend = backends.get(columns[0])
+    return backend.to_numpy(backend.xp.stack(columns))[..., 0], exponents
+
+
+def _fewer_rows(matrices: list[Array], rng: np.random.Generator | None) -> Array:
+    """Put matrices side by side, and reduce their rows: by a sketch, or with no ``rng`` by QR."""
+    backend, xp = backends.get(matrices[0]), namespace(matrices[0])
+    rows, columns = matrices[0].shape[-2], sum(matrix.shape[-1] for matrix in matrices)
+    is_large = rows > _SKETCH_ROWS and sum(map(size, matrices)) > _FEW_ENTRIES
+    if is_large and rng and (columns > _SKETCH_ROWS or matrices[0].ndim > 2):
+        sketch = _drawn(matrices[0], (_SKETCH_ROWS, rows), _BYTE_VALUES, rng)
+        return xp.concat([sketch @ matrix for matrix in matrices], axis=-1)
+    joined = xp.concat(matrices, axis=-1)
+    return backend.triangle(joined) if is_large and rows > columns else joined
 
 
 def _residues(array: Array) -> HostArray:

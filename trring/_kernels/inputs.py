@@ -10,7 +10,15 @@ import numpy as np
 from array_api_compat import is_dask_array
 
 import trring_backends as backends
-from trring._kernels.arrays import is_complex, is_double, item_bytes, namespace, precision, size
+from trring._kernels.arrays import (
+    is_complex,
+    is_double,
+    item_bytes,
+    like,
+    namespace,
+    precision,
+    size,
+)
 from trring._kernels.scaling import largest_magnitude
 from trring_backends import Array, Backend, Device, DType, dtype_name
 
@@ -21,7 +29,7 @@ _SINGLE = {"float64": "float32", "complex128": "complex64"}
 def as_array(x: Any, name: str = "x") -> Array:
     """Pass an array of any library through, and read anything else with NumPy. Refuse gaps."""
     values, is_missing = without_mask(x, name)
-    if count := np.count_nonzero(is_missing):
+    if is_missing is not False and (count := np.count_nonzero(is_missing)):
         raise ValueError(
             f"{name} has {count} masked entries. "
             "Fill them in, or fit the others with trring.complete."
@@ -128,6 +136,13 @@ def in_double(array: Array, *, detach: bool = True) -> Array:
     return backend.to_numpy(array).astype(name)
 
 
+def in_dtype_of(model: Array, array: Array) -> Array:
+    """Undo `in_double`. What is out of range overflows or underflows, for a check to find."""
+    if backends.get(array) is backends.get(model):
+        return namespace(array).astype(array, model.dtype, copy=False)
+    return like(model, array)
+
+
 def as_dtype(dtype: DType, x: Array = None) -> str:
     """Name a dtype that a user asked for, which ``x`` must be able to take."""
     if (name := dtype_name(dtype)) not in FLOAT_DTYPES:
@@ -191,16 +206,6 @@ def require_together(first: Array, second: Array, names: tuple[str, str]) -> Non
         raise ValueError(
             f"{names[0]} is on {here} but {names[1]} is on {there}. "
             "Move one of them first; a ring has .to(device=...)."
-        )
-
-
-def require_untraced(arrays: Sequence[Array], what: str) -> None:
-    """Refuse traced arrays, for something that depends on their values."""
-    if any(map(backends.get(arrays[0]).is_traced, arrays)):
-        raise TypeError(
-            f"{what} needs values, which tracing (jit, vmap, grad) hides. Fix the ranks instead: "
-            "pass ranks= and no rtol to tr_svd, decompose_batch or round. Or call it outside the "
-            "traced function."
         )
 
 

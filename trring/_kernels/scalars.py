@@ -10,13 +10,14 @@ import numpy as np
 import trring_backends as backends
 from trring._kernels.arrays import is_complex, precision, size
 from trring._kernels.inputs import convert, promoted, require_together
+from trring._kernels.integers import thinnest
 from trring._kernels.scaling import require_finite, spread
 from trring_backends import Array
 
 
 def as_scalar(value: Any, like: Array) -> Any:
     """Return a finite Python number, or a 0-d array beside ``like``; None for anything else."""
-    if isinstance(value, np.generic | np.ndarray) and value.ndim == 0:
+    if isinstance(value, (np.generic, np.ndarray)) and value.ndim == 0:
         value = value.item()
     if isinstance(value, numbers.Complex):
         number = float(value) if isinstance(value, numbers.Real) else complex(value)
@@ -56,7 +57,7 @@ def scale(cores: Sequence[Array], scalar: Any) -> list[Array]:
         scalar = _complex_like(cores[0], scalar)
     if not isinstance(scalar, float):
         cores, (scalar,) = promoted(cores, [scalar])
-    smallest = min(range(len(cores)), key=lambda k: size(cores[k]))
+    smallest = thinnest([size(core) for core in cores])
     return [core * scalar if k == smallest else core for k, core in enumerate(cores)]
 
 

@@ -101,9 +101,9 @@ class Tolerance:
         return f"Loosen rtol, or {'use float64' if is_available else backend.float64_remedy}"
 
 
-def warn(message: str) -> None:
-    """Issue a `ToleranceWarning` that points at the user's line."""
+def warn(message: str, category: type[Warning] = ToleranceWarning) -> None:
+    """Issue a warning that points at the user's line."""
     frame, level = sys._getframe(), 1
     while frame.f_back and frame.f_globals.get("__name__", "").partition(".")[0] == "trring":
         frame, level = frame.f_back, level + 1
-    warnings.warn(message, ToleranceWarning, stacklevel=level)
+    warnings.warn(message, category, stacklevel=level)

@@ -6,7 +6,6 @@ import numpy as np
 
 import trring_backends as backends
 from trring._kernels.arrays import adjoint, fused, like, spans, take, to_host
-from trring._linalg.spectrum import Spectrum, exact_spectrum
 from trring_backends import Array, Backend
 
 _SAMPLES_PER_ROW = 8
@@ -19,11 +18,11 @@ _WIDEST_SKETCH = 0.6
 _CHEAP_SKETCH = 1 / 8
 
 
-def sampled_spectrum(matrix: Array, rng: np.random.Generator) -> Spectrum:
-    """Analyse a few random columns. Its vectors are a square frame, and its floors hold for all."""
+def sampled_columns(matrix: Array, rng: np.random.Generator) -> Array:
+    """Draw a few columns for each row."""
     rows, columns = matrix.shape
     chosen = rng.choice(columns, min(_SAMPLES_PER_ROW * rows, columns), replace=False)
-    return exact_spectrum(take(matrix, chosen, axis=1))
+    return take(matrix, np.sort(chosen), axis=1)
 
 
 def sketched_frame(

@@ -6,8 +6,11 @@ reduce it to a small square factor.
 
 import math
 import operator
+import sys
 from collections.abc import Callable, Iterator
+from contextlib import suppress
 from dataclasses import dataclass
+from typing import Any
 
 import numpy as np
 
@@ -26,6 +29,7 @@ from trring._kernels.arrays import (
     spans,
     to_host,
 )
+from trring._kernels.inputs import in_double, in_dtype_of
 from trring._kernels.scaling import partial_energies
 from trring_backends import Array, Backend
 
@@ -44,11 +48,15 @@ class Spectrum:
         ``squared_errors[r]`` bounds, from above, the squared error of projecting on ``r`` vectors.
     floors : host array of shape (k + 1,)
         ``floors[r]`` bounds, from below, the squared error of any matrix of rank ``r``.
+    reduced : pair of arrays, optional
+        A narrow frame that holds the vectors, and the matrix in its coordinates. Projecting that
+        saves another pass over the matrix.
     """
 
     vectors: Array
     squared_errors: HostArray
     floors: HostArray
+    reduced: tuple[Array, Array] | None = None
 
 
 def tails(values: HostArray) -> HostArray:
@@ -64,8 +72,12 @@ def _block_width(matrix: Array) -> int:
     return int(min(columns, max(backends.get(matrix).block_size(matrix) // rows, 4 * rows)))
 
 
+def _column_spans(matrix: Array) -> Iterator[slice]:
+    return spans(matrix.shape[1], _block_width(matrix))
+
+
 def _column_blocks(matrix: Array) -> Iterator[Array]:
-    return (matrix[:, span] for span in spans(matrix.shape[1], _block_width(matrix)))
+    return (matrix[:, span] for span in _column_spans(matrix))
 
 
 def exact_spectrum(matrix: Array) -> Spectrum:
@@ -78,14 +90,16 @@ def exact_spectrum(matrix: Array) -> Spectrum:
     return Spectrum(vectors, errors, errors)
 
 
-def gram_noise(matrix: Array) -> float:
+def gram_noise(matrix: Array, *, widened: bool = False) -> float:
     """Bound the rounding of a Gram matrix and its eigenvalues, relative to its diagonal.
 
-    Blocks are added pairwise, so the longest sum has the width of one.
+    Blocks are added pairwise, so the longest sum has the width of one. A ``widened`` Gram matrix is
+    formed in double precision.
     """
     constant, terms, rows = margins.GRAM_UNITS
     width, height = math.sqrt(_block_width(matrix)), math.sqrt(matrix.shape[-2])
-    return epsilon(matrix) * (constant + terms * width + rows * height)
+    unit = sys.float_info.epsilon if widened else epsilon(matrix)
+    return unit * (constant + terms * width + rows * height)
 
 
 def gram_spectrum(gram: Array, noise: float) -> Spectrum:
@@ -96,22 +110,35 @@ def gram_spectrum(gram: Array, noise: float) -> Spectrum:
     return Spectrum(vectors, errors + rounding_bound, errors - rounding_bound)
 
 
-def framed_spectrum(matrix: Array, frame: Array) -> Spectrum:
+def framed_spectrum(matrix: Array, frame: Array, *, subtracts: bool = False) -> Spectrum:
     """Diagonalise the Gram matrix in the coordinates of an orthonormal ``frame``.
 
     Each entry of a Gram matrix is accurate relative to the norms of its two rows. So if the frame
     roughly separates large directions from small ones, the small ones are resolved down to eps.
     The frame is only a guess: what lies outside it is measured, and the rounding is bounded from
     the norms found. A poor frame gives wide bounds, never wrong ones.
+
+    If it ``subtracts``, what lies outside is a difference of squared norms. That saves forming the
+    residual, and resolves no more than a plain Gram matrix.
     """
+    noise, is_narrow = gram_noise(matrix), 2 * frame.shape[1] <= frame.shape[0]
+    whole = adjoint(frame) @ matrix if is_narrow else None
+
+    def measured(span: slice) -> tuple[Array, Array]:
+        block = matrix[:, span]
+        coordinates = adjoint(frame) @ block if whole is None else whole[:, span]
+        return _gram_in_frame(block, frame, coordinates, subtracts)
+
     gram, outside = reduce_pairwise(
-        lambda a, b: (a[0] + b[0], a[1] + b[1]),
-        (_gram_in_frame(block, frame) for block in _column_blocks(matrix)),
+        lambda a, b: (a[0] + b[0], a[1] + b[1]), map(measured, _column_spans(matrix))
     )
     vectors, numbers = factorize(_graded_pairs, gram, frame, outside)
     values, exposure, missed = np.split(numbers, [gram.shape[0], 2 * gram.shape[0]])
-    errors, rounding_bound = tails(values**2), gram_noise(matrix) * tails(exposure)
-    return Spectrum(vectors, errors + rounding_bound + missed, errors - rounding_bound)
+    errors, rounding_bound = tails(values**2), noise * tails(exposure)
+    if subtracts:
+        missed = np.maximum(missed, 0) + 2 * noise * (errors[0] + missed)
+    upper, lower = errors + rounding_bound + missed, errors - rounding_bound
+    return Spectrum(vectors, upper, lower, (frame, whole) if is_narrow else None)
 
 
 def orthonormalize(columns: Array) -> Array:
@@ -119,23 +146,34 @@ def orthonormalize(columns: Array) -> Array:
 
     Any leading columns of the result span what the same columns did, so callers may take a prefix.
     """
+    backend = backends.get(columns)
     if size(columns) > _HOUSEHOLDER_ENTRIES:
         gram = project(columns, columns)
         # Cholesky QR is orthonormal to eps times the condition number of the cosines.
         if float(_skewness(gram)) < 0.5:
             return columns @ _inverse_triangle(gram)
-    return backends.get(columns).qr(columns)[0]
+        # In single precision, the roundings of Householder's long sums pile up on smooth columns.
+        if backend.has_float64(backend.device(columns)):
+            return in_dtype_of(columns, backend.qr(in_double(columns, detach=False))[0])
+    return backend.qr(columns)[0]
 
 
 def factorize(step: Callable[..., tuple[Array, Array]], *arrays: Array) -> tuple[Array, HostArray]:
     """Run a step that returns a matrix and some numbers, and read the numbers."""
     backend = backends.get(arrays[0])
-    matrix, numbers = backend.run(step, *arrays)
-    if np.isfinite(read := to_host(numbers)).all():
-        return matrix, read
-    # Compiled as a whole, the step could not turn to a second driver.
+    # One factorisation may refuse the NaN of another.
+    with suppress(ValueError):
+        matrix, numbers = backend.run_unchecked(_passing_nan_on, (step,), *arrays)
+        if np.isfinite(read := to_host(numbers)).all():
+            return matrix, read
     matrix, numbers = step(backend, *arrays)
     return matrix, to_host(numbers)
+
+
+def _passing_nan_on(backend: Backend, step: tuple[Any], *arrays: Array) -> tuple[Array, Array]:
+    """Make the numbers NaN if the matrix is, so that one read serves for both."""
+    matrix, numbers = step[0](backend, *arrays)
+    return matrix, numbers + 0 * backend.xp.real(backend.xp.sum(matrix))
 
 
 def _singular_pairs(backend: Backend, matrix: Array) -> tuple[Array, Array]:
@@ -185,9 +223,10 @@ def _square_factor(backend: Backend, blocks: list[Array]) -> Array:
     return adjoint(backend.triangle(adjoint(joined)))
 
 
-def blocked_gram(matrix: Array) -> Array:
+def blocked_gram(matrix: Array, *, widened: bool = False) -> Array:
     """Return ``matrix @ matrixᴴ``, with the rounding that `gram_noise` states."""
-    return reduce_pairwise(operator.add, map(_gram, _column_blocks(matrix)))
+    blocks = _column_blocks(matrix)
+    return reduce_pairwise(operator.add, map(_gram, map(in_double, blocks) if widened else blocks))
 
 
 @fused
@@ -196,13 +235,16 @@ def _gram(backend: Backend, block: Array) -> Array:
 
 
 @fused
-def _gram_in_frame(backend: Backend, block: Array, frame: Array) -> tuple[Array, Array]:
+def _gram_in_frame(
+    backend: Backend, block: Array, frame: Array, coordinates: Array, subtracts: bool
+) -> tuple[Array, Array]:
     """Return the Gram matrix of the coordinates, and the energy outside the frame."""
-    xp = backend.xp
-    coordinates = adjoint(frame) @ block
-    gram = _gram(coordinates)
+    xp, gram = backend.xp, _gram(coordinates)
     if frame.shape[0] == frame.shape[1]:
         return gram, xp.zeros_like(xp.real(gram[0, :1]))
+    if subtracts:
+        total = xp.sum(xp.vecdot(block, block), keepdims=True)
+        return gram, xp.real(total - xp.linalg.trace(gram))
     residual = frame @ coordinates
     residual -= block
     return gram, xp.sum(partial_energies(residual), keepdims=True)

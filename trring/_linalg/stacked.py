@@ -1,8 +1,8 @@
 """The singular vectors of a stack of matrices, by operations that GPUs run on whole stacks.
 
-Stacked SVDs loop over the matrices beyond 32 × 32, so only matmul, eigh and QR are used. No value
-is read. The eigenvalues are thrown away: what each vector carries is measured from the matrix, so
-poor vectors cost rank but never break a bound.
+Stacked SVDs loop over the matrices beyond 32 × 32, so only matmul, eigh, and QR or Cholesky are
+used. No value is read. The eigenvalues are thrown away: what each vector carries is measured from
+the matrix, so poor vectors cost rank but never break a bound.
 """
 
 from typing import Literal
@@ -11,13 +11,12 @@ import trring_backends as backends
 from trring._kernels.arrays import (
     adjoint,
     epsilon,
-    eye,
     fused,
     is_complex,
     is_double,
     namespace,
-    project,
 )
+from trring._linalg.cholesky_qr import cholesky_q, polished
 from trring_backends import Array, Backend
 
 #: The last is the library's own SVD, for a result that has failed its check.
@@ -70,10 +69,7 @@ class StackedSpectrum:
 @fused
 def _orthonormal(backend: Backend, columns: Array) -> Array:
     """Orthonormalise, and take out to first order what the QR's own long sums left wrong."""
-    xp, basis = backend.xp, backend.qr(columns)[0]
-    excess = project(basis, basis) - eye(basis, basis.shape[-1])
-    # A triangular correction leaves the span of the leading columns as it is.
-    return basis - basis @ ((xp.triu(excess) + xp.triu(excess, k=1)) / 2)
+    return polished(_q_factor(backend, columns))
 
 
 @fused
@@ -101,4 +97,9 @@ def _exact_frame(backend: Backend, wide: Array) -> Array:
     halves = [xp.concat([zero, square], axis=-1), xp.concat([adjoint(square), zero], axis=-1)]
     vectors = backend.stacked_eigh(xp.concat(halves, axis=-2))[1]
     # The halves are orthogonal only where the singular values stand clear of zero.
-    return backend.qr(xp.flip(vectors[..., :rows, rows:], axis=-1))[0]
+    return _q_factor(backend, xp.flip(vectors[..., :rows, rows:], axis=-1))
+
+
+def _q_factor(backend: Backend, columns: Array) -> Array:
+    is_stacked = columns.ndim == 2 or backend.has_stacked_qr(columns)
+    return backend.qr(columns)[0] if is_stacked else cholesky_q(columns)

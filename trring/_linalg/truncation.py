@@ -12,8 +12,19 @@ from typing import Any, Protocol
 import numpy as np
 
 import trring_backends as backends
-from trring._kernels.arrays import HostArray, adjoint, epsilon, eye, fused, project, size, to_host
-from trring._linalg.sketches import sampled_spectrum, sketched_frame
+from trring._kernels.arrays import (
+    HostArray,
+    adjoint,
+    epsilon,
+    eye,
+    fused,
+    is_double,
+    project,
+    size,
+    to_host,
+)
+from trring._kernels.inputs import in_double, in_dtype_of
+from trring._linalg.sketches import sampled_columns, sketched_frame
 from trring._linalg.spectrum import (
     Spectrum,
     blocked_gram,
@@ -32,14 +43,24 @@ from trring_backends import Array, Backend
 _SLACK = 0.02
 # A Gram matrix is tried first if its noise is this far below the allowed error.
 _GRAM_MARGIN = 10
+# In single precision its noise often sways the rank, unless it is this far below.
+_SINGLE_GRAM_MARGIN = 200
+# The same for a difference of two squared norms.
+_SUBTRACTION_MARGIN = 50
 # The share of the allowed error that a sketch aims to miss, so that it rarely sways the rank.
 _SKETCH_SHARE = 1 / 400
+# The same for a sample, whose Gram matrix could not resolve so little.
+_SAMPLE_SHARE = 1 / 100
 # Sizes at which the costs cross: up to these, an SVD beats a Gram matrix, an SVD beats a frame, a
 # square frame beats a sketch, and diagonalising a Gram matrix beats trying a sketch first.
 _SMALL_ENTRIES = 1024
 _SMALL_TIGHT_ENTRIES = 2**15
 _THIN_ROWS = 48
 _GRAM_ROWS = 768
+# From so many columns for each row, a sketch is first taken of a sample of them.
+_SKETCHED_ASPECT = 24
+# From so many, and this size, a sample is tried before a Gram matrix. Its frame has to be narrow.
+_SAMPLED_ASPECT, _SAMPLED_ENTRIES, _NARROW_SHARE = 256, 2**21, 1 / 3
 
 
 def smallest_rank(errors: HostArray, allowed: Any, cap: Any = None) -> HostArray:
@@ -88,6 +109,10 @@ class Limit:
         """Return the smallest rank within the limit, given the error of each rank from 0 up."""
         return int(smallest_rank(errors, self.allowed, self.max_rank))
 
+    def is_above(self, share: float) -> bool:
+        """Tell whether at least this share of the squared norm may be lost."""
+        return self.allowed >= share * self.norm_squared
+
     def is_beyond(self, spectrum: Spectrum) -> bool:
         """Tell whether the spectrum proves that no rank under the cap is accurate enough."""
         return bool(spectrum.floors[self.rank(spectrum.squared_errors)] > self.allowed)
@@ -132,18 +157,20 @@ def analyse(matrix: Array, limit: Limit, *, gives_up_at_cap: bool = False) -> Tr
 
 
 class PlainSvd:
-    """The exact path: the library's SVD of the whole matrix, which uses none of the shortcuts."""
+    """The exact path: the library's SVD of the whole matrix, in double precision."""
 
     def __init__(self, matrix: Array, limit: Limit) -> None:
-        self._left, self._values, self._right = backends.get(matrix).svd(matrix)
+        self._matrix, double = matrix, in_double(matrix, detach=False)
+        self._left, self._values, self._right = backends.get(double).svd(double)
         self.squared_errors = tails(to_host(self._values) ** 2)
         self.rank, self.width = limit.rank(self.squared_errors), len(self.squared_errors) - 1
 
     def basis(self, rank: int) -> Array:
-        return self._left[:, :rank]
+        return in_dtype_of(self._matrix, self._left[:, :rank])
 
     def split(self, rank: int) -> tuple[Array, Array]:
-        return self.basis(rank), self._values[:rank, None] * self._right[:rank, :]
+        rest = self._values[:rank, None] * self._right[:rank, :]
+        return self.basis(rank), in_dtype_of(self._matrix, rest)
 
 
 class Uncut:
@@ -169,10 +196,10 @@ class Certified:
         self._is_tall = matrix.shape[0] > matrix.shape[1]
         if self._is_tall:
             matrix, limit = adjoint(matrix), replace(limit, any_basis=False)
-        for spectrum in _spectra(matrix, limit):
+        for spectrum in _spectra(matrix, limit, gives_up_at_cap):
             if limit.is_settled_by(spectrum) or (gives_up_at_cap and limit.is_beyond(spectrum)):
                 break
-        self._vectors = spectrum.vectors
+        self._vectors, self._reduced = spectrum.vectors, spectrum.reduced
         self.squared_errors = spectrum.squared_errors
         self.rank = limit.rank(self.squared_errors)
         self.width = len(self.squared_errors) - 1
@@ -186,6 +213,9 @@ class Certified:
 
     def split(self, rank: int) -> tuple[Array, Array]:
         basis = self.basis(rank)
+        if self._reduced and not self._is_tall:
+            frame, coordinates = self._reduced
+            return basis, project(project(frame, basis), coordinates)
         return basis, self._matrix if self._vectors is None else project(basis, self._matrix)
 
 
@@ -194,35 +224,72 @@ def _times_leading(backend: Backend, matrix: Array, vectors: Array, rank: int) -
     return matrix @ vectors[:, :rank]
 
 
-def _spectra(matrix: Array, limit: Limit) -> Iterator[Spectrum]:
+def _spectra(matrix: Array, limit: Limit, gives_up_at_cap: bool) -> Iterator[Spectrum]:
     """Yield spectra of a wide matrix, from the cheapest that may do to the exact one."""
-    rows, columns = matrix.shape
-    is_long = columns > 2 * rows
-    is_loose = limit.allowed >= _GRAM_MARGIN * gram_noise(matrix) * limit.norm_squared
-    is_capped = limit.max_rank is not None and limit.max_rank < rows
+    (rows, columns), backend = matrix.shape, backends.get(matrix)
+    widened = (
+        not is_double(matrix)
+        and not limit.is_above(_SINGLE_GRAM_MARGIN * gram_noise(matrix))
+        and backend.has_float64(backend.device(matrix))
+    )
+    is_long, is_capped = columns > 2 * rows, limit.max_rank is not None and limit.max_rank < rows
+    is_loose = limit.is_above(_GRAM_MARGIN * gram_noise(matrix, widened=widened))
     if size(matrix) > (_SMALL_ENTRIES if is_loose or is_capped else _SMALL_TIGHT_ENTRIES):
         spectrum = None
         if rows > (_GRAM_ROWS if is_loose else _THIN_ROWS):
-            noise = (4 * epsilon(matrix)) ** 2 * limit.norm_squared
-            goal = max(_SKETCH_SHARE * limit.allowed, noise, math.ulp(0.0))
-            widest = 2 * (limit.max_rank or rows) + 8
-            rng = np.random.default_rng(limit.seed)
-            frame = sketched_frame(matrix, goal, limit.allowed, widest, rng)
-            if frame is not None:
-                yield framed_spectrum(matrix, frame)
-        elif is_long and not (is_loose or is_capped):
-            sample = sampled_spectrum(matrix, np.random.default_rng(limit.seed))
-            if limit.any_basis:
-                # If the sample alone needs every row, nothing more has to be read.
+            yield from _sketched_spectra(matrix, limit)
+        elif is_long and not is_loose and (gives_up_at_cap or not is_capped):
+            sample = exact_spectrum(sampled_columns(matrix, np.random.default_rng(limit.seed)))
+            if limit.any_basis or is_capped:
+                # If the sample alone needs every row, or more than the cap, nothing more is read.
                 yield Spectrum(None, np.append(np.full(rows, math.inf), 0.0), sample.floors)
             yield (spectrum := framed_spectrum(matrix, sample.vectors))
+        elif is_loose and size(matrix) >= _SAMPLED_ENTRIES and columns >= _SAMPLED_ASPECT * rows:
+            yield from _sampled_spectra(matrix, limit, widened)
         if spectrum is None and (is_long or is_loose or is_capped):
-            gram, noise = blocked_gram(matrix), gram_noise(matrix)
-            if (is_loose or is_capped) and (
-                leading := leading_spectrum(gram, noise, limit.allowed, limit.max_rank, limit.seed)
-            ):
-                yield leading
-            yield (spectrum := gram_spectrum(gram, noise))
+            for spectrum in _gram_spectra(matrix, limit, widened, is_loose or is_capped):
+                yield spectrum
         if spectrum is not None and is_long:
             yield framed_spectrum(matrix, spectrum.vectors)
     yield exact_spectrum(matrix)
+
+
+def _gram_spectra(matrix: Array, limit: Limit, widened: bool, iterates: bool) -> Iterator[Spectrum]:
+    """Yield the leading part of the Gram matrix's spectrum, if that is worth trying, then all."""
+    gram, noise = blocked_gram(matrix, widened=widened), gram_noise(matrix, widened=widened)
+    if iterates and (
+        leading := leading_spectrum(gram, noise, limit.allowed, limit.max_rank, limit.seed)
+    ):
+        yield _narrowed(leading, matrix)
+    yield _narrowed(gram_spectrum(gram, noise), matrix)
+
+
+def _narrowed(spectrum: Spectrum, matrix: Array) -> Spectrum:
+    """Bring the vectors of a widened Gram matrix back to the precision of the matrix."""
+    return replace(spectrum, vectors=in_dtype_of(matrix, spectrum.vectors))
+
+
+def _sampled_spectra(matrix: Array, limit: Limit, widened: bool) -> Iterator[Spectrum]:
+    """If a sample of the columns has a low rank, check its leading vectors in one pass."""
+    sample = sampled_columns(matrix, np.random.default_rng(limit.seed))
+    guess = _narrowed(gram_spectrum(blocked_gram(sample, widened=widened), 0.0), matrix)
+    goal = _SAMPLE_SHARE * limit.allowed * size(sample) / size(matrix)
+    width = int(smallest_rank(guess.squared_errors, goal))
+    if width <= _NARROW_SHARE * matrix.shape[0]:
+        subtracts = limit.is_above(_SUBTRACTION_MARGIN * gram_noise(matrix))
+        yield framed_spectrum(matrix, guess.vectors[:, :width], subtracts=subtracts)
+
+
+def _sketched_spectra(matrix: Array, limit: Limit) -> Iterator[Spectrum]:
+    """Check narrow frames from sketches: of a sample, if the columns are many, then of all."""
+    rows, columns = matrix.shape
+    noise = (4 * epsilon(matrix)) ** 2 * limit.norm_squared
+    goal = max(_SKETCH_SHARE * limit.allowed, noise, math.ulp(0.0))
+    widest, rng = 2 * (limit.max_rank or rows) + 8, np.random.default_rng(limit.seed)
+    samples = [sampled_columns(matrix, rng)] if columns >= _SKETCHED_ASPECT * rows else []
+    for source in *samples, matrix:
+        share = size(source) / size(matrix)
+        frame = sketched_frame(source, share * goal or goal, share * limit.allowed, widest, rng)
+        if frame is None:
+            return
+        yield framed_spectrum(matrix, frame)

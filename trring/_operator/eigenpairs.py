@@ -13,10 +13,11 @@ from trring._kernels.arguments import as_choice, as_integer, as_positive
 from trring._kernels.arrays import conj, namespace, rotated, size
 from trring._kernels.effort import StopReason
 from trring._kernels.info import Info
-from trring._kernels.inputs import convert, in_double, promoted, require_untraced
+from trring._kernels.inputs import convert, in_double, promoted
 from trring._kernels.integers import thinnest
 from trring._kernels.progress import progress_bar
 from trring._kernels.tolerance import Tolerance, warn
+from trring._kernels.tracing import eager_if_needed, require_untraced
 from trring._operator.eigenproblem import Eigenproblem, Spectrum
 from trring._operator.eigensearch import lowest_pairs
 from trring._operator.limits import RESCALING, Limits, SweepOptions
@@ -58,6 +59,7 @@ def eigsh(
 def eigsh(
     op: RingOperator, k: int = 1, *, rtol: float, return_info: bool, **options: Unpack[_Options]
 ) -> tuple[Array, list[TensorRing]] | tuple[tuple[Array, list[TensorRing]], Info]: ...
+@eager_if_needed
 def eigsh(
     op: RingOperator,
     k: int = 1,

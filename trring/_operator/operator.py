@@ -14,10 +14,11 @@ from trring._kernels.container import adopt, listed, scoped
 from trring._kernels.effort import Deadline
 from trring._kernels.indices import AxisChange, expanded_index, indexed
 from trring._kernels.info import Info, with_info
-from trring._kernels.inputs import as_dense, promoted, require_together, require_untraced
+from trring._kernels.inputs import as_dense, promoted, require_together
 from trring._kernels.options import RoundOptions, SearchOptions
 from trring._kernels.progress import progress_bar
 from trring._kernels.tiles import Tile
+from trring._kernels.tracing import eager_if_needed, require_untraced
 from trring._operator import dense_product, product
 from trring._operator.terms import Term, cores_from_sparse, cores_from_terms
 from trring._ring.ring import TensorRing, require_closed_chain
@@ -78,6 +79,7 @@ class RingOperator(Compressed):
         return cls._of(factor[None, :, :, None] for factor in factors)
 
     @classmethod
+    @eager_if_needed
     def from_terms(
         cls,
         shape: Sequence[int],
@@ -115,6 +117,7 @@ class RingOperator(Compressed):
         return cls._of(cores_from_terms(as_shape(shape), terms, dtype, backend, device))
 
     @classmethod
+    @eager_if_needed
     def from_sparse(
         cls,
         matrix: Any,
@@ -178,6 +181,7 @@ class RingOperator(Compressed):
         **options: Unpack[SearchOptions],
     ) -> Self | tuple[Self, Info]: ...
     @classmethod
+    @eager_if_needed
     def from_dense(
         cls,
         matrix: Array,
@@ -366,6 +370,7 @@ class RingOperator(Compressed):
                 return dense_product.times_dense(self._cores, other)
             return self._result(other, product.exact_product(*self._factors(other)))
 
+    @eager_if_needed
     def apply(
         self, other: Operand, *, rtol: float | None = None, max_rank: int | None = None
     ) -> Operand:

@@ -17,9 +17,10 @@ from trring._cores.factored import Goal, Rounded, Sequential, absorb_core, check
 from trring._cores.rounding import round_open
 from trring._cores.sweep import at_most
 from trring._kernels.arrays import Lazy, fused, namespace, rotated
-from trring._kernels.inputs import require_memory, require_untraced
+from trring._kernels.inputs import require_memory
 from trring._kernels.integers import thinnest
 from trring._kernels.tiles import Tile
+from trring._kernels.tracing import require_untraced
 from trring_backends import Array, Backend
 
 

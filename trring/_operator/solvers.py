@@ -7,9 +7,10 @@ import trring_backends as backends
 from trring._cores.contraction import Cores
 from trring._kernels.arrays import eye, rotated
 from trring._kernels.info import Info, with_info
-from trring._kernels.inputs import convert, promoted, require_untraced
+from trring._kernels.inputs import convert, promoted
 from trring._kernels.integers import thinnest
 from trring._kernels.progress import progress_bar
+from trring._kernels.tracing import eager_if_needed, require_untraced
 from trring._operator.limits import Limits, SweepOptions
 from trring._operator.operator import Operand, RingOperator, require_square
 from trring._operator.product import flattened, product_ranks, unflattened
@@ -48,6 +49,7 @@ def solve(
     return_info: bool,
     **options: Unpack[SweepOptions],
 ) -> TensorRing | tuple[TensorRing, Info]: ...
+@eager_if_needed
 def solve(
     op: RingOperator,
     rhs: TensorRing,
@@ -137,6 +139,7 @@ def inverse(
 def inverse(
     op: RingOperator, *, rtol: float, return_info: bool, **options: Unpack[SweepOptions]
 ) -> RingOperator | tuple[RingOperator, Info]: ...
+@eager_if_needed
 def inverse(
     op: RingOperator,
     *,

@@ -11,15 +11,9 @@ import trring_backends as backends
 from trring._cores.balancing import rebalanced
 from trring._kernels.arrays import HostArray, is_complex, precision
 from trring._kernels.indices import as_axis
-from trring._kernels.inputs import (
-    as_array,
-    as_dtype,
-    convert,
-    require_memory,
-    require_together,
-    require_untraced,
-)
+from trring._kernels.inputs import as_array, as_dtype, convert, require_memory, require_together
 from trring._kernels.scaling import require_finite, times_power_of_two, times_two_to
+from trring._kernels.tracing import require_untraced
 from trring._operator.product import unflattened
 from trring._operator.sparse_train import (
     Sparse,

@@ -18,9 +18,9 @@ from trring._kernels.arrays import is_complex
 from trring._kernels.container import scoped
 from trring._kernels.guarantee import is_zero
 from trring._kernels.indices import as_axes
-from trring._kernels.inputs import require_untraced
 from trring._kernels.scalars import scale
 from trring._kernels.scaling import require_finite, times_power_of_two
+from trring._kernels.tracing import eager_if_needed, require_untraced
 from trring_backends import Array
 
 # The prefixes that a search for an extreme entry keeps by default.
@@ -128,6 +128,7 @@ class ArrayMethods(RingFormat):
         """Return the variance of all entries: the square of `std`."""
         return self.std(ddof=ddof) ** 2
 
+    @eager_if_needed
     def argmax(self, *, width: int = _BEAM_WIDTH) -> tuple[int, ...]:
         """Search for the largest entry of a real ring, and return its index.
 
@@ -154,18 +155,22 @@ class ArrayMethods(RingFormat):
         with backends.get(cores[0]).scope(cores[0]):
             return extrema.largest(cores, as_positive(width, "width"))
 
+    @eager_if_needed
     def argmin(self, *, width: int = _BEAM_WIDTH) -> tuple[int, ...]:
         """Search for the smallest entry, as `argmax` does for the largest."""
         return (-self).argmax(width=width)
 
+    @eager_if_needed
     def max(self, *, width: int = _BEAM_WIDTH) -> Array:
         """Return the entry that `argmax` finds, as a 0-d array. The true maximum is no lower."""
         return self[self.argmax(width=width)]
 
+    @eager_if_needed
     def min(self, *, width: int = _BEAM_WIDTH) -> Array:
         """Return the entry that `argmin` finds, as a 0-d array. The true minimum is no higher."""
         return self[self.argmin(width=width)]
 
+    @eager_if_needed
     def sample(self, count: int, *, seed: int = 0) -> Array:
         """Draw independent indices, each with probability ``|entry|² / ‖ring‖²``.
 

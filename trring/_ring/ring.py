@@ -21,9 +21,9 @@ from trring._kernels.container import adopt, listed, scoped
 from trring._kernels.effort import Deadline
 from trring._kernels.indices import as_axis, as_indices
 from trring._kernels.info import Info, with_info
-from trring._kernels.inputs import require_untraced
 from trring._kernels.options import RoundOptions
 from trring._kernels.progress import progress_bar
+from trring._kernels.tracing import eager_if_needed, require_untraced
 from trring._ring.array_methods import ArrayMethods
 from trring_backends import Array, Device
 
@@ -114,6 +114,7 @@ class TensorRing(ArrayMethods):
     def round(
         self, rtol: float | None = None, *, return_info: bool, **options: Unpack[RoundOptions]
     ) -> Self | tuple[Self, Info]: ...
+    @eager_if_needed
     def round(
         self,
         rtol: float | None = None,

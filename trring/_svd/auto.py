@@ -104,7 +104,7 @@ def _refine(trials: Trials, allowance: float) -> None:
         if forecast.storage > SETTINGS.forecast_slack * trials.storage_to_beat:
             break
         shift, r0, r1 = forecast.start
-        for a, b in [(r0, r1), (r0 - 1, r1), (r0, r1 - 1), (r0 + 1, r1), (r0, r1 + 1)]:
+        for a, b in [(r0, r1), (r0 - 1, r1), (r0, r1 - 1), _raised(r0, r1), _raised(r1, r0)[::-1]]:
             key = (shift, a, b, *(forecast.ranks[2:] if (a, b) == (r0, r1) else []))
             is_valid = min(a, b) > 0 and max(a, b) <= cap
             if is_valid and key not in followed and trials.work < allowance:
@@ -112,3 +112,8 @@ def _refine(trials: Trials, allowance: float) -> None:
                 trials.run(Start(shift, a, b), forecast)
             if forecast.storage > trials.storage_to_beat:
                 break
+
+
+def _raised(rank: int, other: int) -> tuple[int, int]:
+    """Add 1 to one of the first two ranks. If that doubles it, the other can fall."""
+    return rank + 1, round(SETTINGS.opened_rank_share * other) if rank == 1 else other

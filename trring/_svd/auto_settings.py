@@ -5,8 +5,10 @@ from dataclasses import dataclass
 
 @dataclass(frozen=True)
 class Settings:
-    #: The share of the budget that may go to shrinking the array: too little to change a rank.
-    shrink_share: float = 1 / 100
+    #: The share of the budget that may go to shrinking the array: a ring would drop most of it too.
+    shrink_share: float = 1 / 10
+    #: Opening a train to a ring of rank 2 is expected to leave this share of the other first rank.
+    opened_rank_share: float = 0.65
     #: The splits may take the work that the trains took, and so may the refinement. They get at
     #: least this much (some tens of milliseconds), for which small arrays try every split.
     min_work: int = 5 * 10**8

@@ -23,14 +23,15 @@ from trring._files.selection import choose
 from trring._kernels.arguments import as_amount
 from trring._kernels.arrays import HostArray, like
 from trring._kernels.container import Container
-from trring._kernels.inputs import require_untraced
 from trring._kernels.scaling import require_finite
+from trring._kernels.tracing import eager_if_needed, require_untraced
 from trring_backends import Device, dtype_name
 
 _MAX_HEADER_BYTES = 2**24
 _ZIP_SIGNATURE = b"PK\x03\x04"
 
 
+@eager_if_needed
 def save(path: FilePath, value: Container) -> None:
     """Write a ring, network, operator or batch to one ``.npz`` file.
 
@@ -57,6 +58,7 @@ def save(path: FilePath, value: Container) -> None:
     write(path, value)
 
 
+@eager_if_needed
 def load(
     path: FilePath,
     *,
