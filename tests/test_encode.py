@@ -306,6 +306,14 @@ def test_a_ring_whose_terms_cancel(bound):
         tr.encode(a + 1e-12 * b - a, **{bound: 1e-7 if bound == "rtol" else 1e-20})
 
 
+@pytest.mark.parametrize("bound", ["rtol", "rmse", "max_error"])
+def test_a_ring_whose_norm_is_rounded_to_zero_is_not_taken_for_zero(bound):
+    a, b = (tr.TensorRing([np.full((1, 4, 1), value)] * 3) for value in (1.0, 2.0**-25))
+    with pytest.warns(tr.ToleranceWarning, match="decoding.*cancel"):
+        tr.encode(a + b - a, **{bound: 1e-30})
+    assert not tr.decode(tr.encode(a - a, **{bound: 1e-30})).any()
+
+
 def test_a_ring_too_large_to_expand_is_loaded_and_not_decoded():
     ring = tr.random_ring((10,) * 30, 2)
     data = tr.encode(ring, rtol=1e-4)

@@ -20,7 +20,7 @@ from trring._graph.network import TensorNetwork
 from trring._graph.rounding import round_network
 from trring._graph.scaled import ScaledNetwork
 from trring._kernels import margins
-from trring._kernels.guarantee import measured
+from trring._kernels.guarantee import is_zero, measured
 from trring._kernels.scaling import times_two_to
 from trring._kernels.tolerance import Tolerance
 
@@ -63,9 +63,11 @@ def encode_network(net: TensorNetwork, request: Request) -> tuple[bytes, Sums]:
     allowed = request.allowed(sums)
     if request.max_error is not None:
         allowed = min(allowed, times_two_to(request.max_error, -exponent))
-    if not norm:
+    if not norm and is_zero(NetworkCores.of(source)):
         return best, sums
-    rtol, noise = min(allowed / norm, 2), _noise(source, np.dtype(float))
+    # Terms that cancel may leave a norm of zero, and then nothing but noise.
+    rtol = min(allowed / norm, 2) if norm else request.rtol or 0.0
+    noise = _noise(source, np.dtype(float)) if norm else math.inf
     tolerance = Tolerance(rtol, net.cores[0], len(net.cores))
     if noise > tolerance.rounding:
         tolerance.warn_if_missed(noise, noise=noise, subject="The relative error of decoding")
