@@ -230,3 +230,18 @@ def test_the_check_holds_wherever_the_partial_products_go(on, ndim, bits):
         result = RingCores([*source[:-1], source[-1] * factor])
         with on.backend.scope(source[0]):
             assert guarantee.passes(RingCores(source), result, 1e-8, tolerance) == is_right
+
+
+@pytest.mark.parametrize("name", ["apply", "multiply"])
+@pytest.mark.parametrize("bits", [-480, -520, -535, -700])
+@eager
+def test_a_product_near_or_below_the_smallest_double(on, name, bits):
+    x, op = on.ring((3, 4, 3), 2), tr.laplacian((3, 4, 3)).to(on.backend, device=on.device)
+    tiny, tiny_op = (type(v)([core * 2.0**bits for core in v.cores]) for v in (x, op))
+    call, first = (tr.multiply, tiny) if name == "multiply" else (tr.RingOperator.apply, tiny_op)
+    if bits < -520:
+        with pytest.warns(tr.ToleranceWarning, match="cannot hold values of that size"):
+            call(first, tiny, rtol=1e-4)
+    else:
+        cores = [np.ldexp(host(core), -2 * bits) for core in call(first, tiny, rtol=1e-4).cores]
+        assert error(tr.TensorRing(cores), dense(x * x if name == "multiply" else op @ x)) <= 1e-4

@@ -5,13 +5,16 @@ from collections.abc import Callable, Sequence
 from dataclasses import dataclass, replace
 from typing import Any, Self
 
+import numpy as np
+
 import trring_backends as backends
 from trring._cores.balancing import rebalanced
 from trring._cores.contraction import Cores, ranks_of, trace
 from trring._kernels.arguments import as_max_rank, as_rtol, as_seed
-from trring._kernels.arrays import namespace, rotated, size
+from trring._kernels.arrays import namespace, precision, rotated, size, to_host
 from trring._kernels.guarantee import Factored, Outcome, Reduce, guaranteed
 from trring._kernels.integers import thinnest
+from trring._kernels.scaling import peak, spread, times_power_of_two
 from trring._kernels.tolerance import Tolerance
 from trring_backends import Array
 
@@ -42,6 +45,14 @@ class Sequential(Factored):
             states = reduce([value.absorb(state, axis, axis == axes[-1]) for value, state in pairs])
         return states
 
+    def lifted(self) -> Self:
+        """Move the scale of tiny arrays into the exponent, where it cannot underflow."""
+        like = self.arrays[0]
+        bits = np.frexp(to_host(namespace(like).stack(list(map(peak, self.arrays)))))[1]
+        shifts = np.where(bits < -precision(like).maxexp // 4, bits, 0).tolist()
+        arrays = [times_power_of_two(a, -n) for a, n in zip(self.arrays, shifts, strict=True)]
+        return replace(self, arrays=arrays, exponent=self.exponent + sum(shifts))
+
 
 @dataclass(frozen=True)
 class RingCores(Sequential):
@@ -55,7 +66,7 @@ class RingCores(Sequential):
         return absorb_core(state, self.arrays[axis], is_last)
 
     def balanced(self) -> Self:
-        return replace(self, arrays=rebalanced(self.arrays))
+        return replace(self, arrays=rebalanced(self.arrays)).lifted()
 
 
 def absorb_core(state: Array | None, core: Array, is_last: bool) -> Array:
@@ -136,7 +147,8 @@ def checked_ring(
 
     def attempt(source: Sequential, rtol: float | None, exact: bool) -> Outcome[RingCores]:
         rounded = compute(source.arrays, replace(goal, rtol=rtol, exact=exact))
-        return Outcome(RingCores(rounded.cores), rounded.relative_error, rounded.is_capped)
+        cores = spread(rounded.cores, source.exponent)
+        return Outcome(RingCores(cores), rounded.relative_error, rounded.is_capped)
 
     like = source.arrays[0]
     backend, tolerance = backends.get(like), Tolerance(goal.rtol, like, len(source.open_ranks))

@@ -103,7 +103,7 @@ class EntrywiseProduct(Sequential):
 
     def balanced(self) -> Self:
         first, second = map(rebalanced, _halves(self.arrays))
-        return replace(self, arrays=[*first, *second])
+        return replace(self, arrays=[*first, *second]).lifted()
 
     def distance(self, other: Sequential) -> float:
         """Measure the error. For high ranks, do so against a zip-up that is far finer."""
@@ -111,7 +111,8 @@ class EntrywiseProduct(Sequential):
             return super().distance(other)
         cap = _CAP_FACTOR * int(max(other.open_ranks)) + _MEASURED_RANK
         fine = _zipped(*_halves(self.arrays), Goal(_noise(self.arrays[0]), cap), silent)
-        distance = math.hypot(relative_distance(other.arrays, fine.cores), fine.estimate)
+        gap = relative_distance(other.arrays, spread(fine.cores, self.exponent - other.exponent))
+        distance = math.hypot(gap, fine.estimate)
         return distance / math.hypot(1, fine.estimate)
 
 

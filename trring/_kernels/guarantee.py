@@ -151,7 +151,8 @@ def measured(value: Factored, source: Factored, eps: float) -> tuple[float, floa
     if any(map(count_non_finite, value.arrays)):
         return math.inf, float(_sketched(source, [], eps)[-1])
     value = value.map(in_double).balanced()
-    return source.distance(value), float(_sketched(source, [value], eps)[-1])
+    error = source.distance(value)
+    return math.inf if math.isnan(error) else error, float(_sketched(source, [value], eps)[-1])
 
 
 def is_zero(value: Factored) -> bool:

@@ -131,7 +131,7 @@ def applied(left: Cores, right: Cores, goal: Goal) -> Cores:
     def compute(both: Cores, goal: Goal) -> Rounded:
         return rounded_product(*_halves(both), goal)
 
-    return checked_ring(ProductCores([*left, *right]), compute, goal).cores
+    return checked_ring(ProductCores([*left, *right]).balanced(), compute, goal).cores
 
 
 class ProductCores(Sequential):
@@ -147,7 +147,7 @@ class ProductCores(Sequential):
 
     def balanced(self) -> Self:
         left, right = map(_rebalanced, _halves(self.arrays))
-        return replace(self, arrays=[*left, *right])
+        return replace(self, arrays=[*left, *right]).lifted()
 
 
 def _halves(both: Cores) -> tuple[Cores, Cores]:
