@@ -130,6 +130,16 @@ def test_functions_that_trap_local_pivoting(name):
         assert info.evaluations < x.size / 4
 
 
+@pytest.mark.parametrize(("shape", "kink"), [(GRID, 12.5), ((10,) * 5, 16.5)])
+def test_a_kink_that_shows_only_near_an_end_is_seldom_missed(shape, kink):
+    def function(i):
+        return np.abs(i.sum(axis=1) - kink)
+
+    x = table(function, shape)
+    rings = (tr.cross(function, shape, rtol=1e-6, method="train", seed=k) for k in range(20))
+    assert sum(error(ring.full(), x) > 1e-6 for ring in rings) <= 1
+
+
 def test_a_rare_region_of_a_large_grid_is_found():
     """Fewer than one uniform sample in 10⁵ lies beyond the kink."""
     ring = tr.cross(lambda i: np.abs(i.sum(axis=1) - 1.5), (2,) * 22, rtol=1e-6, method="train")

@@ -125,7 +125,7 @@ class Search:
             is_confirmed = False
             if estimate.relative_error <= aim and self._is_settled(check, previous):
                 self._best = cores
-                self._probe(interpolation, check, SETTINGS.last_probes)
+                self._probe(interpolation, check, SETTINGS.last_probes, is_last=True)
                 box.limit, limit = max(self._most, box.limit), box.limit
                 estimate = check.estimated(self._final_samples, self._suspects, self._rng)
                 is_confirmed, box.limit = estimate.relative_error <= aim, limit
@@ -150,7 +150,9 @@ class Search:
             and check.distance(previous) <= SETTINGS.agreement_share * self._rtol
         )
 
-    def _probe(self, interpolation: Interpolation, check: Check, fewest: int) -> None:
+    def _probe(
+        self, interpolation: Interpolation, check: Check, fewest: int, *, is_last: bool = False
+    ) -> None:
         """Probe, mostly where uniform samples seldom fall, and keep the worst as suspects."""
         box, rng = self._box, self._rng
         count = max(min(SETTINGS.probe_share * box.evaluations, SETTINGS.most_probes), fewest)
@@ -162,6 +164,9 @@ class Search:
         large = np.resize(large, (2 * few, len(box.shape)))
         parts = [choose(box.shape, few, rng) for choose in (clustered, uniform)]
         parts.append(nudged(box.shape, large, rng))
+        if is_last:
+            room = int(min(count, box.limit - box.evaluations - count))
+            parts.append(interpolation.towards_ends(room))
         neighbours = interpolation.neighbours(count - 4 * few)
         points = np.concatenate([self._start, self._suspects, *parts, neighbours])
         # Equal errors mostly come from one index, or from its images under a symmetry.

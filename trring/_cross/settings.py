@@ -35,9 +35,10 @@ class Settings:
     probes: int = 512
     probe_share: float = 0.1
     most_probes: int = 4096
-    #: The fewest probes before a train is accepted.
+    #: The fewest probes before a train is accepted. As many again lead to the grid's two ends.
     last_probes: int = 4096
     #: The large entries whose neighbours are probed, and the most axes on which those differ.
+    #: That is also the most steps from an end of the grid.
     large_probes: int = 64
     nudges: int = 3
     #: The worst probes, which guide the next sweep and about which the estimate samples.

@@ -19,7 +19,7 @@ import numpy as np
 
 from trring._cores.contraction import left_unfolding, mirrored, times_core
 from trring._cross.black_box import BlackBox
-from trring._cross.points import clustered, uniform
+from trring._cross.points import clustered, near_ends, uniform
 from trring._cross.settings import SETTINGS
 from trring._kernels.arrays import HostArray, adjoint, epsilon, eye, like, namespace, to_host
 from trring._kernels.scaling import spread
@@ -173,6 +173,23 @@ class Interpolation:
             points[rows, k + 2 :] = after[rng.integers(len(after), size=len(rows))]
         kinds, is_before = np.arange(count)[:, None] % 4, np.arange(len(shape)) <= bonds[:, None]
         return np.where(kinds == is_before, corners, points)[:, :: self._step]
+
+    def towards_ends(self, count: int) -> HostArray:
+        """Draw rows of the blocks, in either direction, and continue them near an end of the grid.
+
+        A sum of indices is seldom near its extreme, so other columns pass by a kink there.
+        """
+        shape, rng, parts = tuple(axis.length for axis in self._axes), self._rng, []
+        each = count // (2 * max(len(shape) - 1, 1))
+        for k in range(len(shape) - 1):
+            rows = _joined(self._before[k].indices, self._axes[k].pivots.indices)
+            columns = _joined(self._axes[k + 1].pivots.indices, self._after[k + 1].indices)
+            rows, columns = (
+                np.resize(rng.permutation(a), (each, a.shape[1])) for a in (rows, columns)
+            )
+            parts.append(np.hstack([rows, near_ends(shape[k + 1 :], each, rng)]))
+            parts.append(np.hstack([near_ends(shape[: k + 1], each, rng), columns]))
+        return np.concatenate([np.empty((0, len(shape)), int), *parts])[:, :: self._step]
 
     def _columns(self, k: int) -> tuple[HostArray, HostArray]:
         """Return the columns for the block of an axis, and log₂ of their weights.
