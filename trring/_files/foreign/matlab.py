@@ -31,7 +31,8 @@ def read(path: Path, files: ExitStack) -> Contents:
         if version == 2:
             _list_hdf5(path, files, contents)
             return contents
-        values = dict(_leaves(scipy.io.loadmat(file)))
+        load = partial(scipy.io.loadmat, file, spmatrix=False)
+        values = dict(_leaves(load()))
         sizes = {}
         if version == 1:
             parts = scipy.io.matlab.varmats_from_mat(file)
@@ -40,7 +41,7 @@ def read(path: Path, files: ExitStack) -> Contents:
             # MATLAB stores doubles that are whole numbers as integers. Asking SciPy for their
             # class drops imaginary parts, so it is only done for those.
             with warnings.catch_warnings(action="ignore", category=np.exceptions.ComplexWarning):
-                for name, typed in _leaves(scipy.io.loadmat(file, mat_dtype=True)):
+                for name, typed in _leaves(load(mat_dtype=True)):
                     if isinstance(typed, np.ndarray) and values[name].dtype.kind in "iu":
                         values[name] = typed
     for name, value in values.items():
