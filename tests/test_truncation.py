@@ -130,7 +130,6 @@ def test_a_long_matrix_of_low_rank(on, dtype, columns, rtol, monkeypatch):
     assert (columns in widths) == (columns < 2**16)
 
 
-@eager
 @pytest.mark.parametrize(("outlier", "rank"), [(0.1, 5), (1e-4, 2)])
 def test_columns_that_a_sample_misses_at_a_loose_tolerance(on, dtype, outlier, rank):
     matrix = with_values([1, 0.1], 32, 2**16, dtype)

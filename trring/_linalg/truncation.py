@@ -111,7 +111,7 @@ class Limit:
 
     def is_above(self, share: float) -> bool:
         """Tell whether at least this share of the squared norm may be lost."""
-        return self.allowed >= share * self.norm_squared
+        return bool(self.allowed >= share * self.norm_squared)
 
     def is_beyond(self, spectrum: Spectrum) -> bool:
         """Tell whether the spectrum proves that no rank under the cap is accurate enough."""
