@@ -46,6 +46,7 @@ def test_normal_equations_equal_those_of_the_design_matrix(kind, shift):
 @given(shapes(2, 5, 4), st.integers(1, 3), st.sampled_from(["float64", "complex128"]), seeds)
 @example((1, 3, 3), 3, "float64", 0)  # The ranks are too high, so the ring's terms cancel.
 @example((1, 3, 3, 1), 3, "float64", 0)
+@example((3, 3, 1, 3, 1), 3, "complex128", 331)
 def test_each_sweep_lowers_the_error_and_reports_it(shape, rank, dtype, seed):
     x = gaussian(shape, dtype, seed)
     x /= np.linalg.norm(x)

@@ -88,8 +88,10 @@ def sweeps(
         if squared_error < _TRUSTED_UNITS * eps * terms * math.sqrt(measured / norm_squared):
             spend(target.error_work(ranks_of(cores)))
             squared_error = measured = target.squared_error(cores)
-        # Once a fit is down to that rounding, a sweep is as likely to harm it as to help.
-        is_noise = fit.squared_error < (_FLOOR_UNITS * eps) ** 2 * terms
+        # Once a fit is down to that rounding, a sweep is as likely to harm it as to help. Terms
+        # that cancel also make the solves ill-conditioned, which magnifies it.
+        floor = (_FLOOR_UNITS * eps) ** 2 * terms * math.sqrt(terms / norm_squared)
+        is_noise = fit.squared_error < floor
         if not (is_noise and squared_error > fit.squared_error):
             fit = Fit(cores, squared_error)
         yield fit
