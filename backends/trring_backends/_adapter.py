@@ -221,7 +221,7 @@ class Backend:
     def run(self, function: Callable[..., Result], *arguments: Any) -> Result:
         """Call ``function(self, *arguments)``, compiled as a whole if the library compiles.
 
-        The function reads no values. Its integers, strings and tuples count as constants.
+        The function reads no values. Its integers, strings, tuples and functions are constants.
         """
         return function(self, *arguments)
 

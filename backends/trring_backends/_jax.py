@@ -3,6 +3,7 @@
 from collections.abc import Callable, Iterator
 from contextlib import ExitStack, contextmanager
 from functools import cache, partial
+from types import FunctionType
 from typing import Any
 
 import jax
@@ -11,6 +12,7 @@ import numpy as np
 
 from trring_backends._adapter import LAUNCH_BLOCK, Array, Backend, Device, Driver, DType, Result
 
+_CONSTANT = int | str | tuple | FunctionType
 _jit = cache(jax.jit)
 _register_pytree = cache(jax.tree_util.register_pytree_node)
 _nothing = jax.jit(lambda: 0)
@@ -117,9 +119,7 @@ class JaxBackend(Backend):
         return jax.lax.stop_gradient(array) if self.is_traced(array) else array
 
     def run(self, function: Callable[..., Result], *arguments: Any) -> Result:
-        constants = [
-            k for k, value in enumerate(arguments, 1) if isinstance(value, int | str | tuple)
-        ]
+        constants = [k for k, value in enumerate(arguments, 1) if isinstance(value, _CONSTANT)]
         result: Result = _jit(function, static_argnums=(0, *constants))(self, *arguments)
         return result
 

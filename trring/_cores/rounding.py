@@ -4,8 +4,6 @@ import math
 from collections.abc import Callable
 from typing import Any
 
-import numpy as np
-
 import trring_backends as backends
 from trring._cores.contraction import Cores, padded, ranks_of, shape_of, storage_of, trace
 from trring._cores.factored import Goal, RingCores, Rounded, checked_ring
@@ -28,6 +26,7 @@ from trring._kernels.integers import thinnest
 from trring._kernels.scaling import energy
 from trring._kernels.tolerance import allowed_fraction, default_rtol
 from trring._kernels.tracing import require_untraced
+from trring._linalg.spectrum import FAILED_FACTORIZATION
 from trring._linalg.truncation import Limit, analyse
 from trring_backends import Array, Backend
 
@@ -84,8 +83,8 @@ def _by_gram_matrices(
     """Round without a QR factorisation, or return None if that cannot be certified."""
     try:
         rounding = Rounding(balanced(cores, factor), goal)
-    except (np.linalg.LinAlgError, RuntimeError, ValueError):
-        return None  # Each library has its own way to report that a Cholesky factorisation failed.
+    except FAILED_FACTORIZATION:
+        return None
     if rounding_bound * rounding.magnitude > margins.GRAM_FACTOR_SHARE * rounding.allowed:
         return None
     rounding.allowed *= 1 - margins.GRAM_FACTOR_SHARE

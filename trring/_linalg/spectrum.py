@@ -10,7 +10,6 @@ import sys
 from collections.abc import Callable, Iterator
 from contextlib import suppress
 from dataclasses import dataclass
-from typing import Any
 
 import numpy as np
 
@@ -33,8 +32,13 @@ from trring._kernels.inputs import in_double, in_dtype_of
 from trring._kernels.scaling import partial_energies
 from trring_backends import Array, Backend
 
+#: Given a backend and arrays, returns a matrix and a vector of real numbers.
+Step = Callable[..., tuple[Array, Array]]
+
 # Past this size, Householder QR is several times slower than a Gram matrix.
 _HOUSEHOLDER_ENTRIES = 8192
+#: Each library has its own way to report that a factorisation has failed.
+FAILED_FACTORIZATION = np.linalg.LinAlgError, RuntimeError, ValueError
 
 
 @dataclass(frozen=True)
@@ -158,21 +162,26 @@ def orthonormalize(columns: Array) -> Array:
     return backend.qr(columns)[0]
 
 
-def factorize(step: Callable[..., tuple[Array, Array]], *arrays: Array) -> tuple[Array, HostArray]:
+def cholesky_orthonormal(columns: Array) -> Array:
+    """Take one pass of Cholesky QR. It may fail, and the caller checks the result."""
+    return columns @ _inverse_triangle(project(columns, columns))
+
+
+def factorize(step: Step, *arrays: Array) -> tuple[Array, HostArray]:
     """Run a step that returns a matrix and some numbers, and read the numbers."""
     backend = backends.get(arrays[0])
     # One factorisation may refuse the NaN of another.
     with suppress(ValueError):
-        matrix, numbers = backend.run_unchecked(_passing_nan_on, (step,), *arrays)
+        matrix, numbers = backend.run_unchecked(_passing_nan_on, step, *arrays)
         if np.isfinite(read := to_host(numbers)).all():
             return matrix, read
     matrix, numbers = step(backend, *arrays)
     return matrix, to_host(numbers)
 
 
-def _passing_nan_on(backend: Backend, step: tuple[Any], *arrays: Array) -> tuple[Array, Array]:
+def _passing_nan_on(backend: Backend, step: Step, *arrays: Array) -> tuple[Array, Array]:
     """Make the numbers NaN if the matrix is, so that one read serves for both."""
-    matrix, numbers = step[0](backend, *arrays)
+    matrix, numbers = step(backend, *arrays)
     return matrix, numbers + 0 * backend.xp.real(backend.xp.sum(matrix))
 
 

@@ -7,6 +7,7 @@ the best, and those that get none are diagonalised.
 import numpy as np
 
 import trring_backends as backends
+from trring._kernels import margins
 from trring._kernels.arrays import (
     adjoint,
     conj,
@@ -26,10 +27,8 @@ _FEWEST_MATRICES = 256
 # It is first tried on about so many, and goes on if no more than this share of them fail.
 _SAMPLE, _MOST_FAILURES = 32, 0.25
 _STEPS = 3
-# The vectors may leave this share more squared error than the best ones...
+# The vectors may leave this share more squared error than the best ones.
 _SLACK = 1e-3
-# ...and be this many epsilons from orthonormal, for each of them.
-_SKEW_UNITS = 4
 # The error is a difference of squared norms, and is trusted from so many epsilons of those on.
 _RESOLUTION = 500
 
@@ -89,7 +88,7 @@ def _iterate(backend: Backend, stack: Array, start: Array) -> tuple[Array, ...]:
 
 def _is_orthonormal(backend: Backend, rows: Array) -> Array:
     skew = rows @ adjoint(rows) - eye(rows, rank := rows.shape[1])
-    return _energies(backend, skew) <= (_SKEW_UNITS * rank * epsilon(rows)) ** 2
+    return _energies(backend, skew) <= (margins.SKEW_UNITS * rank * epsilon(rows)) ** 2
 
 
 def _orthonormal(backend: Backend, rows: Array) -> Array:

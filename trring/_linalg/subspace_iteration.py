@@ -1,25 +1,38 @@
-"""The leading eigenvectors of a large Gram matrix, at a fraction of the cost of them all."""
+"""The leading eigenvectors of a Gram matrix, at a fraction of the cost of them all.
+
+A narrow first step forecasts the rank. The frame is widened to that, and then needs only products
+and Cholesky factors, and one small eigenproblem at the end.
+"""
 
 import math
+from contextlib import suppress
 
 import numpy as np
 
-from trring._kernels.arrays import HostArray, adjoint, fused, like
-from trring._linalg.spectrum import Spectrum, eigenpairs, factorize, tails
+from trring._kernels import margins
+from trring._kernels.arrays import HostArray, adjoint, epsilon, eye, fused, like, to_host
+from trring._linalg.spectrum import (
+    FAILED_FACTORIZATION,
+    Spectrum,
+    cholesky_orthonormal,
+    eigenpairs,
+    factorize,
+    tails,
+)
 from trring_backends import Array, Backend
 
 # Below this many rows, or beyond this share of them, diagonalising the whole matrix is as cheap.
-_FEWEST_ROWS = 240
-_WIDEST = 0.25
+_FEWEST_ROWS = 160
+_WIDEST = 0.42
 _FIRST_WIDTH = 32
 # The iteration converges quickly only if it carries more vectors than it keeps.
-_SPARE_SHARE, _SPARE = 0.3, 8
-_MOST_STEPS = 10
-# Values fall, so about this many times more vectors are missing than if they did not.
-_MISSING_FACTOR = 2.2
-# It has converged when a step gains less than this share of what the last kept vector carries.
-_CONVERGED = 0.1
-# On a spectrum flatter than this, small steps mean slow progress and not convergence.
+_SPARE_SHARE, _SPARE = 0.35, 8
+# The fall of the values slows: over so many widths of the frame, to half its rate.
+_SLOWING = 8
+_STEPS, _MOST_ROUNDS = 3, 3
+# It has converged when more steps could gain only this share of what the last kept vector carries.
+_CONVERGED = 0.03
+# On a spectrum flatter than this, small residuals mean slow progress and not convergence.
 _GAP = 0.75
 
 
@@ -31,38 +44,53 @@ def leading_spectrum(
     The errors are bounds however far it got, since the trace says what lies outside the subspace.
     The floors rest on its convergence, so a false one could cost storage, but not accuracy.
     """
-    rows, rng = gram.shape[0], np.random.default_rng(seed)
-    if rows < _FEWEST_ROWS:
-        return None
-    columns, width, wanted = [], 0, min(_FIRST_WIDTH, _with_spares(max_rank or rows))
-    before: HostArray | None = None
-    for _ in range(_MOST_STEPS):
-        if wanted > width:
-            columns.append(gram @ like(gram, rng.random((rows, wanted - width)) - 0.5))
-            # Random directions are mostly the leading ones, and their values would be far too low.
-            columns, width, before = [gram @ _orthonormal(columns)], wanted, None
-        pair, numbers = factorize(_ritz_pairs, gram, _orthonormal(columns))
-        values, total = np.maximum(numbers[-2::-1], 0), numbers[-1]
-        errors, rounding_bound = tails(values) + max(total - values.sum(), 0), noise * total
-        vectors, products = pair[:rows, :], pair[rows:, :]
-
-        # No further vector carries more than the last, which tells how many are missing at least.
-        missing = max(errors[-1] + rounding_bound - allowed, 0) / max(values[-1], math.ulp(total))
-        needed = np.count_nonzero(errors[1:-1] + rounding_bound > allowed) + 1
-        rank = int(min(needed + _MISSING_FACTOR * missing, max_rank or rows))
-        if rank + _SPARE > width:
-            wanted = _with_spares(rank)
-            if wanted > _WIDEST * rows:
-                return None
-        elif values[-1] > _GAP * values[rank - 1]:
-            return None
-        elif before is not None and before[rank] - errors[rank] <= _CONVERGED * values[rank - 1]:
-            return Spectrum(
-                vectors, errors + rounding_bound, errors - rounding_bound - (before - errors)
-            )
-        # The shift centres the values outside the subspace on zero, so that they fade sooner.
-        columns, before = [products - float(values[-1] / 2) * vectors], errors
+    if gram.shape[0] >= _FEWEST_ROWS:
+        with suppress(*FAILED_FACTORIZATION):
+            return _iterated(gram, noise, allowed, max_rank or gram.shape[0], seed)
     return None
+
+
+def _iterated(gram: Array, noise: float, allowed: float, cap: int, seed: int) -> Spectrum | None:
+    rows, rng = gram.shape[0], np.random.default_rng(seed)
+
+    def drawn(count: int) -> Array:
+        return like(gram, rng.random((rows, count)) - 0.5)
+
+    frame, numbers = _first_step(gram, drawn(min(_FIRST_WIDTH, _with_spares(cap))))
+    values, total = np.split(to_host(numbers), [-1])
+    rounding_bound = noise * total.item()
+    rank = min(_forecast(values, total.item(), allowed - rounding_bound), cap)
+    for _ in range(_MOST_ROUNDS):
+        width = _with_spares(rank)
+        if width > _WIDEST * rows:
+            break
+        if width > frame.shape[1]:
+            frame = _widened(gram, frame, drawn(width - frame.shape[1]))
+        frame, numbers = factorize(_ritz_pairs, gram, frame, like(gram, np.array(rounding_bound)))
+        values, residuals = np.maximum(numbers[:-1].reshape(2, -1), 0)
+        errors, skew = tails(values) + max(total.item() - values.sum(), 0), numbers[-1]
+        rank = min(_forecast(values, total.item(), allowed - rounding_bound), cap)
+        if skew > margins.SKEW_UNITS * len(values) * epsilon(gram) or rank + _SPARE > len(values):
+            continue
+        if values[-1] > _GAP * values[rank - 1]:
+            break
+        # To second order, a vector can gain its squared residual over its gap from those outside.
+        gaps = np.maximum(values - values[-1], (1 - _GAP) * values) + rounding_bound
+        gains = np.append(0.0, np.cumsum(residuals * total / gaps * total))
+        if gains[rank] <= _CONVERGED * values[rank - 1]:
+            return Spectrum(frame, errors + rounding_bound, errors - rounding_bound - gains)
+    return None
+
+
+def _forecast(values: HostArray, total: float, allowed: float) -> int:
+    """Return the rank that leaves ``allowed``, if further values fall about exponentially."""
+    left = total - np.cumsum(values)
+    if left[-1] <= allowed:
+        return int(np.argmax(left <= allowed)) + 1
+    last = max(float(np.mean(values[-_SPARE // 2 :])), math.ulp(total))
+    foldings = math.log(left[-1]) - math.log(max(allowed, math.ulp(total)))
+    more = left[-1] / last * max(foldings, 0)
+    return len(values) + math.ceil(more * (1 + more / (_SLOWING * len(values))))
 
 
 def _with_spares(rank: int) -> int:
@@ -70,16 +98,37 @@ def _with_spares(rank: int) -> int:
 
 
 @fused
-def _orthonormal(backend: Backend, columns: list[Array]) -> Array:
-    return backend.qr(backend.xp.concat(columns, axis=1))[0]
+def _first_step(backend: Backend, gram: Array, draws: Array) -> tuple[Array, Array]:
+    """Return a frame, and what each of its columns carries, followed by the trace."""
+    xp, frame = backend.xp, backend.qr(gram @ draws)[0]
+    trace = xp.sum(xp.linalg.diagonal(gram), keepdims=True)
+    return frame, xp.real(xp.concat([xp.vecdot(frame, gram @ frame, axis=0), trace]))
 
 
-def _ritz_pairs(backend: Backend, gram: Array, frame: Array) -> tuple[Array, Array]:
-    """Return the best vectors within a frame, above the matrix times them.
+@fused
+def _widened(backend: Backend, gram: Array, frame: Array, draws: Array) -> Array:
+    """Add random columns, less the frame's directions, which would swamp them in a product."""
+    return backend.xp.concat([frame, draws - frame @ (adjoint(frame) @ draws)], axis=1)
 
-    With them come their values, rising, followed by the trace.
+
+def _ritz_pairs(backend: Backend, gram: Array, frame: Array, floor: Array) -> tuple[Array, Array]:
+    """Take some steps, and return the best vectors within the frame.
+
+    With them come their values, their squared residuals relative to the squared trace, and how far
+    they are from orthonormal.
     """
-    xp, products = backend.xp, gram @ frame
+    xp, trace = backend.xp, backend.xp.real(backend.xp.linalg.trace(gram))
+    gram, floor = gram / trace, floor / trace
+    products = gram @ frame
+    for step in range(_STEPS):
+        # The shift centres the values outside the subspace on zero, so that they fade sooner. The
+        # floor keeps columns from vanishing where the matrix has a lower rank than the frame.
+        least = xp.min(xp.real(xp.vecdot(frame, products, axis=0))) if step else 0
+        frame = cholesky_orthonormal(products + (floor - least / 2) * frame)
+        products = gram @ frame
     rotation, values = eigenpairs(backend, adjoint(frame) @ products)
-    trace = xp.sum(xp.real(xp.linalg.diagonal(gram)), keepdims=True)
-    return xp.concat([frame, products]) @ rotation, xp.concat([values, trace])
+    vectors, values = frame @ rotation, xp.flip(values)
+    residuals = products @ rotation - vectors * values
+    skew = xp.linalg.matrix_norm(adjoint(vectors) @ vectors - eye(frame, frame.shape[1]))
+    squares = xp.real(xp.vecdot(residuals, residuals, axis=0))
+    return vectors, xp.concat([values * trace, squares, xp.reshape(skew, (1,))])
