@@ -1,4 +1,4 @@
-"""Cheap guesses at the column space of a wide matrix. Nothing here needs to be right."""
+"""Cheap guesses at the column space and rank of a matrix. No error bound rests on them."""
 
 import math
 
@@ -6,6 +6,7 @@ import numpy as np
 
 import trring_backends as backends
 from trring._kernels.arrays import adjoint, fused, like, spans, take, to_host
+from trring._linalg.spectrum import exact_spectrum
 from trring_backends import Array, Backend
 
 _SAMPLES_PER_ROW = 8
@@ -56,6 +57,17 @@ def sketched_frame(
             break
         wanted = int(min(1.15 * forecast + 2 * _WINDOW, 3 * width, max_width))
     return None
+
+
+def sketched_floor(matrix: Array, rank: int, seed: int) -> float:
+    """Return what is almost surely less than the squared error of any matrix of this rank.
+
+    On average, random combinations of the columns leave as much outside the matrix's best subspace
+    as the columns do. Outside their own best subspace, a few more than ``rank`` leave far less.
+    """
+    wide, count = adjoint(matrix) if matrix.shape[0] > matrix.shape[1] else matrix, rank + _WINDOW
+    sketch = _random_combinations(wide, count, np.random.default_rng(seed))
+    return float(exact_spectrum(sketch).floors[rank]) / count
 
 
 def _random_combinations(matrix: Array, count: int, rng: np.random.Generator) -> Array:

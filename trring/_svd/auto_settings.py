@@ -16,6 +16,10 @@ class Settings:
     untimed_work: int = 2 * 10**9
     #: Forecasts are off by several percent either way, so one that is only this much worse is run.
     forecast_slack: float = 1.1
+    #: Below this share of the squared norm, spectra fall fast, and a sketch can rule ranks out.
+    sketched_fraction: float = 1e-8
+    #: Up to this share of the full rank, that costs far less than the truncation.
+    sketched_rank: float = 0.5
     #: The part of its share that a bond may spend when others, held to `max_rank`, need the rest.
     capped_share_factor: float = 1e-3
     #: The first step keeps vectors down to this part of its share, for plans that spend less on it.

@@ -2,8 +2,10 @@
 
 A branch is a shift with a split of its first rank, and the incumbent is the best ring so far. A
 sweep is pruned once a lower bound on its storage, or its error so far, shows that it cannot win.
+At tight tolerances, a sketch often shows that before the next truncation is paid for.
 """
 
+import bisect
 import functools
 import math
 from dataclasses import replace
@@ -17,6 +19,7 @@ from trring._kernels.arrays import HostArray, rotated, size, unfold
 from trring._kernels.effort import Exhausted
 from trring._kernels.integers import ceil_divide
 from trring._kernels.progress import Report
+from trring._linalg.sketches import sketched_floor
 from trring._linalg.truncation import work_of
 from trring._svd.allocation import allocate, budget_share
 from trring._svd.auto_settings import SETTINGS
@@ -120,6 +123,9 @@ class Trials:
             left = problem.allowed - spent
             share = share_factor * (left / (ndim - bond) if left > 0 else problem.even_share)
             self._spend(unfolding)
+            # A train is cut in any case, since its ranks go into the bounds of all later sweeps.
+            if r0 > 1:
+                self._prune_by_sketch(shift, min_ranks, unfolding, left)
             truncation = analyse(unfolding, problem.limit(share, problem.max_rank, any_basis=True))
             squared_errors = truncation.squared_errors
             if left > 0:
@@ -169,6 +175,27 @@ class Trials:
         """Prune a sweep by its squared error so far, or by the storage that its ranks imply."""
         if self._best is None:
             return
+        allowed = max(self._best.squared_error, self.problem.allowed)
+        if self._least_storage(shift, min_ranks) >= self.storage_to_beat or spent > allowed:
+            raise _Pruned
+
+    def _prune_by_sketch(
+        self, shift: int, min_ranks: list[int], unfolding: Array, left: float
+    ) -> None:
+        """Prune a sweep if a sketch shows that its next rank is too high to win."""
+        if not 0 < left < SETTINGS.sketched_fraction * self.problem.norm_squared:
+            return
+        ranks, storage = (
+            range(1, int(SETTINGS.sketched_rank * min(unfolding.shape))),
+            self.storage_to_beat,
+        )
+        most = bisect.bisect_left(
+            ranks, storage, key=lambda rank: self._least_storage(shift, [*min_ranks, rank])
+        )
+        if most < len(ranks) and sketched_floor(unfolding, most, self.problem.seed) > left:
+            raise _Pruned
+
+    def _least_storage(self, shift: int, min_ranks: list[int]) -> int:
         ndim = len(self._lengths)
 
         def across(one: int, other: int) -> int:
@@ -178,10 +205,7 @@ class Trials:
             max(ceil_divide(across(k, bond), min_ranks[k]) for k in {0, 1, len(min_ranks) - 1})
             for bond in range(len(min_ranks), ndim)
         ]
-        storage = sum(
+        return sum(
             length * max(ranks[k] * ranks[(k + 1) % ndim], across(k, k + 1))
             for k, length in enumerate(rotated(self._lengths, shift))
         )
-        allowed = max(self._best.squared_error, self.problem.allowed)
-        if storage >= self.storage_to_beat or spent > allowed:
-            raise _Pruned
