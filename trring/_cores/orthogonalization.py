@@ -10,7 +10,7 @@ from dataclasses import dataclass
 
 import trring_backends as backends
 from trring._cores.balancing import entry_exponents, level_gauge, row_exponents
-from trring._cores.contraction import Cores
+from trring._cores.contraction import Cores, left_unfolding
 from trring._kernels.arrays import Lazy, adjoint, eye, fused, namespace, precision
 from trring._kernels.scaling import log2_peak, power_of_two
 from trring._linalg.spectrum import gram_noise
@@ -21,6 +21,8 @@ Factor = Callable[[Array], Array]
 
 # Up to this many rows, one QR factorisation is faster than two Gram matrices.
 _THIN_ROWS = 24
+# Rows within this share of the dtype's exponents can be squared and divided by each other.
+_PLAIN_SHARE = 1 / 8
 
 
 @dataclass(frozen=True)
@@ -117,6 +119,36 @@ def orthogonalize(cores: Cores, factor: Factor = exact_factor, gauge: Array = No
 def balanced(cores: Cores, factor: Factor = exact_factor) -> Chain:
     """`orthogonalize`, in the `level_gauge` of the open bond."""
     return orthogonalize(cores, factor, level_gauge(cores) if cores[0].shape[-3] > 1 else None)
+
+
+def plain(cores: Cores, factor: Factor) -> Chain:
+    """`orthogonalize` a train with one exponent for each bond, which saves three passes.
+
+    If some row of some factor is too far from 1 for that, the chain's exponent is NaN.
+    """
+    factors, exponents = [eye(cores[-1], 1)], []
+    for core in reversed(cores):
+        scaled, exponent = _normalized(factor(_times_factor(core, factors[-1])))
+        factors.append(scaled)
+        exponents.append(exponent)
+    xp = namespace(factors[0])
+    rescaled = Lazy(len(cores), lambda k: cores[k] * 2.0 ** -exponents[-1 - k])
+    return Chain(rescaled, factors[::-1], xp.sum(xp.stack(exponents)), _no_exponents(cores[-1]))
+
+
+@fused
+def _times_factor(backend: Backend, core: Array, factor: Array) -> Array:
+    return backend.xp.reshape(left_unfolding(core) @ factor, (core.shape[0], -1))
+
+
+@fused
+def _normalized(backend: Backend, factor: Array) -> tuple[Array, Array]:
+    xp, logs = backend.xp, log2_peak(factor, -1)
+    exponent = xp.floor(xp.max(logs))
+    is_in_range = xp.max(xp.abs(logs)) < _PLAIN_SHARE * precision(factor).maxexp
+    return factor * 2.0**-exponent, xp.where(
+        is_in_range, exponent, xp.full_like(exponent, math.nan)
+    )
 
 
 def _no_exponents(core: Array) -> Array:

@@ -2,6 +2,7 @@
 
 import math
 from collections.abc import Callable
+from contextlib import suppress
 from typing import Any
 
 import trring_backends as backends
@@ -15,6 +16,7 @@ from trring._cores.orthogonalization import (
     differentiable_factor,
     exact_factor,
     gram_factor,
+    plain,
     refined_gram_factor,
 )
 from trring._cores.sweep import ChooseBasis, at_most, cut_count, fixed_cut, truncate
@@ -81,9 +83,11 @@ def _by_gram_matrices(
     cores: Cores, goal: Goal, factor: Factor, rounding_bound: float
 ) -> Rounded | None:
     """Round without a QR factorisation, or return None if that cannot be certified."""
-    try:
-        rounding = Rounding(balanced(cores, factor), goal)
-    except FAILED_FACTORIZATION:
+    for sweep in (plain, balanced) if cores[0].shape[0] == 1 else (balanced,):
+        with suppress(*FAILED_FACTORIZATION):
+            rounding = Rounding(sweep(cores, factor), goal)
+            break
+    else:
         return None
     if rounding_bound * rounding.magnitude > margins.GRAM_FACTOR_SHARE * rounding.allowed:
         return None

@@ -59,6 +59,8 @@ _THIN_ROWS = 48
 _GRAM_ROWS = 768
 # From so many columns for each row, a sketch is first taken of a sample of them.
 _SKETCHED_ASPECT = 24
+# Up to this share of the rows, checking the vectors before a cliff is cheaper than refining all.
+_CLIFF_SHARE = 2 / 3
 # From so many, and this size, a sample is tried before a Gram matrix. Its frame has to be narrow.
 _SAMPLED_ASPECT, _SAMPLED_ENTRIES, _NARROW_SHARE = 256, 2**21, 1 / 3
 
@@ -249,6 +251,8 @@ def _spectra(matrix: Array, limit: Limit, gives_up_at_cap: bool) -> Iterator[Spe
         if spectrum is None and (is_long or is_loose or is_capped):
             for spectrum in _gram_spectra(matrix, limit, widened, is_loose or is_capped):
                 yield spectrum
+            if is_long and (rank := _rank_at_cliff(spectrum, limit)):
+                yield framed_spectrum(matrix, spectrum.vectors[:, :rank])
         if spectrum is not None and is_long:
             yield framed_spectrum(matrix, spectrum.vectors)
     yield exact_spectrum(matrix)
@@ -262,6 +266,17 @@ def _gram_spectra(matrix: Array, limit: Limit, widened: bool, iterates: bool) ->
     ):
         yield _narrowed(leading, matrix)
     yield _narrowed(gram_spectrum(gram, noise), matrix)
+
+
+def _rank_at_cliff(spectrum: Spectrum, limit: Limit) -> int | None:
+    """Return the rank at which a Gram matrix's values drop into its noise, if they drop far.
+
+    The vectors up to there then miss only about the squared noise over the last value.
+    """
+    rank, noise = int(np.count_nonzero(spectrum.floors > 0)), spectrum.squared_errors[-2]
+    if not 0 < rank <= _CLIFF_SHARE * len(spectrum.floors):
+        return None
+    return rank if noise * (noise / spectrum.floors[rank - 1]) < limit.allowed else None
 
 
 def _narrowed(spectrum: Spectrum, matrix: Array) -> Spectrum:
