@@ -2,6 +2,7 @@
 
 import pickle
 from collections import Counter
+from unittest import mock
 
 import numpy as np
 import pytest
@@ -11,7 +12,7 @@ from hypothesis import strategies as st
 
 import trring as tr
 from support import decaying, dense, dtypes, eager, error, gaussian, host, rounding, seeds, shapes
-from trring._batch import stream
+from trring._batch import cuts, stream
 from trring._linalg import stacked_iteration
 
 SHAPE = (6, 5, 4, 5)
@@ -264,6 +265,23 @@ def test_a_long_stack_at_fixed_ranks_is_as_good_as_its_svds(on, dtype, count, sh
     reached = np.linalg.norm(host(batch.full()) - xs * np.float64(1), axis=(1, 2)) / norms
     np.testing.assert_allclose(reached, best, rtol=1e-3, atol=rounding(dtype))
     np.testing.assert_allclose(host(batch.errors), reached, rtol=5e-3, atol=rounding(dtype))
+
+
+@pytest.mark.parametrize(("count", "shift"), [(255, 0), (256, 0), (256, 1)])
+def test_a_long_stack_to_a_tolerance_has_its_svds_ranks(on, dtype, count, shift, monkeypatch):
+    monkeypatch.setattr(cuts, "StackedSpectrum", spy := mock.Mock(wraps=cuts.StackedSpectrum))
+    xs = gapped(count, dtype)
+    # A clear gap after two values, where one would do or two would not.
+    xs[9], xs[10] = np.eye(9, 7) * [1, 0.09, 0.02, 0, 0, 0, 0], np.diag([1, 1] + [0.08] * 7)[:, :7]
+    batch = tr.decompose_batch(on.array(xs), rtol=0.1, shift=shift, r0=1)
+    assert (spy.call_args.args[0].shape[0] < count / 4) == (count >= 256)
+    squares = np.linalg.svdvals(xs * np.float64(1)) ** 2
+    left = np.cumsum(squares[:, ::-1], axis=1)
+    needed = np.maximum(np.sum(left > 0.1**2 * left[:, -1:], axis=1), 1)
+    assert [max(ring.ranks) for ring in batch] == needed.tolist()
+    assert host(batch.errors).max() <= 0.1
+    gaps = np.linalg.norm(host(batch.full()) - xs * np.float64(1), axis=(1, 2))
+    assert np.all(gaps**2 <= 0.1**2 * left[:, -1])
 
 
 @pytest.mark.only("numpy", "torch")

@@ -4,11 +4,14 @@ Subspace iteration needs a gap in the spectrum. Each matrix gets a proof that it
 the best, and those that get none are diagonalised.
 """
 
+from typing import NamedTuple
+
 import numpy as np
 
 import trring_backends as backends
 from trring._kernels import margins
 from trring._kernels.arrays import (
+    HostArray,
     adjoint,
     conj,
     epsilon,
@@ -16,10 +19,11 @@ from trring._kernels.arrays import (
     fused,
     like,
     precision,
-    take,
     to_host,
 )
+from trring._linalg.spectrum import gram_noise, tails
 from trring._linalg.stacked import Method, StackedSpectrum
+from trring._linalg.truncation import smallest_rank
 from trring_backends import Array, Backend
 
 # From so many matrices on, the iteration's many calls cost less than a loop of factorisations.
@@ -33,31 +37,68 @@ _SLACK = 1e-3
 _RESOLUTION = 500
 
 
-def leading_basis(stack: Array, rank: int, method: Method) -> tuple[Array, Array] | None:
-    """Return each matrix's first left singular vectors and the squared error that they leave.
+class Iterated(NamedTuple):
+    """What iteration has found for each matrix of a stack.
 
-    Return None if iterating would not pay.
+    Attributes
+    ----------
+    basis : array
+    dropped : array
+        The squared error that it leaves.
+    others : host array
+        The matrices for which it is of no use, and which the caller has to diagonalise.
+    """
+
+    basis: Array
+    dropped: Array
+    others: HostArray
+
+
+def leading_basis(stack: Array, rank: int, allowed: HostArray | None = None) -> Iterated | None:
+    """Find each matrix's first left singular vectors, or return None if iterating would not pay.
+
+    With ``allowed``, they count only where ``rank`` is the least that leaves that squared error.
     """
     backend, count, width = backends.get(stack), stack.shape[0], min(stack.shape[1:])
     if count < _FEWEST_MATRICES or 2 * rank > width:
         return None
     start = like(stack, np.random.default_rng(0).standard_normal((rank, width)))
-    sample = stack[:: max(count // _SAMPLE, 1), ...]
-    if 1 - to_host(_iterate(sample, start)[2]).mean() > _MOST_FAILURES:
+
+    def attempt(items: slice) -> Iterated:
+        basis, numbers = backend.over_stack(lambda part: _iterate(part, start), stack[items, ...])
+        is_proved, dropped, rounding_bound, least = to_host(numbers).T
+        if allowed is not None:
+            spare = allowed[items] - dropped
+            is_proved = is_proved * (rounding_bound <= spare) * (spare < least)
+        return Iterated(basis, numbers[:, 1], np.flatnonzero(is_proved == 0))
+
+    sample = attempt(_sample(count))
+    is_promising = len(sample.others) <= _MOST_FAILURES * sample.basis.shape[0]
+    return attempt(slice(None)) if is_promising else None
+
+
+def basis_within(stack: Array, allowed: HostArray, cap: int, method: Method) -> Iterated | None:
+    """Find the `leading_basis` at the rank that most matrices need, if that is within the cap."""
+    if stack.shape[0] < _FEWEST_MATRICES:
         return None
-    basis, dropped, is_proved = backend.over_stack(lambda part: _iterate(part, start), stack)
-    if not len(others := np.flatnonzero(to_host(is_proved) == 0)):
-        return basis, dropped
-    spectrum, places = StackedSpectrum(take(stack, others, axis=0), method), np.arange(count)
-    places[others] = count + np.arange(len(others))
-    basis = backend.xp.concat([basis, spectrum.basis(rank)])
-    dropped = backend.xp.concat([dropped, backend.xp.sum(spectrum.energies[:, rank:], axis=-1)])
-    return take(basis, places, axis=0), take(dropped, places, axis=0)
+    items = _sample(stack.shape[0])
+    errors = tails(to_host(StackedSpectrum(stack[items, ...], method).energies))
+    ranks = smallest_rank(errors, allowed[items])
+    rank = int(np.bincount(ranks).argmax())
+    is_common = np.mean(ranks != rank) <= _MOST_FAILURES
+    return leading_basis(stack, rank, allowed) if is_common and rank <= cap else None
+
+
+def _sample(count: int) -> slice:
+    return slice(None, None, max(count // _SAMPLE, 1))
 
 
 @fused
-def _iterate(backend: Backend, stack: Array, start: Array) -> tuple[Array, ...]:
-    """Return the bases, the squared errors, and which of them are proved to be about the best.
+def _iterate(backend: Backend, stack: Array, start: Array) -> tuple[Array, Array]:
+    """Return the bases, and four numbers for each.
+
+    They are 1 if it is proved to be about the best, its squared error, a bound on the rounding of
+    that, and a lower bound on what one vector fewer would add.
 
     In the basis of some rows and their complement, let a Gram matrix have the blocks H, R and E. If
     H − ‖E‖ is positive definite, no space of that size holds tr(Rᴴ (H − ‖E‖)⁻¹ R) more than H.
@@ -76,14 +117,16 @@ def _iterate(backend: Backend, stack: Array, start: Array) -> tuple[Array, ...]:
     residual = product - inner @ rows
     outer = gram - adjoint(xp.concat([rows, residual], axis=1)) @ xp.concat([product, rows], axis=1)
     dropped = xp.real(xp.linalg.trace(outer))
-    shift = xp.sqrt(_energies(backend, outer))[:, None, None] * eye(gram, rank)
-    inverse, is_proved = _inverse_root(backend, inner - shift)
+    shift = xp.sqrt(_energies(backend, outer))
+    inverse, is_proved = _inverse_root(backend, inner - shift[:, None, None] * eye(gram, rank))
+    least = shift + 1 / _energies(backend, inverse)
     is_proved &= _energies(backend, inverse @ residual) <= _SLACK * dropped
     is_proved &= (dropped >= _RESOLUTION * epsilon(gram)) & _is_orthonormal(backend, rows)
     if is_tall:
         rows = _orthonormal(backend, _orthonormal(backend, rows @ wide))
         is_proved &= _is_orthonormal(backend, rows)
-    return adjoint(rows), dropped * total, is_proved
+    energies = dropped * total, gram_noise(wide) * total, least * total
+    return adjoint(rows), xp.stack([xp.astype(is_proved, total.dtype), *energies], axis=-1)
 
 
 def _is_orthonormal(backend: Backend, rows: Array) -> Array:
