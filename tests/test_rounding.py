@@ -1,6 +1,7 @@
 """Rounding stays within its bound, and finds the ranks that it should."""
 
 import math
+from unittest import mock
 
 import numpy as np
 import pytest
@@ -185,6 +186,48 @@ def test_scale_changes_nothing(on, dtype, scale):
         assert scaled.round(0.3).ranks == x.round(0.3).ranks
         assert error(scaled.round(0.3), scaled) == pytest.approx(error(x.round(0.3), x), rel=1e-3)
         assert (scaled + scaled.round()).round(1e-4).ranks == x.ranks
+
+
+@uncompiled
+@pytest.mark.parametrize(
+    ("dtype", "bits", "is_plain"),
+    [
+        ("float64", 110, True),
+        ("float64", 140, False),
+        ("float64", 900, False),
+        ("float32", 10, True),
+        ("float32", 20, False),
+        ("float32", 100, False),
+    ],
+)
+def test_a_train_whose_terms_keep_their_scale_apart(on, dtype, bits, is_plain, monkeypatch):
+    monkeypatch.setattr(implementation, "balanced", spy := mock.Mock(wraps=implementation.balanced))
+    x, y = (cores_of(on.ring((4,) * 4, (1, 2, 2, 2), dtype, seed)) for seed in (0, 1))
+    up, down = y[1] * 2.0**bits, y[2] * 2.0**-bits
+    middle = [np.block([[[a, 0 * a]], [[0 * b, b]]]) for a, b in [(x[1], up), (x[2], down)]]
+    total = placed(on, [np.concat([x[0], y[0]], axis=2), *middle, np.concat([x[3], y[3]])])
+    assert error(total.round(0.1), dense(placed(on, x)) + dense(placed(on, y))) <= 0.1
+    assert spy.called != is_plain
+
+
+@pytest.mark.parametrize("rank", [32, 33], ids=["by walks", "in one step"])
+def test_a_wide_open_bond_is_levelled(on, rank):
+    first, last = tr.random_ring((4, 3), rank).cores
+    gauge = 2.0 ** np.linspace(-60, 60, rank)
+    x = placed(on, [first * gauge[:, None, None], last / gauge])
+    assert error(x.round(), np.einsum("aib,bja->ij", first, last)) <= rounding("float64")
+
+
+@given(dtypes, seeds)
+def test_a_diagonal_gauge_costs_nothing_among_zero_blocks(on, dtype, seed):
+    rng, reach = np.random.default_rng(seed), np.finfo(dtype).maxexp // 8
+    masks = rng.random((3, 4, 1, 4)) < 0.4
+    masks[:, 0, :, 0] = True
+    cores = tr.random_ring((3, 3, 3), 4, dtype=dtype, seed=seed).cores
+    first, middle, last = (core * mask for core, mask in zip(cores, masks, strict=True))
+    gauge = np.ldexp(np.finfo(dtype).dtype.type(1), rng.integers(-reach, reach, 4))
+    x = placed(on, [first * gauge[:, None, None], middle, last / gauge])
+    assert error(x.round(), placed(on, [first, middle, last])) <= 4 * rounding(dtype)
 
 
 @pytest.mark.parametrize(("dtype", "rtol"), [("float64", 1e-3), ("float32", None)])

@@ -6,10 +6,11 @@ max-plus products, so balancing costs one pass over them, and can be traced. Cor
 """
 
 import math
+from functools import reduce
 
 import trring_backends as backends
 from trring._cores.contraction import Cores
-from trring._kernels.arrays import fused, namespace, precision, rotated
+from trring._kernels.arrays import eye, fused, namespace, precision, rotated, size, spans
 from trring._kernels.scaling import (
     ORDINARY_BITS,
     exponents_of,
@@ -22,6 +23,8 @@ from trring_backends import Array, Backend
 
 # A bond's gauge is left as it is while its indices are level to within this many bits.
 _LEVEL_BITS = 3
+# Beyond this open rank, the paths between all its indices cost more than a sweep of the ring.
+_WALKED_RANK = 32
 
 
 def rebalanced(cores: Cores, ordinary_bits: int = ORDINARY_BITS) -> Cores:
@@ -39,7 +42,10 @@ def level_gauge(cores: Cores) -> Array:
     Rounding errors are relative to the ring cut open there, which a lopsided gauge makes far
     larger than its trace.
     """
-    return _unless_level(_imbalance([log2_peak(core, -2) for core in cores]))
+    logs = [log2_peak(core, -2) for core in cores]
+    if logs[0].shape[-2] > _WALKED_RANK:
+        return _unless_level(_imbalance(logs))
+    return _levelling(reduce(_max_plus, logs))
 
 
 def in_gauge_of(cores: Cores, other: Cores, bond: int) -> Cores:
@@ -78,6 +84,47 @@ def _balanced(backend: Backend, cores: list[Array], is_needed: Array) -> list[Ar
     chosen = is_needed[..., None, None, None]
     pairs = zip(spread(scaled[::-1], exponent), cores, strict=True)
     return [xp.where(chosen, new, old) for new, old in pairs]
+
+
+@fused
+def _levelling(backend: Backend, paths: Array) -> Array:
+    """Return the `level_gauge`, from the bits of the heaviest path between each two indices.
+
+    Among zeros, an index may be joined to a far heavier one only by way of others. So what one step
+    leaves is levelled by the heaviest walks, less the weight that no gauge takes from a cycle.
+    """
+    xp, squarings = backend.xp, (paths.shape[-1] - 1).bit_length()
+    unit = eye(paths, paths.shape[-1])
+    stays = xp.where(unit > 0, 0 * unit, unit - math.inf)
+
+    def tilt(weights: Array) -> Array:
+        return _unless_level((xp.max(weights, axis=-1) - xp.max(weights, axis=-2)) / 2)
+
+    def heaviest_cycle(weights: Array) -> Array:
+        return xp.max(weights + stays, axis=(-2, -1), keepdims=True)
+
+    def walks(weights: Array) -> Array:
+        weights = xp.maximum(weights, stays)
+        for _ in range(squarings):
+            weights = _max_plus(weights, weights)
+        return weights
+
+    gauge = tilt(paths)
+    paths = paths + gauge[..., None, :] - gauge[..., None] - exponents_of(heaviest_cycle(paths))
+    # A walk can spend at least half its steps on the cycle that gains most for each.
+    gain = 2 * heaviest_cycle(walks(paths)) / 2**squarings
+    return gauge + tilt(walks(paths - gain))
+
+
+@fused
+def _max_plus(backend: Backend, left: Array, right: Array) -> Array:
+    """Multiply two matrices of logarithms, with each sum replaced by its largest term."""
+    xp, step = backend.xp, max(backend.block_size(right) // size(right), 1)
+    blocks = [
+        xp.max(left[..., rows, :, None] + right[..., None, :, :], axis=-2)
+        for rows in spans(left.shape[-2], step)
+    ]
+    return xp.concat(blocks, axis=-2) if len(blocks) > 1 else blocks[0]
 
 
 def row_exponents(logs: Array) -> Array:
