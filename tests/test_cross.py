@@ -325,6 +325,21 @@ def test_elementwise_warns_if_the_entries_are_noise():
         assert error(tr.elementwise(np.cos, a - a, rtol=1e-6), np.ones(a.shape)) <= 1e-6
 
 
+def test_elementwise_tells_if_the_entries_underflow(on):
+    def tiny(dtype, scale):
+        return tr.TensorRing(scale * core for core in on.ring((5,) * 4, 2, dtype).cores)
+
+    with pytest.warns(tr.ToleranceWarning, match="cannot hold values"):
+        tr.elementwise(lambda x: x, tiny("float64", 1e-100), rtol=1e-3)
+    with pytest.raises(ValueError, match="do not fit"):
+        tr.elementwise(lambda x: x, tiny("float32", 1e-13), rtol=1e-3)
+
+
+def test_a_lone_peak_is_no_underflow():
+    peak = tr.TensorRing([np.eye(10, dtype="float32")[None, 3, :, None]] * 100)
+    assert tr.elementwise(np.expm1, peak, rtol=1e-3).norm() == pytest.approx(math.e - 1, rel=1e-3)
+
+
 def test_elementwise_refuses_what_is_no_list_of_like_rings():
     a = tr.random_ring((4, 5), 2)
     with pytest.raises(TypeError, match="at least one ring"):

@@ -13,7 +13,7 @@ from trring._cores.contraction import Cores, ranks_of
 from trring._cores.edges import relative_to, reroute
 from trring._cores.extrema import beam
 from trring._cores.factored import Goal, Rounded
-from trring._cores.precision import rounded_and_narrowed, widened, with_noise
+from trring._cores.precision import rounded_and_narrowed, underflow, widened, with_noise
 from trring._cores.rounding import round_cores
 from trring._cores.sampling import Marginals
 from trring._cross.black_box import BlackBox
@@ -239,7 +239,7 @@ def elementwise(
         raise TypeError("elementwise needs at least one ring, after the function.")
     moved = [require_ring(x, f"Ring {k}")._moved(backend, device) for k, x in enumerate(rings)]
     first, rng = moved[0], np.random.default_rng(Goal.of(rtol, max_rank, seed).seed)
-    points, plans, noises = [_as_start(start, first.shape)], [], []
+    points, plans, noises, underflows = [_as_start(start, first.shape)], [], [], []
     for k, ring in enumerate(moved):
         first._require_same_shape(ring)
         require_together(first.cores[0], ring.cores[0], ("Ring 0", f"ring {k}"))
@@ -250,11 +250,10 @@ def elementwise(
             plans.append(cores)
             noises.append(noise)
             points += [beam(cores, _START_POINTS // 2), Marginals(cores).draw(_START_POINTS, rng)]
+            underflows.append(underflow(cores, _entries(cores, points[-1], ring)))
 
     def composed(indices: Array) -> Array:
-        # Entries are formed in double precision, so that their rounding is not taken for rank.
-        pairs = zip(plans, moved, strict=True)
-        return function(*(place(TensorRing._of(c).entries(indices), x.cores[0]) for c, x in pairs))
+        return function(*(_entries(c, indices, x) for c, x in zip(plans, moved, strict=True)))
 
     result, info = cross(
         composed,
@@ -272,10 +271,16 @@ def elementwise(
     )
     # No sample can show that the entries themselves are off.
     tolerance = Tolerance(as_rtol(rtol), result.cores[0], result.ndim)
-    if (noise := sum(noises)) > tolerance.rounding and info.rel_error <= tolerance.limit:
-        info = replace(info, rel_error=info.rel_error + noise)
-        tolerance.warn_if_missed(info.rel_error, noise=noise, subject=_SUBJECT)
+    noise, lost = sum(noises), sum(underflows)
+    if noise + lost > tolerance.rounding and info.rel_error <= tolerance.limit:
+        info = replace(info, rel_error=info.rel_error + noise + lost)
+        tolerance.warn_if_missed(info.rel_error, noise=noise, is_in_range=False, subject=_SUBJECT)
     return with_info(result, info, return_info)
+
+
+def _entries(cores: Cores, indices: Array, ring: TensorRing) -> Array:
+    """Form a ring's entries from its widened cores, lest their rounding be taken for rank."""
+    return place(TensorRing._of(cores).entries(indices), ring.cores[0])
 
 
 def _require_callable(function: Any) -> None:

@@ -1,12 +1,16 @@
 """Computing a ring in double precision, and bringing it back to the user's dtype."""
 
+import math
 from collections.abc import Callable
 from dataclasses import replace
 
+import numpy as np
+
 import trring_backends as backends
-from trring._cores.contraction import Cores
+from trring._cores.contraction import Cores, shape_of
 from trring._cores.factored import Goal, RingCores, Rounded
-from trring._kernels.arrays import epsilon, zeros
+from trring._cores.norm import log_norm
+from trring._kernels.arrays import epsilon, namespace, precision, to_host, zeros
 from trring._kernels.guarantee import is_zero, measured
 from trring._kernels.inputs import in_double, in_dtype_of
 from trring._kernels.tolerance import Tolerance, default_rtol
@@ -32,6 +36,20 @@ def with_noise(cores: Cores) -> tuple[list[Array], float]:
     if not noise <= default_rtol(cores[0], len(cores)) and is_zero(RingCores(cores)):
         return [zeros(core, (1, core.shape[1], 1)) for core in cores], 0.0
     return list(cores), noise
+
+
+def underflow(cores: Cores, drawn: Array) -> float:
+    """Estimate the relative error that underflow leaves in a ring's entries.
+
+    ``drawn`` holds some, drawn by their squares, in the dtype in question. They may be zeros of the
+    ring itself, so they count only as far as its mean square is small too.
+    """
+    spacing = float(precision(drawn).smallest_subnormal)
+    log_typical = float(log_norm(cores)) - sum(map(math.log, shape_of(cores))) / 2
+    if log_typical == -math.inf:
+        return 0.0
+    losses = spacing / np.maximum(to_host(namespace(drawn).abs(drawn)), spacing)
+    return min(math.sqrt(np.mean(losses**2)), math.exp(min(math.log(spacing) - log_typical, 0)))
 
 
 def rounded_and_narrowed(
