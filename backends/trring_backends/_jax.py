@@ -12,7 +12,7 @@ import numpy as np
 
 from trring_backends._adapter import LAUNCH_BLOCK, Array, Backend, Device, Driver, DType, Result
 
-_CONSTANT = int | str | tuple | FunctionType
+_CONSTANT = int, str, tuple, FunctionType
 _jit = cache(jax.jit)
 _register_pytree = cache(jax.tree_util.register_pytree_node)
 _nothing = jax.jit(lambda: 0)

@@ -56,6 +56,7 @@ def get(name_or_array: Any) -> Backend:
     >>> get(np.ones(3))
     <backend 'numpy'>
     """
+    # Nearly every array operation comes through here, so a known type saves the call of `find`.
     if backend := _by_type.get(type(name_or_array)) or find(name_or_array):
         return backend
     if isinstance(name_or_array, Backend):

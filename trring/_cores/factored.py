@@ -45,17 +45,25 @@ class Sequential(Factored):
             states = reduce([value.absorb(state, axis, axis == axes[-1]) for value, state in pairs])
         return states
 
-    def lifted(self) -> Self:
-        """Move the scale of tiny arrays into the exponent, where it cannot underflow."""
-        like = self.arrays[0]
-        bits = np.frexp(to_host(namespace(like).stack(list(map(peak, self.arrays)))))[1]
-        shifts = np.where(bits < -precision(like).maxexp // 4, bits, 0).tolist()
-        arrays = [times_power_of_two(a, -n) for a, n in zip(self.arrays, shifts, strict=True)]
+
+class OfRings(Sequential):
+    """A format whose arrays are the cores of one or more rings."""
+
+    @abstractmethod
+    def rebalanced(self) -> Cores:
+        """Return the arrays, with each ring `rebalanced`."""
+
+    def balanced(self) -> Self:
+        # The scale of tiny cores moves into the exponent, where it cannot underflow.
+        cores = self.rebalanced()
+        bits = np.frexp(to_host(namespace(cores[0]).stack(list(map(peak, cores)))))[1]
+        shifts = np.where(bits < -precision(cores[0]).maxexp // 4, bits, 0).tolist()
+        arrays = [times_power_of_two(core, -n) for core, n in zip(cores, shifts, strict=True)]
         return replace(self, arrays=arrays, exponent=self.exponent + sum(shifts))
 
 
 @dataclass(frozen=True)
-class RingCores(Sequential):
+class RingCores(OfRings):
     """The cores of a ring, or of a stack of rings."""
 
     @property
@@ -65,8 +73,8 @@ class RingCores(Sequential):
     def absorb(self, state: Array | None, axis: int, is_last: bool) -> Array:
         return absorb_core(state, self.arrays[axis], is_last)
 
-    def balanced(self) -> Self:
-        return replace(self, arrays=rebalanced(self.arrays)).lifted()
+    def rebalanced(self) -> Cores:
+        return rebalanced(self.arrays)
 
 
 def absorb_core(state: Array | None, core: Array, is_last: bool) -> Array:

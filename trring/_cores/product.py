@@ -10,7 +10,6 @@ On a grid that is smaller than that matrix, the product is formed entry by entry
 import math
 from collections.abc import Sequence
 from dataclasses import dataclass, replace
-from typing import Self
 
 import numpy as np
 
@@ -18,7 +17,7 @@ import trring_backends as backends
 from trring._cores import arithmetic, contraction
 from trring._cores.balancing import rebalanced
 from trring._cores.contraction import Cores, merge, ranks_of, shape_of, trace
-from trring._cores.factored import Goal, Rounded, Sequential, checked_ring
+from trring._cores.factored import Goal, OfRings, Rounded, checked_ring
 from trring._cores.norm import log_norm, relative_distance
 from trring._cores.orthogonalization import Chain, balanced
 from trring._cores.precision import narrowed, widened
@@ -82,7 +81,7 @@ def multiply(first: Cores, second: Cores, goal: Goal, measure: bool, report: Rep
     return checked_ring(source, compute, goal, measure=measure)
 
 
-class EntrywiseProduct(Sequential):
+class EntrywiseProduct(OfRings):
     """The cores of two rings, one after the other, as their entrywise product."""
 
     @property
@@ -101,11 +100,10 @@ class EntrywiseProduct(Sequential):
         slices = trace(slices) if is_last else xp.moveaxis(slices, 1, 2)
         return xp.reshape(slices, (rows * length, -1))
 
-    def balanced(self) -> Self:
-        first, second = map(rebalanced, _halves(self.arrays))
-        return replace(self, arrays=[*first, *second]).lifted()
+    def rebalanced(self) -> Cores:
+        return [core for ring in _halves(self.arrays) for core in rebalanced(ring)]
 
-    def distance(self, other: Sequential) -> float:
+    def distance(self, other: OfRings) -> float:
         """Measure the error. For high ranks, do so against a zip-up that is far finer."""
         if max(self.open_ranks) <= _MEASURED_RANK:
             return super().distance(other)

@@ -6,14 +6,12 @@ A ring takes part as an operator of one column.
 import math
 import operator
 from collections.abc import Iterator, Sequence
-from dataclasses import replace
-from typing import Self
 
 import trring_backends as backends
 from trring._cores.balancing import rebalanced
 from trring._cores.contraction import Cores, storage_of
 from trring._cores.evaluation import full
-from trring._cores.factored import Goal, Rounded, Sequential, absorb_core, checked_ring
+from trring._cores.factored import Goal, OfRings, Rounded, absorb_core, checked_ring
 from trring._cores.rounding import round_open
 from trring._cores.sweep import at_most
 from trring._kernels.arrays import Lazy, fused, namespace, rotated
@@ -115,9 +113,13 @@ def exact_product(left: Cores, right: Cores) -> list[Array]:
 
 def rounded_product(left: Cores, right: Cores, goal: Goal) -> Rounded:
     """Round `exact_product`, of which only one core at a time exists."""
-    ranks = product_ranks(left, right)
-    bond = thinnest(ranks)
-    a, b = (rotated(_rebalanced(cores), bond) for cores in (left, right))
+    return _rounded(ProductCores([*left, *right]).rebalanced(), goal)
+
+
+def _rounded(both: Cores, goal: Goal) -> Rounded:
+    left, right = _halves(both)
+    bond = thinnest(product_ranks(left, right))
+    a, b = rotated(left, bond), rotated(right, bond)
     cores = Lazy(len(a), lambda k: _product_core(a[k], b[k]))
     return round_open(cores, goal, _is_tracked(left, right)).rolled(-bond)
 
@@ -127,14 +129,10 @@ def applied(left: Cores, right: Cores, goal: Goal) -> Cores:
     if goal.rtol is None and goal.max_rank and _is_tracked(left, right):
         return at_most(exact_product(left, right), [goal.max_rank] * len(left))
     require_untraced([*left, *right], "Rounding to a tolerance")
-
-    def compute(both: Cores, goal: Goal) -> Rounded:
-        return rounded_product(*_halves(both), goal)
-
-    return checked_ring(ProductCores([*left, *right]).balanced(), compute, goal).cores
+    return checked_ring(ProductCores([*left, *right]).balanced(), _rounded, goal).cores
 
 
-class ProductCores(Sequential):
+class ProductCores(OfRings):
     """The cores of two operators, one after the other, as their product."""
 
     @property
@@ -145,9 +143,8 @@ class ProductCores(Sequential):
         left, right = self.arrays[axis], self.arrays[len(self.arrays) // 2 + axis]
         return absorb_core(state, _product_core(left, right), is_last)
 
-    def balanced(self) -> Self:
-        left, right = map(_rebalanced, _halves(self.arrays))
-        return replace(self, arrays=[*left, *right]).lifted()
+    def rebalanced(self) -> Cores:
+        return [core for operator in _halves(self.arrays) for core in _rebalanced(operator)]
 
 
 def _halves(both: Cores) -> tuple[Cores, Cores]:
