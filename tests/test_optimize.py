@@ -13,7 +13,7 @@ from hypothesis import strategies as st
 import trring as tr
 from support import decaying, dense, dtypes, error, gaussian, host, rounding, seeds, shapes
 from trring._fitting import rank_search
-from trring._fitting.optimize import optimize
+from trring._fitting.optimize import optimize_against
 from trring._fitting.ring_target import RingTarget
 from trring._svd.problem import scaled_problem
 
@@ -97,7 +97,7 @@ def test_beats_auto_on_a_photograph():
     x = data.astronaut()[::8, ::8].reshape(8, 8, 8, 8, 3)
     problem, _ = scaled_problem(x.astype(float), 0.2)
     steps = []
-    found = optimize(problem, lambda *step: steps.append(step), work=3e9)
+    found, _ = optimize_against(problem, lambda *step: steps.append(step), 3e9, lambda *_: False)
     assert error(tr.TensorRing(found.cores), x) <= 0.2
     assert found.storage < 0.8 * tr.decompose(x, rtol=0.2).storage
     storages = [storage for storage, _ in steps]

@@ -19,16 +19,17 @@ from trring._svd.problem import Candidate, Problem
 from trring._svd.shrink import shrink
 
 
-def optimize(
-    problem: Problem,
-    report: Report,
-    work: float = DEFAULT_WORK,
-    is_outdone: Callable[[int, float], bool] = lambda storage, relative_error: False,
-) -> Candidate:
-    """Return the smallest ring found whose error is verified, and at worst that of `auto`.
+def optimize(problem: Problem, report: Report) -> Candidate:
+    """Return the smallest ring found whose error is verified, and at worst that of `auto`."""
+    return optimize_against(problem, report, DEFAULT_WORK, lambda storage, error: False)[0]
 
-    The search stops at the problem's deadline, or without one after ``work`` multiplications. It
-    also stops if a growing ring ``is_outdone`` by a rival of the caller's.
+
+def optimize_against(
+    problem: Problem, report: Report, work: float, is_outdone: Callable[[int, float], bool]
+) -> tuple[Candidate, bool]:
+    """`optimize` until a growing ring ``is_outdone`` by a rival, and tell whether one was.
+
+    The search also stops at the problem's deadline, or without one after ``work`` multiplications.
     """
     effort, backend = Effort(problem.deadline, work), backends.get(problem.x)
     first = auto(problem, report)
@@ -36,7 +37,7 @@ def optimize(
     # No ring beats the SVD of a matrix, or ranks of 1; and no fit is exact to the last bit.
     is_final = problem.x.ndim < 3 or max(ranks_of(first.cores)) == 1 or problem.allowed == 0
     if (is_final and is_within) or not effort.allows(0):
-        return first
+        return first, False
 
     shrunk = shrink(replace(problem, x=backend.for_planning(problem.x)), SETTINGS.shrink_share)
     inner = shrunk.problem
@@ -54,11 +55,12 @@ def optimize(
 
     target = DenseTarget(inner.x, energy(inner.x))
     watchers = (lambda fit: report(*figures(fit))), (lambda fit: is_outdone(*figures(fit)))
-    for fit in RankSearch(target, budget, start, effort, problem.seed, *watchers).run():
+    search = RankSearch(target, budget, start, effort, problem.seed, *watchers)
+    for fit in search.run():
         lifted = shrunk.lift(Candidate(fit.cores, math.inf, None))
         moved = (backend.asarray(core, device=backend.device(problem.x)) for core in lifted.cores)
         found = replace(lifted, cores=tuple(moved))
         found = replace(found, squared_error=problem.measure(found) ** 2 * problem.norm_squared)
         if problem.sort_key(found) < problem.sort_key(first):
-            return found
-    return first
+            return found, search.was_outdone
+    return first, search.was_outdone

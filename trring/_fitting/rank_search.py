@@ -91,7 +91,7 @@ class _Outdone(Exception):
 class RankSearch:
     """Looks for rings that beat ``start``, and reports the best after each fit.
 
-    It ends early if a ring that it grows ``is_outdone`` by a rival of the caller's.
+    If a ring that it grows ``is_outdone`` by the caller's rival, it ends and sets ``was_outdone``.
     """
 
     target: Target
@@ -105,14 +105,16 @@ class RankSearch:
     def __post_init__(self) -> None:
         self._found, self._share = [self.start], SETTINGS.start_share
         self._shape, self._like = shape_of(self.start.cores), self.start.cores[0]
-        self._rng = np.random.default_rng(self.seed)
+        self._rng, self.was_outdone = np.random.default_rng(self.seed), False
 
     def run(self) -> list[Fit]:
         """Return the rings found, the best first. Their errors are estimates."""
         with suppress(Exhausted):
             self._prune(self._converge(self.start.cores, self.budget.allowed))
-        with suppress(_Outdone):
+        try:
             self._search_on()
+        except _Outdone:
+            self.was_outdone = True
         return self._found[:0:-1]
 
     def _search_on(self) -> None:

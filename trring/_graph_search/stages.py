@@ -5,7 +5,7 @@ from contextlib import suppress
 from dataclasses import dataclass, replace
 
 import trring_backends as backends
-from trring._fitting.optimize import optimize
+from trring._fitting.optimize import optimize_against
 from trring._graph.inner_nodes import pruned, renumbered
 from trring._graph.messages import noise_floor
 from trring._graph.rounding import storage
@@ -118,17 +118,13 @@ def _fitted_ring(
     source: DenseSource, search: GraphSearch, order: Order, deadline: Deadline, work: float
 ) -> tuple[Approximation, bool]:
     """Fit a ring that passes through the axes in this order, and tell whether it was given up."""
-    was_outdone = False
 
     def show(storage: int, error: float) -> None:
         best, best_error = search.result
         search.report(*min((storage, error), (best.storage, best_error)))
 
-    def is_outdone(storage: int, error: float) -> bool:
-        nonlocal was_outdone
-        return (was_outdone := search.outdoes(storage, error))
-
     permuted = Tensor.of(source.problem.x).arrange(*([axis] for axis in order))
     problem = replace(source.problem, x=backends.get(permuted).asarray(permuted), deadline=deadline)
-    ring = source.as_scaled(optimize(problem, show, work, is_outdone))
+    candidate, was_outdone = optimize_against(problem, show, work, search.outdoes)
+    ring = source.as_scaled(candidate)
     return ring._replace(net=renumbered(ring.net, dict(enumerate(order)))), was_outdone
