@@ -6,8 +6,9 @@ from hypothesis import given
 from hypothesis import strategies as st
 
 from support import dtypes, eager, error, gaussian, host, seeds
-from trring._linalg import spectrum, truncation
+from trring._linalg import spectrum, subspace_iteration, truncation
 from trring._linalg.cholesky_qr import cholesky_q
+from trring._linalg.sketches import sketched_floor
 from trring._linalg.truncation import Limit, analyse
 
 
@@ -158,9 +159,45 @@ def test_single_precision_with_and_without_a_double_gram_matrix(
 
 
 @eager
-@pytest.mark.parametrize("rows", [239, 240])
-def test_either_side_of_subspace_iteration(on, rows):
-    assert check(on, with_values(np.arange(1, rows + 1) ** -1.0, rows, 300), 0.2) == 14
+@pytest.mark.parametrize("shape", [(159, 300), (160, 300), (160, 64 * 160 - 1), (160, 64 * 160)])
+def test_either_side_of_subspace_iteration(on, shape):
+    assert check(on, with_values(np.arange(1, shape[0] + 1) ** -1.0, *shape), 0.2) == 14
+
+
+@eager
+@pytest.mark.parametrize(
+    ("values", "rtol"),
+    [(np.arange(1, 401) ** -1.2, 0.035), (np.r_[1, 0.5, 0.2], 0.05), (0.8 ** np.arange(99), 0.03)],
+    ids=["a photograph's", "a rank below the frame's", "steep"],
+)
+def test_spectra_that_iteration_has_to_settle(on, dtype, values, rtol, monkeypatch):
+    monkeypatch.delattr(truncation, "gram_spectrum")
+    check(on, with_values(values, 400, 420, dtype), rtol)
+
+
+@eager
+@pytest.mark.parametrize("spoil", [lambda a: 1.001 * a, lambda a: np.nan * a], ids=["skew", "NaN"])
+def test_iteration_that_loses_orthogonality_gives_way(on, spoil, monkeypatch):
+    spoilt = lambda columns: spoil(spectrum.cholesky_orthonormal(columns))  # noqa: E731
+    monkeypatch.setattr(subspace_iteration, "cholesky_orthonormal", spoilt)
+    assert check(on, with_values(np.arange(1, 202) ** -1.0, 201, 300), 0.2) == 14
+
+
+@eager
+@pytest.mark.parametrize(("rank", "tail"), [(30, 0), (30, 1e-9), (33, 0), (35, 0)])
+def test_values_that_end_in_a_cliff(on, rank, tail):
+    """A sketch gives up on them. The Gram matrix sees the cliff, but not what lies below it."""
+    values = np.r_[np.linspace(1, 0.5, rank), [tail] * 5]
+    assert check(on, with_values(values, 50, 300), 1e-11) == rank + 5 * (tail > 0)
+
+
+@given(st.integers(0, 20), st.floats(0.1, 1), st.booleans(), dtypes, seeds)
+@eager
+def test_a_sketched_floor_is_below_the_best_error(on, rank, decay, is_tall, dtype, seed):
+    matrix = with_values(values := decay ** np.arange(40), 40, 90, dtype, seed)
+    floor = sketched_floor(on.array(matrix.T if is_tall else matrix), rank + 1, seed)
+    best, noise = np.sum(values[rank + 1 :] ** 2), (20 * np.finfo(dtype).eps) ** 2
+    assert best / 1e4 - noise <= floor <= 1.5 * best + noise
 
 
 @eager

@@ -77,7 +77,8 @@ def _iterated(gram: Array, noise: float, allowed: float, cap: int, seed: int) ->
         # To second order, a vector can gain its squared residual over its gap from those outside.
         gaps = np.maximum(values - values[-1], (1 - _GAP) * values) + rounding_bound
         gains = np.append(0.0, np.cumsum(residuals * total / gaps * total))
-        if gains[rank] <= _CONVERGED * values[rank - 1]:
+        could_drop_one = errors[rank - 1] - gains[rank - 1] <= allowed < errors[rank - 1]
+        if gains[rank] <= _CONVERGED * values[rank - 1] and not could_drop_one:
             return Spectrum(frame, errors + rounding_bound, errors - rounding_bound - gains)
     return None
 
@@ -89,7 +90,7 @@ def _forecast(values: HostArray, total: float, allowed: float) -> int:
         return int(np.argmax(left <= allowed)) + 1
     last = max(float(np.mean(values[-_SPARE // 2 :])), math.ulp(total))
     foldings = math.log(left[-1]) - math.log(max(allowed, math.ulp(total)))
-    more = left[-1] / last * max(foldings, 0)
+    more = float(left[-1]) / last * max(foldings, 0)
     return len(values) + math.ceil(more * (1 + more / (_SLOWING * len(values))))
 
 

@@ -5,7 +5,7 @@ bounds settle the rank. The exact spectrum always does.
 """
 
 import math
-from collections.abc import Iterator
+from collections.abc import Generator, Iterator
 from dataclasses import dataclass, replace
 from typing import Any, Protocol
 
@@ -59,10 +59,12 @@ _THIN_ROWS = 48
 _GRAM_ROWS = 768
 # From so many columns for each row, a sketch is first taken of a sample of them.
 _SKETCHED_ASPECT = 24
-# Up to this share of the rows, checking the vectors before a cliff is cheaper than refining all.
-_CLIFF_SHARE = 2 / 3
+# From so many, forming a Gram matrix costs far more than iteration saves in diagonalising it.
+_ITERATED_ASPECT = 64
 # From so many, and this size, a sample is tried before a Gram matrix. Its frame has to be narrow.
 _SAMPLED_ASPECT, _SAMPLED_ENTRIES, _NARROW_SHARE = 256, 2**21, 1 / 3
+# Up to this share of the rows, checking the vectors before a cliff is cheaper than refining all.
+_CLIFF_SHARE = 2 / 3
 
 
 def smallest_rank(errors: HostArray, allowed: Any, cap: Any = None) -> HostArray:
@@ -237,7 +239,7 @@ def _spectra(matrix: Array, limit: Limit, gives_up_at_cap: bool) -> Iterator[Spe
     is_long, is_capped = columns > 2 * rows, limit.max_rank is not None and limit.max_rank < rows
     is_loose = limit.is_above(_GRAM_MARGIN * gram_noise(matrix, widened=widened))
     if size(matrix) > (_SMALL_ENTRIES if is_loose or is_capped else _SMALL_TIGHT_ENTRIES):
-        spectrum = None
+        spectrum: Spectrum | None = None
         if rows > (_GRAM_ROWS if is_loose else _THIN_ROWS):
             yield from _sketched_spectra(matrix, limit)
         elif is_long and not is_loose and (gives_up_at_cap or not is_capped):
@@ -249,8 +251,7 @@ def _spectra(matrix: Array, limit: Limit, gives_up_at_cap: bool) -> Iterator[Spe
         elif is_loose and size(matrix) >= _SAMPLED_ENTRIES and columns >= _SAMPLED_ASPECT * rows:
             yield from _sampled_spectra(matrix, limit, widened)
         if spectrum is None and (is_long or is_loose or is_capped):
-            for spectrum in _gram_spectra(matrix, limit, widened, is_loose or is_capped):
-                yield spectrum
+            spectrum = yield from _gram_spectra(matrix, limit, widened, is_loose or is_capped)
             if is_long and (rank := _rank_at_cliff(spectrum, limit)):
                 yield framed_spectrum(matrix, spectrum.vectors[:, :rank])
         if spectrum is not None and is_long:
@@ -258,14 +259,18 @@ def _spectra(matrix: Array, limit: Limit, gives_up_at_cap: bool) -> Iterator[Spe
     yield exact_spectrum(matrix)
 
 
-def _gram_spectra(matrix: Array, limit: Limit, widened: bool, iterates: bool) -> Iterator[Spectrum]:
-    """Yield the leading part of the Gram matrix's spectrum, if that is worth trying, then all."""
+def _gram_spectra(
+    matrix: Array, limit: Limit, widened: bool, iterates: bool
+) -> Generator[Spectrum, None, Spectrum]:
+    """Yield the leading part of the Gram matrix's spectrum if it may do. Yield and return all."""
     gram, noise = blocked_gram(matrix, widened=widened), gram_noise(matrix, widened=widened)
+    iterates = iterates and matrix.shape[1] < _ITERATED_ASPECT * matrix.shape[0]
     if iterates and (
         leading := leading_spectrum(gram, noise, limit.allowed, limit.max_rank, limit.seed)
     ):
         yield _narrowed(leading, matrix)
-    yield _narrowed(gram_spectrum(gram, noise), matrix)
+    yield (whole := _narrowed(gram_spectrum(gram, noise), matrix))
+    return whole
 
 
 def _rank_at_cliff(spectrum: Spectrum, limit: Limit) -> int | None:
