@@ -80,7 +80,9 @@ def _without_arc(backend: Backend, x: Array, cores: list[Array], is_head: bool) 
     right, n, left = arc.shape
     rows = xp.reshape(xp.permute_dims(arc, (2, 0, 1)), (-1, n))
     matrix = xp.reshape(x, (n, -1)) if is_head else xp.matrix_transpose(xp.reshape(x, (-1, n)))
-    return xp.matrix_transpose(xp.reshape(rows @ matrix, (left, right, -1)))
+    block = xp.matrix_transpose(xp.reshape(rows @ matrix, (left, right, -1)))
+    # Flattening lays the block out once, where each of its two halves would otherwise copy it.
+    return xp.reshape(xp.reshape(block, (-1,)), block.shape)
 
 
 @fused
