@@ -1,4 +1,4 @@
-"""How TR-SVD's cost compares with the hardware's limits, grows with size, and varies by library."""
+"""How TR-SVD's cost compares with the hardware's limits, and varies by size, dtype and library."""
 
 import argparse
 from functools import partial
@@ -9,7 +9,7 @@ import dense
 import trring as tr
 from harness import geometric_mean, measure, print_table
 from trring._linalg.truncation import Limit, analyse
-from workloads import GROUPS, f4, load, sample
+from workloads import GROUPS, WORKLOADS, f4, load, sample
 
 
 def first_step(name, part):
@@ -70,6 +70,26 @@ def growth():
     )
 
 
+def cast(name, dtype):
+    x, rtol = load(name)
+    return partial(tr.decompose, x.astype(dtype), rtol=rtol), lambda ring: {"storage": ring.storage}
+
+
+def precisions():
+    """`decompose` on the inputs whose tolerance single precision can meet."""
+    names = [name for name, (_, rtol) in WORKLOADS.items() if rtol > 1e-3]
+    runs = {n: [measure(cast, n, dtype, seconds=1) for dtype in ("f8", "f4")] for n in names}
+    times = {name: single.best / double.best for name, (double, single) in runs.items()}
+    storages = {name: single.storage / double.storage for name, (double, single) in runs.items()}
+    print_table(
+        ["float32 against float64", "Geometric mean", "Least", "Most"],
+        (
+            [label, *(f"{summary(ratios.values()):.2f}" for summary in (geometric_mean, min, max))]
+            for label, ratios in [("Time", times), ("Storage", storages)]
+        ),
+    )
+
+
 def libraries():
     def rows(method):
         base = {name: measure(dense.ours, name, method, seconds=1) for name in GROUPS["main"]}
@@ -92,7 +112,7 @@ def libraries():
 
 
 if __name__ == "__main__":
-    tables = {table.__name__: table for table in [limits, growth, libraries]}
+    tables = {table.__name__: table for table in [limits, growth, precisions, libraries]}
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("tables", nargs="*", default=list(tables), help=" ".join(tables))
     for name in parser.parse_args().tables:

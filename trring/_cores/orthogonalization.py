@@ -146,9 +146,8 @@ def _normalized(backend: Backend, factor: Array) -> tuple[Array, Array]:
     xp, logs = backend.xp, log2_peak(factor, -1)
     exponent = xp.floor(xp.max(logs))
     is_in_range = xp.max(xp.abs(logs)) < _PLAIN_SHARE * precision(factor).maxexp
-    return factor * 2.0**-exponent, xp.where(
-        is_in_range, exponent, xp.full_like(exponent, math.nan)
-    )
+    unknown = xp.full_like(exponent, math.nan)
+    return factor * 2.0**-exponent, xp.where(is_in_range, exponent, unknown)
 
 
 def _no_exponents(core: Array) -> Array:

@@ -83,6 +83,7 @@ def _by_gram_matrices(
     cores: Cores, goal: Goal, factor: Factor, rounding_bound: float
 ) -> Rounded | None:
     """Round without a QR factorisation, or return None if that cannot be certified."""
+    # `Rounding` refuses a chain with a NaN, by which a `plain` sweep says that it left the range.
     for sweep in (plain, balanced) if cores[0].shape[0] == 1 else (balanced,):
         with suppress(*FAILED_FACTORIZATION):
             rounding = Rounding(sweep(cores, factor), goal)

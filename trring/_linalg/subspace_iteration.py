@@ -85,12 +85,11 @@ def _iterated(gram: Array, noise: float, allowed: float, cap: int, seed: int) ->
 
 def _forecast(values: HostArray, total: float, allowed: float) -> int:
     """Return the rank that leaves ``allowed``, if further values fall about exponentially."""
-    left = total - np.cumsum(values)
+    left, allowed = total - np.cumsum(values), max(allowed, math.ulp(total))
     if left[-1] <= allowed:
         return int(np.argmax(left <= allowed)) + 1
     last = max(float(np.mean(values[-_SPARE // 2 :])), math.ulp(total))
-    foldings = math.log(left[-1]) - math.log(max(allowed, math.ulp(total)))
-    more = float(left[-1]) / last * max(foldings, 0)
+    more = float(left[-1]) / last * math.log(left[-1] / allowed)
     return len(values) + math.ceil(more * (1 + more / (_SLOWING * len(values))))
 
 
@@ -103,7 +102,7 @@ def _first_step(backend: Backend, gram: Array, draws: Array) -> tuple[Array, Arr
     """Return a frame, and what each of its columns carries, followed by the trace."""
     xp, frame = backend.xp, backend.qr(gram @ draws)[0]
     trace = xp.sum(xp.linalg.diagonal(gram), keepdims=True)
-    return frame, xp.real(xp.concat([xp.vecdot(frame, gram @ frame, axis=0), trace]))
+    return frame, xp.real(xp.concat([xp.vecdot(frame, gram @ frame, axis=-2), trace]))
 
 
 @fused
@@ -124,12 +123,12 @@ def _ritz_pairs(backend: Backend, gram: Array, frame: Array, floor: Array) -> tu
     for step in range(_STEPS):
         # The shift centres the values outside the subspace on zero, so that they fade sooner. The
         # floor keeps columns from vanishing where the matrix has a lower rank than the frame.
-        least = xp.min(xp.real(xp.vecdot(frame, products, axis=0))) if step else 0
+        least = xp.min(xp.real(xp.vecdot(frame, products, axis=-2))) if step else 0
         frame = cholesky_orthonormal(products + (floor - least / 2) * frame)
         products = gram @ frame
     rotation, values = eigenpairs(backend, adjoint(frame) @ products)
     vectors, values = frame @ rotation, xp.flip(values)
     residuals = products @ rotation - vectors * values
     skew = xp.linalg.matrix_norm(adjoint(vectors) @ vectors - eye(frame, frame.shape[1]))
-    squares = xp.real(xp.vecdot(residuals, residuals, axis=0))
+    squares = xp.real(xp.vecdot(residuals, residuals, axis=-2))
     return vectors, xp.concat([values * trace, squares, xp.reshape(skew, (1,))])
