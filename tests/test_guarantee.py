@@ -194,13 +194,15 @@ def test_mild_cancellation_gets_no_warning():
     assert error((x - 0.9 * x).round(), 0.1 * dense(x)) < 10 * rounding("float64")
 
 
-@pytest.mark.parametrize(("noise", "passes"), [(1e-9, True), (2e-7, False)])
-def test_a_sketch_near_the_limit_passes_only_if_noise_cannot_be_the_cause(
-    noise, passes, monkeypatch
+@pytest.mark.parametrize(
+    ("bound", "noise", "passes"), [(7.8e-7, 1e-9, True), (7.8e-7, 2e-7, False), (3e-7, 1e-9, False)]
+)
+def test_a_sketch_above_the_limit_passes_only_if_chance_is_the_likely_cause(
+    bound, noise, passes, monkeypatch
 ):
     monkeypatch.setattr(guarantee, "_sketched", lambda *_: (np.float64(1.5e-6), np.float64(noise)))
     cores = RingCores(tr.random_ring((3, 4), 2).cores)
-    assert guarantee.passes(cores, cores, 0.0, Tolerance(1e-6, cores.arrays[0], 2)) == passes
+    assert guarantee.passes(cores, cores, bound, Tolerance(1e-6, cores.arrays[0], 2)) == passes
 
 
 @pytest.mark.parametrize("seen", [0.0, 7e-15, 1e-13])

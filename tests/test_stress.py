@@ -17,6 +17,16 @@ def test_no_violation(on, name):
     assert not [text for _, text in outcomes if text]
 
 
+@pytest.mark.only("numpy")
+@pytest.mark.parametrize(
+    "seed",
+    [8101793, 8112407, 8130401],
+    ids=["both factors cancel", "a fit to noise", "an error far above its bound"],
+)
+def test_cancellation_that_hides_from_a_plain_check(on, seed):
+    assert stress.run(seed, on) == ("missed, with a warning", None)
+
+
 def test_every_public_call_that_takes_a_tolerance_has_a_case():
     calls = {name: getattr(tr, name) for name in tr.__all__}
     for name, kind in list(calls.items()):

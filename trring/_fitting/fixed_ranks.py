@@ -17,7 +17,7 @@ from trring._fitting.dense_target import DenseTarget
 from trring._fitting.ring_target import RingTarget
 from trring._kernels.arrays import epsilon, rotated, size, zeros
 from trring._kernels.effort import Deadline, StopReason
-from trring._kernels.guarantee import measured
+from trring._kernels.guarantee import measured, noise_in_double
 from trring._kernels.info import Info
 from trring._kernels.inputs import require_memory
 from trring._kernels.progress import Report, silent
@@ -86,13 +86,11 @@ def fit_at_ranks(
     if fit.squared_error > fitter.allowed and (deadline.allows() or fit.squared_error == math.inf):
         rule = replace(SETTINGS.stage, tol=limits.tol, max_sweeps=limits.max_sweeps)
         fit, reason = fitter.converge(fit.cores, rule, report)
-    relative_error, noise = 0.0, 0.0
+    relative_error, noise, tolerance = 0.0, 0.0, Tolerance(rtol, like, len(shape))
     if measure or rtol is not None:
-        relative_error, noise = _measured(arrays, target, fit.cores, exponent)
+        relative_error, noise = _measured(arrays, target, RingCores(fit.cores, exponent), tolerance)
     cause = "max_time ran out. Allow more time" if reason == "max_time" else None
-    Tolerance(rtol, like, len(shape)).warn_if_missed(
-        relative_error, is_capped=True, noise=noise, cause=cause
-    )
+    tolerance.warn_if_missed(relative_error, is_capped=True, noise=noise, cause=cause)
     return spread(fit.cores, exponent), Info(relative_error, "tr_als", stop_reason=reason)
 
 
@@ -115,11 +113,14 @@ def _as_target(arrays: Cores) -> tuple[Target, int]:
     return DenseTarget(x, norm_squared), exponent
 
 
-def _measured(arrays: Cores, target: Target, cores: Cores, exponent: int) -> tuple[float, float]:
+def _measured(
+    arrays: Cores, target: Target, fit: RingCores, tolerance: Tolerance
+) -> tuple[float, float]:
     """Return the relative error of a fit, and the noise from cancellation in a ring ``x``."""
     if len(arrays) == 1:
-        return math.sqrt(target.squared_error(cores) / target.norm_squared), 0.0
-    return measured(RingCores(cores, exponent), RingCores(arrays), epsilon(arrays[0]))
+        return math.sqrt(target.squared_error(fit.arrays) / target.norm_squared), 0.0
+    error, noise = measured(fit, source := RingCores(arrays), epsilon(arrays[0]))
+    return max(error, noise_in_double(fit, source, noise, tolerance)), noise
 
 
 def _resized(

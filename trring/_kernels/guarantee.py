@@ -18,7 +18,16 @@ import numpy as np
 
 import trring_backends as backends
 from trring._kernels import margins
-from trring._kernels.arrays import HostArray, Lazy, epsilon, like, namespace, size, to_host
+from trring._kernels.arrays import (
+    HostArray,
+    Lazy,
+    epsilon,
+    is_double,
+    like,
+    namespace,
+    size,
+    to_host,
+)
 from trring._kernels.inputs import in_double, in_dtype_of
 from trring._kernels.scaling import count_non_finite, is_in_range
 from trring._kernels.tolerance import Tolerance, default_rtol
@@ -107,9 +116,7 @@ def guaranteed(
     error, noise = measured(outcome.value, source, epsilon(tolerance.like))
     if not noise < _ALL_NOISE and is_zero(source):
         return Outcome(outcome.value.map(lambda a: a - backends.get(a).detach(a)), 0.0)
-    # The measurement, like any computation in double precision, is itself off by this much.
-    floor = noise * _DOUBLE_EPSILON / epsilon(tolerance.like)
-    floor = floor if floor > tolerance.rounding else 0.0
+    floor = noise_in_double(outcome.value, source, noise, tolerance)
     bound = outcome.relative_error + floor if outcome.is_capped else 0.0
     if floor < tolerance.limit and not tolerance.is_explained(error + floor, bound):
         # A tolerance of None would be double precision's, and keep the noise of single.
@@ -141,7 +148,9 @@ def passes(source: Factored, result: Factored, bound: Any, tolerance: Tolerance)
     # Where the noise may be near the limit, the sketch is not given the benefit of the doubt.
     is_noisy = noise > max(tolerance.rounding, tolerance.limit / margins.NOISE_DOUBT)
     slack = np.where(is_noisy, 1 / margins.SKETCH_SLACK, margins.SKETCH_SLACK)
-    is_near = error <= np.maximum(slack * tolerance.limit, tolerance.rounding)
+    # Nor is one that is above the limit, and also far above what the method claims.
+    claimed = np.maximum(tolerance.limit, margins.SKETCH_SLACK * (bound + noise))
+    is_near = error <= np.maximum(np.minimum(slack * tolerance.limit, claimed), tolerance.rounding)
     return is_near & has_room & (not _is_too_tight(tolerance))
 
 
@@ -153,6 +162,14 @@ def measured(value: Factored, source: Factored, eps: float) -> tuple[float, floa
     value = value.map(in_double).balanced()
     error = source.distance(value)
     return math.inf if math.isnan(error) else error, float(_sketched(source, [value], eps)[-1])
+
+
+def noise_in_double(value: Factored, source: Factored, noise: float, tolerance: Tolerance) -> float:
+    """Given the `measured` noise, tell how far the measurement is itself off, if that matters."""
+    if noise > tolerance.rounding and not is_double(tolerance.like):
+        # It is no fixed share of single precision's: a product magnifies both factors' rounding.
+        _, noise = measured(value, source, _DOUBLE_EPSILON)
+    return noise if noise > tolerance.rounding else 0.0
 
 
 def is_zero(value: Factored) -> bool:
