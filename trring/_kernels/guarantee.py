@@ -166,9 +166,12 @@ def measured(value: Factored, source: Factored, eps: float) -> tuple[float, floa
 
 def noise_in_double(value: Factored, source: Factored, noise: float, tolerance: Tolerance) -> float:
     """Given the `measured` noise, tell how far the measurement is itself off, if that matters."""
-    if noise > tolerance.rounding and not is_double(tolerance.like):
-        # It is no fixed share of single precision's: a product magnifies both factors' rounding.
-        _, noise = measured(value, source, _DOUBLE_EPSILON)
+    if not is_double(tolerance.like):
+        # A product magnifies the rounding of both factors, so the noise can go as its square.
+        if noise <= math.sqrt(tolerance.rounding):
+            return 0.0
+        source, value = (factored.map(in_double).balanced() for factored in (source, value))
+        noise = float(_sketched(source, [value], _DOUBLE_EPSILON)[-1])
     return noise if noise > tolerance.rounding else 0.0
 
 
