@@ -19,12 +19,16 @@ def test_no_violation(on, name):
 
 @pytest.mark.only("numpy")
 @pytest.mark.parametrize(
-    "seed",
-    [8101793, 8112407, 8130401],
-    ids=["both factors cancel", "a fit to noise", "an error far above its bound"],
+    ("seed", "outcome"),
+    [
+        pytest.param(8101793, "missed, with a warning", id="both factors cancel"),
+        pytest.param(8112407, "missed, with a warning", id="a fit to noise"),
+        pytest.param(8130401, "missed, with a warning", id="an error far above its bound"),
+        pytest.param(8329314, "refused as documented", id="a right-hand side that cancels"),
+    ],
 )
-def test_cancellation_that_hides_from_a_plain_check(on, seed):
-    assert stress.run(seed, on) == ("missed, with a warning", None)
+def test_cancellation_that_hides_from_a_plain_check(on, seed, outcome):
+    assert stress.run(seed, on) == (outcome, None)
 
 
 def test_every_public_call_that_takes_a_tolerance_has_a_case():

@@ -14,6 +14,7 @@ from trring._cores.contraction import Cores, ranks_of
 from trring._cores.edges import reroute
 from trring._cores.factored import Goal
 from trring._cores.norm import log_norm, relative_distance
+from trring._cores.precision import with_noise
 from trring._cores.rounding import round_cores
 from trring._kernels.arrays import conj, namespace, size, zeros
 from trring._kernels.effort import Exhausted
@@ -199,7 +200,14 @@ class System:
         # The target is scaled too, since a coarsely rounded product can hit round numbers exactly.
         operator, target = ([core * RESCALING for core in c] for c in (operator, target))
         second = relative_distance(exact_product(operator, solution), target)
-        return max(first, second) + abs(first - second)
+        return max(max(first, second) + abs(first - second), self._target_noise)
+
+    @cached_property
+    def _target_noise(self) -> float:
+        """What cancellation in the target hides. On few entries, two measurements can miss it."""
+        target = [in_double(core) for core in flattened(self.target)]
+        _, noise = with_noise(target)
+        return noise if noise > default_rtol(target[0], len(target)) else 0.0
 
 
 def _storage(cores: Cores) -> int:
