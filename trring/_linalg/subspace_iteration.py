@@ -21,7 +21,8 @@ from trring._linalg.spectrum import (
 )
 from trring_backends import Array, Backend
 
-# Below this many rows, or beyond this share of them, diagonalising the whole matrix is as cheap.
+# Below this many rows, diagonalising the whole matrix is as cheap. So it is for a frame wider than
+# this share of them, after a third of the fewest have been taken off for the cost of the calls.
 _FEWEST_ROWS = 160
 _WIDEST = 0.42
 _FIRST_WIDTH = 32
@@ -62,7 +63,7 @@ def _iterated(gram: Array, noise: float, allowed: float, cap: int, seed: int) ->
     rank = min(_forecast(values, total.item(), allowed - rounding_bound), cap)
     for _ in range(_MOST_ROUNDS):
         width = _with_spares(rank)
-        if width > _WIDEST * rows:
+        if width > _WIDEST * (rows - _FEWEST_ROWS / 3):
             break
         if width > frame.shape[1]:
             frame = _widened(gram, frame, drawn(width - frame.shape[1]))
