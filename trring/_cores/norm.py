@@ -125,14 +125,13 @@ def _gram_trace(chain: Chain, margin: float = 0.0, *, detached: bool = False) ->
     that covers the rounding, makes the result a lower bound.
     """
     backend = backends.get(chain.exponent)
-    pairs = start = _pairs(chain.factors[-1], chain.factors[-1])
+    pairs, is_diagonal, weights = _upper_pairs(chain.factors[-1])
     for core in reversed(chain.cores):
         core = backend.detach(core) if detached else core
         pairs = _transfer(pairs, core, core)
         if margin:
-            diagonal = backend.xp.reshape(chain.factors[-1], (-1, 1, 1)) * eye(core, core.shape[-3])
-            pairs = pairs * (1 - margin * diagonal)
-    return backend.xp.real(_close(pairs, start))
+            pairs = pairs * (1 - margin * is_diagonal * eye(core, core.shape[-3]))
+    return backend.xp.real(_close(pairs, weights))
 
 
 def _orthogonalized_trace(chain: Chain) -> Array:
@@ -174,6 +173,17 @@ def _pairs(backend: Backend, one: Array, other: Array) -> Array:
     """From two identities, make a unit matrix for each pair of indices of the open bonds."""
     units = one[:, None, :, None] * other[None, :, None, :]
     return backend.xp.reshape(units, (-1, one.shape[0], other.shape[0]))
+
+
+@fused
+def _upper_pairs(backend: Backend, identity: Array) -> tuple[Array, Array, Array]:
+    """Return the `_pairs` on and above the diagonal, which of them are on it, and their weights.
+
+    A Gram matrix is Hermitian, so each pair above the diagonal stands for two.
+    """
+    xp, rank, units = backend.xp, identity.shape[0], _pairs(identity, identity)
+    upper = xp.concat([units[k * rank + k : (k + 1) * rank, ...] for k in range(rank)])
+    return upper, xp.linalg.trace(upper)[:, None, None], upper * (2 - identity)
 
 
 @fused
