@@ -55,6 +55,13 @@ def test_values_that_a_gram_matrix_loses(on, rtol):
     check(on, with_values(10.0 ** -np.arange(0.5, 16.5), 16, 3000), rtol)
 
 
+@pytest.mark.parametrize("rows", [512, 513], ids=["its own SVD", "its transpose"])
+@pytest.mark.parametrize(("digits", "max_rank"), [(0.2, None), (0.8, None), (0.8, 2)])
+def test_a_tall_matrix(on, dtype, rows, digits, max_rank):
+    eps = float(np.finfo(dtype).eps)
+    check(on, with_values(eps ** (np.arange(8) / 7), rows, 8, dtype), eps**digits, max_rank)
+
+
 def test_a_tolerance_within_the_gram_matrices_noise_of_a_rank(on):
     values = np.array([1, 1e-3, 1e-6, 0, 0, 0, 0, 0])
     ranks = [check(on, with_values(values, 8, 4000), 1e-6 * side) for side in (0.9999, 1.0001)]

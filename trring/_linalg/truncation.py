@@ -57,6 +57,8 @@ _SMALL_ENTRIES = 1024
 _SMALL_TIGHT_ENTRIES = 2**15
 _THIN_ROWS = 48
 _GRAM_ROWS = 768
+# Up to this size, the SVD of a tall matrix beats forming its basis from that of its transpose.
+_SMALL_TALL_ENTRIES = 4096
 # From so many columns for each row, a sketch is first taken of a sample of them.
 _SKETCHED_ASPECT = 24
 # From so many, forming a Gram matrix costs far more than iteration saves in diagonalising it.
@@ -196,11 +198,15 @@ class Certified:
     """The cheapest spectrum whose own bounds settle the rank."""
 
     def __init__(self, matrix: Array, limit: Limit, gives_up_at_cap: bool) -> None:
-        self._matrix = matrix
-        self._is_tall = matrix.shape[0] > matrix.shape[1]
-        if self._is_tall:
-            matrix, limit = adjoint(matrix), replace(limit, any_basis=False)
-        for spectrum in _spectra(matrix, limit, gives_up_at_cap):
+        is_tall = matrix.shape[0] > matrix.shape[1]
+        self._matrix, self._is_transposed = matrix, is_tall and size(matrix) > _SMALL_TALL_ENTRIES
+        if self._is_transposed:
+            spectra = _spectra(adjoint(matrix), replace(limit, any_basis=False), gives_up_at_cap)
+        elif is_tall:
+            spectra = iter([exact_spectrum(matrix)])
+        else:
+            spectra = _spectra(matrix, limit, gives_up_at_cap)
+        for spectrum in spectra:
             if limit.is_settled_by(spectrum) or (gives_up_at_cap and limit.is_beyond(spectrum)):
                 break
         self._vectors, self._reduced = spectrum.vectors, spectrum.reduced
@@ -211,13 +217,13 @@ class Certified:
     def basis(self, rank: int) -> Array:
         if self._vectors is None:
             return eye(self._matrix, rank)
-        if self._is_tall:
+        if self._is_transposed:
             return orthonormalize(_times_leading(self._matrix, self._vectors, int(rank)))
         return self._vectors[:, :rank]
 
     def split(self, rank: int) -> tuple[Array, Array]:
         basis = self.basis(rank)
-        if self._reduced and not self._is_tall:
+        if self._reduced and not self._is_transposed:
             frame, coordinates = self._reduced
             return basis, project(project(frame, basis), coordinates)
         return basis, self._matrix if self._vectors is None else project(basis, self._matrix)
