@@ -10,7 +10,7 @@ import pytest
 
 import trring as tr
 from support import DTYPES, decaying, error, gaussian, host
-from trring_backends import _host, _registry
+from trring_backends import _blas, _host, _registry
 
 X = decaying((7, 6, 5))
 
@@ -133,6 +133,31 @@ def test_a_backend_that_was_asked_for_must_run():
 def test_numpys_error_settings_do_not_matter():
     with np.errstate(all="raise"):
         assert tr.decompose(X * 1e200, rtol=0.1).ranks == tr.decompose(X, rtol=0.1).ranks
+
+
+@pytest.mark.parametrize(
+    ("shape", "threads", "lengths"),
+    [
+        ((2047, 32, 32), 2, [2047]),
+        ((2048, 32, 32), 1, [2048]),
+        ((2048, 32, 32), 2, [1024, 1024]),
+        ((4097, 32, 32), 1, [1365, 1366, 1366]),
+        ((4097, 32, 32), 2, [1024, 1024, 1024, 1025]),
+        ((3, 1024, 1024), 2, [3]),
+    ],
+)
+def test_numpy_takes_a_large_stack_in_parts(monkeypatch, shape, threads, lengths):
+    monkeypatch.setattr(_blas, "threads", lambda: threads)
+    stack, seen = np.random.default_rng(0).random(shape, "float32"), []
+
+    def corners(part):
+        seen.append(len(part))
+        return part[:, 0, 0], part[:, -1, :2]
+
+    first, last = tr.backends.get("numpy").over_stack(corners, stack)
+    assert sorted(seen) == lengths
+    assert np.array_equal(first, stack[:, 0, 0])
+    assert np.array_equal(last, stack[:, -1, :2])
 
 
 @pytest.mark.skipif(not hasattr(os, "fork"), reason="This system does not fork.")

@@ -1,5 +1,6 @@
 """The adapter for NumPy."""
 
+import math
 from collections.abc import Callable
 from concurrent.futures import ThreadPoolExecutor
 from contextlib import AbstractContextManager, nullcontext
@@ -8,6 +9,9 @@ import numpy as np
 
 from trring_backends import _blas
 from trring_backends._adapter import CACHE_BLOCK, Array, Backend, Device, DType
+
+# A stack is worked on in parts of about this size, which keeps its temporaries small.
+_PART_ENTRIES = 4 * CACHE_BLOCK
 
 
 def _threads_for_qr(matrix: Array) -> AbstractContextManager[None]:
@@ -48,12 +52,13 @@ class NumPyBackend(Backend):
     def over_stack(
         self, function: Callable[[Array], tuple[Array, ...]], stack: Array
     ) -> tuple[Array, ...]:
-        if stack.size < 4 * CACHE_BLOCK:
+        if stack.size < _PART_ENTRIES:
             return function(stack)
         # NumPy loops over a stack on one core, and BLAS's threads only slow small matrices down.
-        # So as many threads as BLAS may use each take a part of the stack instead.
+        # So as many threads as BLAS may use each take parts of the stack instead.
         threads = _blas.threads()
-        if not 1 < threads <= len(stack) // 2:
+        turns = min(math.ceil(stack.size / _PART_ENTRIES / threads), len(stack) // 2 // threads)
+        if (count := threads * turns) < 2:
             return function(stack)
 
         def call(part: Array) -> tuple[Array, ...]:
@@ -61,7 +66,7 @@ class NumPyBackend(Backend):
                 return function(part)
 
         with _blas.one_thread(), ThreadPoolExecutor(threads) as pool:
-            parts = pool.map(call, np.array_split(stack, threads))
+            parts = pool.map(call, np.array_split(stack, count))
             return tuple(map(np.concatenate, zip(*parts, strict=True)))
 
     def device(self, array: Array) -> Device:
