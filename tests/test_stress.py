@@ -31,6 +31,11 @@ def test_cancellation_that_hides_from_a_plain_check(on, seed, outcome):
     assert stress.run(seed, on) == (outcome, None)
 
 
+@pytest.mark.only("numpy")
+def test_a_sum_whose_shared_bond_is_lopsided_by_a_few_bits(on):
+    assert stress.run(8511653, on) == ("met", None)
+
+
 def test_every_public_call_that_takes_a_tolerance_has_a_case():
     calls = {name: getattr(tr, name) for name in tr.__all__}
     for name, kind in list(calls.items()):

@@ -22,7 +22,7 @@ from trring._kernels.scaling import (
 from trring_backends import Array, Backend
 
 # A bond's gauge is left as it is while its indices are level to within this many bits.
-_LEVEL_BITS = 3
+_LEVEL_BITS = 2
 # Beyond this open rank, the paths between all its indices cost more than a sweep of the ring.
 _WALKED_RANK = 32
 
