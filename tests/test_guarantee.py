@@ -1,5 +1,7 @@
 """Every finished result is checked, so that a wrong kernel or cancellation cannot go unseen."""
 
+from contextlib import nullcontext
+
 import numpy as np
 import pytest
 
@@ -180,6 +182,20 @@ def test_cancellation_in_double_precision_is_named(on, name, size, rtol):
 def test_exact_cancellation_is_zero_with_no_warning(on, dtype, name):
     a, b = pair(on, (5,) * 4, 2, dtype)
     assert not expanded(CANCELLING_CALLS[name]((a + b) - (b + a), 1e-3)).any()
+
+
+@pytest.mark.parametrize("size", [1e-20, 0.0])
+@eager
+def test_terms_that_only_round_to_zero_are_not_taken_for_zero(on, dtype, size):
+    ones = tr.TensorRing([on.array(np.ones((1, 4, 1), dtype))] * 2)
+    unit = tr.RingOperator([on.array(np.eye(4, dtype=dtype)[None, :, :, None])] * 2)
+    x, op = (a + size * a - a for a in (ones, unit))
+    with pytest.warns(tr.ToleranceWarning, match="terms cancel") if size else nullcontext():
+        tr.tr_als(x, ranks=1, rtol=0.1)
+    with pytest.warns(tr.ToleranceWarning, match="terms cancel") if size else nullcontext():
+        tr.eigsh(op, rtol=0.1)
+    with pytest.raises(RuntimeError, match="residual") if size else nullcontext():
+        assert not dense(tr.solve(unit, x, rtol=0.1)).any()
 
 
 def test_a_tucker_core_that_cancels_in_single_precision():

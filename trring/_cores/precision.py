@@ -38,6 +38,15 @@ def with_noise(cores: Cores) -> tuple[list[Array], float]:
     return list(cores), noise
 
 
+def with_cancellation(cores: Cores) -> tuple[list[Array], float]:
+    """Return cores in double precision, and their noise if that is more than plain rounding.
+
+    No relative residual below it can be measured, not even by two runs that agree.
+    """
+    cores, noise = with_noise([in_double(core) for core in cores])
+    return cores, noise if noise > default_rtol(cores[0], len(cores)) else 0.0
+
+
 def underflow(cores: Cores, drawn: Array) -> float:
     """Estimate the relative error that underflow leaves in a ring's entries.
 

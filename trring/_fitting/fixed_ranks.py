@@ -17,7 +17,7 @@ from trring._fitting.dense_target import DenseTarget
 from trring._fitting.ring_target import RingTarget
 from trring._kernels.arrays import epsilon, rotated, size, zeros
 from trring._kernels.effort import Deadline, StopReason
-from trring._kernels.guarantee import measured, noise_in_double
+from trring._kernels.guarantee import is_zero, measured, noise_in_double
 from trring._kernels.info import Info
 from trring._kernels.inputs import require_memory
 from trring._kernels.progress import Report, silent
@@ -65,11 +65,15 @@ def fit_at_ranks(
     """Fit a dense array, given as a list of one, or the cores of a ring. Warn of a miss."""
     like, rtol, deadline = arrays[0], limits.rtol, limits.deadline
     shape = shape_of(arrays) if len(arrays) > 1 else tuple(like.shape)
-    target, exponent = _as_target(arrays)
+    (target, exponent), tolerance = _as_target(arrays), Tolerance(rtol, like, len(shape))
     if len(shape) == 1:
         return [backends.get(like).snapshot(like)[None, :, None]], Info(0.0, "tr_als")
+    nothing = [zeros(like, (1, n, 1)) for n in shape]
     if target.norm_squared == 0:
-        return [zeros(like, (1, n, 1)) for n in shape], Info(0.0, "tr_als")
+        # If a ring's terms have only rounded to zero, all of it is lost.
+        lost = float(len(arrays) > 1 and not is_zero(RingCores(arrays)))
+        tolerance.warn_if_missed(lost, is_capped=True, noise=lost)
+        return nothing, Info(lost, "tr_als")
     rng = np.random.default_rng(seed)
     exact = allowed_fraction(None, like, len(shape)) / 4
     share = max(allowed_fraction(rtol or 0, like, len(shape)) * SETTINGS.aim_share, exact)
@@ -86,9 +90,11 @@ def fit_at_ranks(
     if fit.squared_error > fitter.allowed and (deadline.allows() or fit.squared_error == math.inf):
         rule = replace(SETTINGS.stage, tol=limits.tol, max_sweeps=limits.max_sweeps)
         fit, reason = fitter.converge(fit.cores, rule, report)
-    relative_error, noise, tolerance = 0.0, 0.0, Tolerance(rtol, like, len(shape))
+    relative_error = noise = 0.0
     if measure or rtol is not None:
         relative_error, noise = _measured(arrays, target, RingCores(fit.cores, exponent), tolerance)
+    if not noise <= tolerance.rounding and is_zero(RingCores(arrays)):
+        return nothing, Info(0.0, "tr_als")
     cause = "max_time ran out. Allow more time" if reason == "max_time" else None
     tolerance.warn_if_missed(relative_error, is_capped=True, noise=noise, cause=cause)
     return spread(fit.cores, exponent), Info(relative_error, "tr_als", stop_reason=reason)

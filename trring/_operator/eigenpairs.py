@@ -9,6 +9,7 @@ import numpy as np
 import trring_backends as backends
 from trring._cores.contraction import Cores, ranks_of
 from trring._cores.norm import relative_distance
+from trring._cores.precision import with_cancellation
 from trring._kernels.arguments import as_choice, as_integer, as_positive
 from trring._kernels.arrays import conj, namespace, rotated, size
 from trring._kernels.effort import StopReason
@@ -157,6 +158,7 @@ def eigsh(
         ]
         operator, *guesses = planned
         _require_hermitian(operator)
+        _, noise = with_cancellation(flattened(operator))
         bond, train = _as_train([sign * operator[0], *operator[1:]])
         starts = [flattened(rotated(cores, bond)) for cores in guesses]
         found = lowest_pairs(Eigenproblem(train, k, limits), starts, max_restarts, report)
@@ -166,17 +168,18 @@ def eigsh(
             TensorRing._of(convert(core, library, home) for core in rotated(cores, -bond))
             for cores in spectrum.vectors[::sign]
         ]
-    if not spectrum.error <= limits.rtol:
+    error = max(spectrum.error, noise)
+    if not error <= limits.rtol:
         warn(
-            f"The relative residual reached is {spectrum.error:.3g}, above rtol={limits.rtol:g}, "
-            f"because {_cause(spectrum, reason)}."
+            f"The relative residual reached is {error:.3g}, above rtol={limits.rtol:g}, "
+            f"because {_cause(spectrum, reason, noise)}."
         )
     elif found.is_doubtful:
         warn(
             "These are eigenpairs, but perhaps not the outermost: searches from other starts ended "
             "at other levels, and too few confirmed them. Raise max_restarts."
         )
-    info = Info(spectrum.error, "dmrg", stop_reason=reason)
+    info = Info(error, "dmrg", stop_reason=reason)
     return ((values, vectors), info) if return_info else (values, vectors)
 
 
@@ -202,10 +205,12 @@ def _as_train(operator: Cores) -> tuple[int, list[Array]]:
     return min(trains, key=lambda pair: sum(map(size, pair[1])))
 
 
-def _cause(spectrum: Spectrum, reason: StopReason) -> str:
+def _cause(spectrum: Spectrum, reason: StopReason, noise: float) -> str:
     dtype = dtype_name(spectrum.values.dtype)
     if not np.isfinite(spectrum.values).all() or math.isnan(spectrum.error):
         return f"{dtype} cannot hold values of that size. Rescale the operator"
+    if noise >= spectrum.error:
+        return "the operator's terms cancel, which magnifies rounding. Loosen rtol"
     if reason in ("max_time", "max_sweeps"):
         return f"{reason} ran out. Raise it, or loosen rtol"
     if spectrum.is_capped:

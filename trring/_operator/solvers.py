@@ -204,8 +204,8 @@ def _solve(
     cause = (
         "It ran out of time. Raise max_time, or loosen rtol."
         if is_late
-        else "The operator may be singular, or too ill-conditioned for the dtype. "
-        "Loosen rtol, or raise max_rank or max_sweeps."
+        else "The operator may be singular, or too ill-conditioned for the dtype, or terms may "
+        "cancel. Loosen rtol, or raise max_rank or max_sweeps."
     )
     error = RuntimeError(
         f"The solver reached a relative residual of {residual:.3g}, above rtol={limits.rtol:g}. "

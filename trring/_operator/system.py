@@ -14,7 +14,7 @@ from trring._cores.contraction import Cores, ranks_of
 from trring._cores.edges import reroute
 from trring._cores.factored import Goal
 from trring._cores.norm import log_norm, relative_distance
-from trring._cores.precision import with_noise
+from trring._cores.precision import with_cancellation
 from trring._cores.rounding import round_cores
 from trring._kernels.arrays import conj, namespace, size, zeros
 from trring._kernels.effort import Exhausted
@@ -52,11 +52,13 @@ class System:
         self.best: Cores = [zeros(core, (1, core.shape[1], 1)) for core in flattened(target)]
         self.lowest = 1.0
         self._has_tried_caps = False
+        self._double_target, self._target_noise = with_cancellation(flattened(target))
 
     def solve(self, guess: Cores | None) -> tuple[Cores, float]:
         """Return the best solution and its relative residual, whether or not that meets rtol."""
-        if log_norm(flattened(self.target)) == -math.inf:
-            return self.best, 0.0
+        if log_norm(self._double_target) == -math.inf:
+            # Terms that only round to zero leave nothing to solve for, and no small residual.
+            return self.best, 1.0 if self._target_noise else 0.0
         with suppress(Exhausted):
             start = None if guess is None else self._offer_guess(guess)
             if start is None or not self._is_solved:
@@ -201,13 +203,6 @@ class System:
         operator, target = ([core * RESCALING for core in c] for c in (operator, target))
         second = relative_distance(exact_product(operator, solution), target)
         return max(max(first, second) + abs(first - second), self._target_noise)
-
-    @cached_property
-    def _target_noise(self) -> float:
-        """What cancellation in the target hides. On few entries, two measurements can miss it."""
-        target = [in_double(core) for core in flattened(self.target)]
-        _, noise = with_noise(target)
-        return noise if noise > default_rtol(target[0], len(target)) else 0.0
 
 
 def _storage(cores: Cores) -> int:
