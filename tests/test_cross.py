@@ -14,6 +14,7 @@ from support import dense, dtypes, eager, error, gaussian, host, rounding, seeds
 from trring._cores import evaluation
 from trring._cross import black_box
 from trring._cross.points import Vicinity
+from trring._cross.search import _Progress
 from trring._cross.settings import SETTINGS
 
 GRID = (8,) * 6
@@ -138,6 +139,18 @@ def test_a_kink_that_shows_only_near_an_end_is_seldom_missed(shape, kink):
     x = table(function, shape)
     rings = (tr.cross(function, shape, rtol=1e-6, method="train", seed=k) for k in range(20))
     assert sum(error(ring.full(), x) > 1e-6 for ring in rings) <= 1
+
+
+def test_an_estimate_that_was_low_by_chance_does_not_end_the_run():
+    def stalls(errors):
+        progress = _Progress(aim=1e-7, acceptable=5e-7)
+        for value in errors:
+            progress.record(value, storage=100)
+        return progress.stalls
+
+    assert stalls([1e-2, 1e-7, 1e-7, 1e-7, 1e-7, 1e-4]) < SETTINGS.patience
+    assert stalls([1e-2, 1e-7, 1e-4, 1e-7]) == 0
+    assert stalls([1e-7, 1e-4] * 10) >= SETTINGS.patience
 
 
 def test_a_rare_region_of_a_large_grid_is_found():

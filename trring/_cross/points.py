@@ -28,11 +28,14 @@ def clustered(shape: tuple[int, ...], count: int, rng: np.random.Generator) -> H
     return np.asarray(np.minimum(positions * shape, np.subtract(shape, 1)).astype(np.int64))
 
 
-def near_ends(shape: tuple[int, ...], count: int, rng: np.random.Generator) -> HostArray:
-    """Draw indices a few steps from the grid's first entry, or from its last."""
-    last, totals = np.subtract(shape, 1), rng.integers(SETTINGS.nudges + 1, size=count)
+def near_ends(shape: tuple[int, ...], turns: HostArray, rng: np.random.Generator) -> HostArray:
+    """Draw an index for each turn, a few steps from the grid's first entry or from its last.
+
+    Consecutive turns go through every number of steps, at both ends, before one comes again.
+    """
+    last, totals = np.subtract(shape, 1), turns // 2 % (SETTINGS.nudges + 1)
     steps = np.minimum(rng.multinomial(totals, np.full(len(shape), 1 / len(shape))), last)
-    return np.where(rng.random((count, 1)) < 0.5, steps, last - steps)
+    return np.where(turns[:, None] % 2, steps, last - steps)
 
 
 def nudged(shape: tuple[int, ...], points: HostArray, rng: np.random.Generator) -> HostArray:

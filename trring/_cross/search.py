@@ -201,11 +201,16 @@ class _Progress:
     stalls: int = 0
     _mark: float = math.inf
     _most_storage: int = 0
+    _refutations: int = 0
 
     def record(self, error: float, storage: int) -> None:
         self.least, self.idle = min(self.least, error), self.idle + 1
         if error < SETTINGS.progress * self._mark:
             self._mark, self.idle = error, 0
+        is_refuted = self._mark <= self.aim < self.acceptable < error
+        if is_refuted and self._refutations < SETTINGS.refutations:
+            # An earlier estimate had missed this error, so mending it will be progress.
+            self._mark, self.stalls, self._refutations = error, 0, self._refutations + 1
         # Within the tolerance, ranks that still grow are fitting the function's own noise.
         is_noise = self.aim < self.least <= self.acceptable
         is_growing = storage > SETTINGS.growth * self._most_storage and not is_noise

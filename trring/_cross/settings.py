@@ -37,6 +37,8 @@ class Settings:
     most_probes: int = 4096
     #: The fewest probes before a train is accepted. As many again lead to the grid's two ends.
     last_probes: int = 4096
+    #: The most of those that start from one row or column of a block.
+    end_probes: int = 16
     #: The large entries whose neighbours are probed, and the most axes on which those differ.
     #: That is also the most steps from an end of the grid.
     large_probes: int = 64
@@ -64,6 +66,8 @@ class Settings:
     progress: float = 0.7
     #: Sweeps without progress before a run ends, if the ranks have stopped growing too.
     patience: int = 4
+    #: So many times, that count starts again when an estimate within the aim proves too low.
+    refutations: int = 3
     #: A storage this many times any before counts as growth.
     growth: float = 1.1
     #: Evaluations without progress before a run ends by default: noise has no rank to be found.

@@ -180,15 +180,20 @@ class Interpolation:
         A sum of indices is seldom near its extreme, so other columns pass by a kink there.
         """
         shape, rng, parts = tuple(axis.length for axis in self._axes), self._rng, []
-        each = count // (2 * max(len(shape) - 1, 1))
+        sides = []
         for k in range(len(shape) - 1):
             rows = _joined(self._before[k].indices, self._axes[k].pivots.indices)
             columns = _joined(self._axes[k + 1].pivots.indices, self._after[k + 1].indices)
-            rows, columns = (
-                np.resize(rng.permutation(a), (each, a.shape[1])) for a in (rows, columns)
-            )
-            parts.append(np.hstack([rows, near_ends(shape[k + 1 :], each, rng)]))
-            parts.append(np.hstack([near_ends(shape[: k + 1], each, rng), columns]))
+            sides += [(rows, shape[k + 1 :], 1), (columns, shape[: k + 1], -1)]
+        sides.sort(key=lambda side: len(side[0]))
+        for done, (indices, other_axes, order) in enumerate(sides):
+            # What the short sides do not need goes to the longer ones.
+            share = min(count // (len(sides) - done), SETTINGS.end_probes * len(indices))
+            turns, count = np.arange(share), count - share
+            # Each index takes consecutive turns, so that its few draws are of different kinds.
+            chosen = rng.permutation(indices)[turns * len(indices) // max(share, 1)]
+            ends = near_ends(other_axes, turns + rng.integers(2**16), rng)
+            parts.append(np.hstack([chosen, ends][::order]))
         return np.concatenate([np.empty((0, len(shape)), int), *parts])[:, :: self._step]
 
     def _columns(self, k: int) -> tuple[HostArray, HostArray]:
