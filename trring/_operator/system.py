@@ -191,11 +191,8 @@ class System:
         Where the product cancels, a measurement is mostly rounding noise, and can be low by
         chance. A second one, with other rounding errors, shows that.
         """
-        operator, target, solution = (
-            list(map(in_double, arrays))
-            for arrays in (self.operator, flattened(self.target), cores)
-        )
-        solution = unflattened(solution, rows_of(operator))
+        operator, target = list(map(in_double, self.operator)), self._double_target
+        solution = unflattened(list(map(in_double, cores)), rows_of(operator))
         first = relative_distance(exact_product(operator, solution), target)
         if not first <= self.limits.rtol:
             return first
