@@ -33,7 +33,7 @@ def test_cancellation_that_hides_from_a_plain_check(on, seed, outcome):
 @pytest.mark.only("numpy")
 def test_an_error_far_above_its_bound_is_not_silent(on):
     """Whether this case misses at all depends on the BLAS's rounding."""
-    assert stress.run(8130401, on)[1] is None
+    assert stress.run(8130401, on) in [("missed, with a warning", None), ("met", None)]
 
 
 @pytest.mark.only("numpy")
