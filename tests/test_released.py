@@ -14,24 +14,37 @@ from stress_inputs import expanded
 
 SAMPLES = Path(__file__).parent / "samples"
 #: For each released name, its parameters as [name, kind, default], or null for an attribute.
-SIGNATURES = json.loads((SAMPLES / "signatures-0.1.json").read_text("utf-8"))
+SIGNATURES = [
+    pytest.param(name, parameters, id=f"{path.stem}:{name}")
+    for path in sorted(SAMPLES.glob("signatures-*.json"))
+    for name, parameters in json.loads(path.read_text("utf-8")).items()
+]
 
 
-@pytest.mark.parametrize("name", SIGNATURES)
-def test_every_released_call_still_binds_alike(name):
+@pytest.mark.only("numpy", "torch")
+@pytest.mark.parametrize(("name", "released"), SIGNATURES)
+def test_every_released_call_still_binds_alike(name, released, on):
+    if name.startswith("nn."):
+        pytest.importorskip("trring.nn", exc_type=ImportError)
     value = operator.attrgetter(name)(tr)
-    if SIGNATURES[name] is None:
+    if released is None:
         return
     now = inspect.signature(value).parameters
-    for position, (parameter, kind, default) in enumerate(SIGNATURES[name]):
+    for position, (parameter, kind, default) in enumerate(released):
         if kind == "POSITIONAL_OR_KEYWORD" and parameter != "self":
             assert list(now).index(parameter) == position
         if kind in ("POSITIONAL_OR_KEYWORD", "KEYWORD_ONLY") and parameter != "self":
             assert now[parameter].kind.name in (kind, "POSITIONAL_OR_KEYWORD")
             assert default in (None, repr(now[parameter].default))
-    released = {parameter for parameter, *_ in SIGNATURES[name]} | {"self"}
-    added = [p for p in now.values() if p.name not in released and "VAR" not in p.kind.name]
+    known = {parameter for parameter, *_ in released} | {"self"}
+    added = [p for p in now.values() if p.name not in known and "VAR" not in p.kind.name]
     assert all(parameter.default is not parameter.empty for parameter in added)
+
+
+def test_every_public_name_is_pinned():
+    pinned = {case.values[0] for case in SIGNATURES}
+    public = {*tr.__all__, *(f"backends.{name}" for name in tr.backends.__all__)} - {"backends"}
+    assert public <= pinned
 
 
 @pytest.mark.parametrize("kind", ["ring", "network", "operator", "batch"])
