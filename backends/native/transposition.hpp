@@ -1,0 +1,28 @@
+// A copy of each matrix of a stack, transposed. Cost: one read and one write.
+#pragma once
+
+#include "matrix.hpp"
+#include "threads.hpp"
+
+namespace native {
+
+template <class E> void transposed(const View<E> &a, const View<E> &out, Team &team) {
+  // A block stays in the first cache, and is as long as a thin matrix leaves room for.
+  constexpr Index side = 64, entries = side * side;
+  const Index height = std::max(side, entries / a.columns / side * side);
+  const Index width = std::max(side, entries / a.rows / side * side);
+  const Index down = ceil_divide(a.rows, height), across = ceil_divide(a.columns, width);
+  const Index blocks = a.items * across * down;
+  const Parts parts(blocks, task_entries / std::min(entries, a.rows * a.columns), 1, 1024);
+  team.run<Matrix<Single<E>>>(parts.count(), [&](auto &block, Index k) {
+    for (Index b = parts.begin(k); b < parts.begin(k + 1); ++b) {
+      const Index item = b / (across * down), i = b % down * height, j = b / down % across * width;
+      const auto source = a.item_range(item, 1).column_range(j, width).transposed();
+      const auto target = out.item_range(item, 1).transposed().column_range(j, width).transposed();
+      block.load(source.column_range(i, height));
+      block.store(target.column_range(i, height));
+    }
+  });
+}
+
+} // namespace native
