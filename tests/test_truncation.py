@@ -6,8 +6,8 @@ from hypothesis import given
 from hypothesis import strategies as st
 
 from support import dtypes, eager, error, gaussian, host, seeds
+from trring._kernels.cholesky_qr import cholesky_q
 from trring._linalg import spectrum, subspace_iteration, truncation
-from trring._linalg.cholesky_qr import cholesky_q
 from trring._linalg.sketches import sketched_floor
 from trring._linalg.truncation import Limit, analyse
 

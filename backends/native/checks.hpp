@@ -2,10 +2,50 @@
 // fault in one of those cannot hide itself.
 #pragma once
 
+#include <numeric>
+
 #include "matrix.hpp"
 #include "threads.hpp"
 
 namespace native {
+
+/// Return the squared norm of some entries that lie side by side.
+template <class E> [[gnu::flatten]] double energy(const View<E> &row) {
+  constexpr Index group = 4, step = group * lanes<E>, run = 32 * step;
+  const Index whole = row.columns / step * step;
+  double total = 0;
+  for (Index first = 0; first < whole; first += run) {
+    std::array<RealPack<E>, group> sums{};
+    for (Index j = first; j < std::min(first + run, whole); j += step) {
+      const char *entries = row.at(0, 0, j);
+      unrolled<group>([&](Index k) { sums[k] += abs2(read_pack<E>(entries + k * sizeof(Pack<E>))); });
+    }
+    total += lane_sum(sums[0] + sums[1] + sums[2] + sums[3]);
+  }
+  for (Index j = whole; j < row.columns; ++j) {
+    total += abs2(row.get(0, 0, j));
+  }
+  return total;
+}
+
+/// Return the squared norm of each row of a matrix in plain layout. Cost: one read.
+template <class E> std::vector<double> row_energies(const View<E> &a, Team &team) {
+  const Parts rows(a.rows, task_entries / a.columns, 1, 1024);
+  const Parts columns(a.columns, 4 * task_entries, 1024, 256);
+  std::vector<double> sums(a.rows * columns.count()), totals(a.rows);
+  team.run(rows.count() * columns.count(), [&](Index task) {
+    const Index r = task / columns.count(), c = task % columns.count();
+    for (Index i = rows.begin(r); i < rows.begin(r + 1); ++i) {
+      const View<E> part = a.row_range(i, 1).column_range(columns.begin(c), columns.size(c));
+      sums[i * columns.count() + c] = energy(part);
+    }
+  });
+  for (Index i = 0; i < a.rows; ++i) {
+    const auto first = sums.begin() + i * columns.count();
+    totals[i] = std::accumulate(first, first + columns.count(), 0.0);
+  }
+  return totals;
+}
 
 /// Add row i of a matrix, times weights[i], to row i % out.rows. Cost: one read.
 template <class E>
@@ -38,10 +78,7 @@ void dealt_sums(const View<E> &a, const View<Real<E>> &weights, const View<E> &o
           sum[p] = x;
         }
       });
-      View<E> target = out.column_range(first, width);
-      target.data = out.at(0, group, first);
-      target.rows = 1;
-      sums.store(target);
+      sums.store(out.row_range(group, 1).column_range(first, width));
     }
   });
 }
@@ -78,7 +115,7 @@ private:
       for (Index k = std::ssize(factors) - 1; k >= 0; --k) {
         const Index rank = k > 0 ? factors[k - 1].columns : ends, n = factors[k].rows / rank;
         View<E> rows = factors[k].item_range(item, 1).column_range(0, live);
-        rows = k > 0 ? rows : rows.transposed().column_range(end * n, n).transposed();
+        rows = k > 0 ? rows : rows.row_range(end * n, n);
         live = ceil_divide(without_padding(rows), n);
         rows.rows = live * n;
         multiply(rows, length);

@@ -10,7 +10,7 @@ namespace native {
 /// The items of `array` are its rows a, and each has columns b that stand for 2^exponents[b] times
 /// row b of `factor`. Write the scaled array, the scale of each (a, b), and each row's exponent.
 template <class E>
-void equilibrate(const View<E> &array, const View<E> &factor, const View<Real<E>> &exponents,
+void equilibrate(const View<E> &array, const View<E> &factor, const View<Real<E>> &exponents, bool keeps_dead_ends,
                  const View<E> &scaled, const View<Real<E>> &scales, const View<Real<E>> &rows) {
   using R = Real<E>;
   using Limits = std::numeric_limits<R>;
@@ -52,7 +52,7 @@ void equilibrate(const View<E> &array, const View<E> &factor, const View<Real<E>
     for (Index b = 0; b < count; ++b) {
       const R most = R{Limits::max_exponent >> 1} - std::floor(logs[a * padded + b]);
       const R exponent = std::min({exponents.get(0, 0, b) - row, most, R{Limits::max_exponent - 1}});
-      factors[b] = weights[b] == none ? 0 : std::exp2(exponent);
+      factors[b] = weights[b] == none && !keeps_dead_ends ? 0 : std::exp2(exponent);
       scales.set(a, 0, b, factors[b]);
     }
     slice.load(array.item_range(a, 1));

@@ -1,10 +1,8 @@
-// The Gram matrix A Aᴴ of a long matrix, and the squared norms of its rows.
+// The Gram matrix A Aᴴ of a long matrix.
 //
-// Cost, for n rows and m columns: n²m flops, or 2nm for the norms, and one read.
+// Cost, for n rows and m columns: n²m flops and one read.
 // Rounding: that of sums of `gram_terms` terms, relative to the norms of the two rows.
 #pragma once
-
-#include <numeric>
 
 #include "sums.hpp"
 #include "threads.hpp"
@@ -53,50 +51,6 @@ template <class E, class S> void gram(const View<S> &a, const View<E> &out, Team
       out.set(0, j, i, conj(entry));
       out.set(0, i, j, entry);
     }
-  }
-}
-
-/// Return the squared norm of the first row of a matrix.
-template <class E> [[gnu::flatten]] double energy(const View<E> &row) {
-  constexpr Index group = 4, step = group * lanes<E>;
-  const Index groups = row.column_stride == sizeof(E) ? row.columns / step : 0;
-  double total = pairwise(0, groups, [&](Index from, Index to) {
-    std::array<RealPack<E>, group> sums{};
-    for (Index g = from; g < to; ++g) {
-      unrolled<group>([&](Index k) {
-        sums[k] += abs2(read_pack<E>(row.data + (g * step + k * lanes<E>) * sizeof(E)));
-      });
-    }
-    return std::array{double{lane_sum(sums[0] + sums[1] + sums[2] + sums[3])}};
-  })[0];
-  total += pairwise(groups * step, row.columns, [&](Index from, Index to) {
-    double sum = 0;
-    for (Index j = from; j < to; ++j) {
-      sum += abs2(convert<Double<E>>(row.get(0, 0, j)));
-    }
-    return std::array{sum};
-  })[0];
-  return total;
-}
-
-template <class E> void row_energies(const View<E> &a, const View<Real<E>> &out, Team &team) {
-  const Parts rows(a.rows, task_entries / a.columns, 1, 1024);
-  const Parts columns(a.columns, 4 * task_entries, 1024, 1024);
-  std::vector<double> sums(a.rows * columns.count());
-  team.run(rows.count() * columns.count(), [&](Index task) {
-    const Index r = task / columns.count(), c = task % columns.count();
-    View<E> row = a.column_range(columns.begin(c), columns.size(c));
-    for (Index i = rows.begin(r); i < rows.begin(r + 1); ++i) {
-      row.data = a.at(0, i, columns.begin(c));
-      sums[i * columns.count() + c] = energy(row);
-    }
-  });
-  for (Index i = 0; i < a.rows; ++i) {
-    const double *part = &sums[i * columns.count()];
-    const auto run = [&](Index from, Index to) {
-      return std::array{std::accumulate(part + from, part + to, 0.0)};
-    };
-    out.set(0, 0, i, static_cast<Real<E>>(pairwise(0, columns.count(), run)[0]));
   }
 }
 

@@ -86,7 +86,7 @@ nb::object stacked_eigh(nb::handle stack, Index most_sweeps) {
 template <class E>
 std::optional<Array> cut_bases(const View<E> &a, std::vector<Cut> &cuts, std::string_view method,
                                Index most_sweeps) {
-  StackedCut<E> cut(a, cuts, method == "gram", most_sweeps);
+  StackedCut<E> cut(a, cuts, method != "exact", most_sweeps);
   const Index entries = a.items * a.rows * a.columns;
   if (!released(entries, [&](Team &team) { return cut.compute(team); })) {
     return {};
@@ -97,10 +97,12 @@ std::optional<Array> cut_bases(const View<E> &a, std::vector<Cut> &cuts, std::st
   return bases;
 }
 
-template <class R, class Field> nb::object column_of(const std::vector<Cut> &cuts, Field field) {
-  const Array column = Array::empty<R>(cuts.size());
-  for (Index item = 0; const Cut &cut : cuts) {
-    column.view<R>().set(0, 0, item++, static_cast<R>(cut.*field));
+/// Make an array of one field of each record.
+template <class R> nb::object column_of(const auto &records, auto field) {
+  const Array column = Array::empty<R>(records.size());
+  const View<R> view = column.view<R>();
+  for (Index item = 0; const auto &record : records) {
+    view.set(0, 0, item++, static_cast<R>(std::invoke(field, record)));
   }
   return column.object();
 }
@@ -164,16 +166,24 @@ nb::object gram_terms(nb::handle matrix, bool widened) {
   });
 }
 
-nb::object row_energies(nb::handle matrix) {
-  return Array(matrix, 2).visit([&]<class E>(const View<E> &a) {
-    const Array out = Array::empty<Real<E>>(a.rows);
-    released(a.rows * a.columns,
-             [&](Team &team) { native::row_energies(a, out.view<Real<E>>(), team); });
-    return out.object();
+nb::object energy(nb::handle x) {
+  const Array source(x, 1, PyBUF_MAX_NDIM);
+  return source.visit([&]<class E>(const View<E> & /*corner*/) {
+    const View<E> a = source.flattened<E>(1);
+    return nb::float_(released(a.columns, [&](Team &team) { return row_energies(a, team)[0]; }));
   });
 }
 
-template <bool measures> nb::object projection(nb::handle matrix, nb::handle basis) {
+nb::object item_energies(nb::handle stack) {
+  const Array source(stack, 2, PyBUF_MAX_NDIM);
+  return source.visit([&]<class E>(const View<E> & /*corner*/) {
+    const View<E> a = source.flattened<E>(source.length());
+    const auto energies = released(source.size(), [&](Team &team) { return row_energies(a, team); });
+    return column_of<Real<E>>(energies, std::identity{});
+  });
+}
+
+template <bool measures> nb::object projection(nb::handle basis, nb::handle matrix) {
   const Array source(matrix, 2, measures ? 2 : 3), vectors(basis, source.axes());
   return source.visit([&]<class E>(const View<E> &a) {
     const View<E> u = vectors.view<E>();
@@ -197,7 +207,8 @@ nb::object transposed(nb::handle matrix) {
   });
 }
 
-nb::object equilibrated(nb::handle array, nb::handle factor, nb::handle exponents) {
+nb::object equilibrated(nb::handle array, nb::handle factor, nb::handle exponents,
+ bool keeps_dead_ends) {
   const Array right(factor, 2), powers(exponents, 1);
   return Array(array, 3).visit([&]<class E>(const View<E> &a) {
     using R = Real<E>;
@@ -207,7 +218,7 @@ nb::object equilibrated(nb::handle array, nb::handle factor, nb::handle exponent
     const Array scaled = Array::empty<E>(a.items, a.rows, a.columns);
     const Array scales = Array::empty<R>(a.items, 1, a.columns), rows = Array::empty<R>(a.items);
     released(0, [&](Team & /*team*/) {
-      equilibrate(a, f, p, scaled.view<E>(), scales.view<R>(), rows.view<R>());
+      equilibrate(a, f, p, keeps_dead_ends, scaled.view<E>(), scales.view<R>(), rows.view<R>());
     });
     return nb::make_tuple(scaled.object(), scales.object(), rows.object());
   });
@@ -281,11 +292,12 @@ void define(nb::module_ &module) {
   module.def("triangle", triangle, "matrix"_a);
   module.def("gram", gram, "matrix"_a, "widened"_a);
   module.def("gram_terms", gram_terms, "matrix"_a, "widened"_a);
-  module.def("row_energies", row_energies, "matrix"_a);
-  module.def("coordinates", projection<false>, "matrix"_a, "basis"_a);
-  module.def("coordinates_and_residual", projection<true>, "matrix"_a, "basis"_a);
+  module.def("energy", energy, "x"_a);
+  module.def("item_energies", item_energies, "stack"_a);
+  module.def("project", projection<false>, "basis"_a, "matrix"_a);
+  module.def("project_and_measure", projection<true>, "basis"_a, "matrix"_a);
   module.def("transposed", transposed, "matrix"_a);
-  module.def("equilibrated", equilibrated, "array"_a, "factor"_a, "exponents"_a);
+  module.def("equilibrated", equilibrated, "array"_a, "factor"_a, "exponents"_a, "keeps_dead_ends"_a);
   module.def("dealt_sums", dealt_sums, "matrix"_a, "weights"_a, "groups"_a);
   module.def("product_residuals", product_residuals, "targets"_a, "factors"_a);
 }

@@ -48,6 +48,7 @@ public:
   template <class E> static Array empty(auto... shape) { return make<E>("empty", shape...); }
 
   [[nodiscard]] int axes() const { return buffer_->ndim; }
+  [[nodiscard]] Index length() const { return buffer_->shape[0]; }
   [[nodiscard]] Index size() const { return buffer_->len / buffer_->itemsize; }
   [[nodiscard]] nb::object object() const { return nb::borrow(buffer_->obj); }
 
@@ -68,6 +69,13 @@ public:
     const auto stride = [&](int k) { return from_end(buffer_->strides, k, 0); };
     char *data = static_cast<char *>(buffer_->buf);
     return {data, length(3), length(2), length(1), stride(3), stride(2), stride(1)};
+  }
+
+  /// See an array in plain layout, of any number of axes, as a matrix of so many rows.
+  template <class E> [[nodiscard]] View<E> flattened(Index rows) const {
+    require(PyBuffer_IsContiguous(buffer_.get(), 'C') != 0, "An array is not in plain layout.");
+    const Index columns = size() / rows, bytes = sizeof(E);
+    return {view<E>().data, 1, rows, columns, 0, columns * bytes, bytes};
   }
 
   /// Return kernel(view) for the array's own entry type.

@@ -18,7 +18,7 @@ template <class E> void transposed(const View<E> &a, const View<E> &out, Team &t
     for (Index b = parts.begin(k); b < parts.begin(k + 1); ++b) {
       const Index item = b / (across * down), i = b % down * height, j = b / down % across * width;
       const auto source = a.item_range(item, 1).column_range(j, width).transposed();
-      const auto target = out.item_range(item, 1).transposed().column_range(j, width).transposed();
+      const auto target = out.item_range(item, 1).row_range(j, width);
       block.load(source.column_range(i, height));
       block.store(target.column_range(i, height));
     }

@@ -33,6 +33,9 @@ template <class E> struct View {
     part.items = std::min(count, items - first);
     return part;
   }
+  [[nodiscard]] View row_range(Index first, Index count) const {
+    return transposed().column_range(first, count).transposed();
+  }
   [[nodiscard]] View column_range(Index first, Index count) const {
     View part = *this;
     part.data = at(0, 0, first);

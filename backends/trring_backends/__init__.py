@@ -2,6 +2,7 @@
 
 from trring_backends._adapter import Array, Backend, Device, DType, dtype_name
 from trring_backends._compilers import is_compiling, uncompiled
+from trring_backends._native import compiled_kernels, describe_kernels
 from trring_backends._registry import available, find, get, register
 
 __all__ = [
@@ -10,6 +11,8 @@ __all__ = [
     "DType",
     "Device",
     "available",
+    "compiled_kernels",
+    "describe_kernels",
     "dtype_name",
     "find",
     "get",

@@ -144,6 +144,13 @@ class Backend:
         """Read an array's values into host memory."""
         return np.from_dlpack(array, device="cpu")
 
+    def host_view(self, array: Array) -> Array | None:
+        """Return a NumPy array on the same memory, for the compiled kernels, or None.
+
+        It is None wherever the library has to see each operation, as for gradients or tracing.
+        """
+        return None
+
     def snapshot(self, array: Array) -> Array:
         """Return an array that later changes to ``array`` do not reach."""
         return self.xp.asarray(array, copy=True)

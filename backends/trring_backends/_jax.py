@@ -52,6 +52,11 @@ class JaxBackend(Backend):
     def to_numpy(self, array: Array) -> Array:
         return np.asarray(array)
 
+    def host_view(self, array: Array) -> Array | None:
+        if self.is_traced(array) or [device.platform for device in array.devices()] != ["cpu"]:
+            return None
+        return self.to_numpy(array)
+
     def snapshot(self, array: Array) -> Array:
         return array
 

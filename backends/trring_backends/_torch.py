@@ -63,6 +63,17 @@ def _may_lose_precision(array: Array) -> bool:
     return _full_precision.is_needed(lambda: matmul.fp32_precision not in ("none", "ieee"))
 
 
+def _is_observed(array: Array) -> bool:
+    """Tell whether a subclass, a mode, a tracer or a forward gradient follows the operations."""
+    return bool(
+        type(array) not in (torch.Tensor, torch.nn.Parameter)
+        or torch._C._len_torch_dispatch_stack()
+        or torch._C._are_functorch_transforms_active()
+        or torch.jit.is_tracing()
+        or torch.autograd.forward_ad.unpack_dual(array).tangent is not None
+    )
+
+
 class TorchBackend(Backend):
     def svd_drivers(self, matrix: Array) -> list[Driver]:
         svd = partial(torch.linalg.svd, full_matrices=False)
@@ -109,6 +120,14 @@ class TorchBackend(Backend):
 
     def to_numpy(self, array: Array) -> Array:
         return array.numpy(force=True)
+
+    def host_view(self, array: Array) -> Array | None:
+        if not array.is_cpu or self.is_tracked(array) or _is_observed(array):
+            return None
+        if not (array.is_floating_point() or array.is_complex()) or array.itemsize < 4:
+            return None
+        # Tensor.numpy would keep the owner from ever resizing the tensor.
+        return np.from_dlpack(array.detach().resolve_conj().resolve_neg())
 
     def snapshot(self, array: Array) -> Array:
         # A trainable array stays shared, so that an optimiser's steps reach it.

@@ -8,6 +8,7 @@ from trring._chunked.blocks import Blocks
 from trring._chunked.source import as_source
 from trring._fitting.optimize import optimize
 from trring._kernels.arguments import as_choice, as_max_rank, as_rtol, as_seed
+from trring._kernels.dispatch import hosted
 from trring._kernels.effort import Deadline
 from trring._kernels.info import Info, with_info
 from trring._kernels.options import SearchOptions
@@ -121,8 +122,8 @@ def decompose(
             )
         else:
             problem, exponent = scaled_problem(
-                backends.get(x).detach(x), rtol, max_rank, seed, deadline
+                hosted(backends.get(x).detach(x)), rtol, max_rank, seed, deadline
             )
             ring = searched(problem, report, search)
-        cores, info = finished(problem, exponent, ring, rtol, method, return_info)
+        cores, info = finished(problem, exponent, ring, rtol, method, return_info, like)
     return with_info(TensorRing._of(cores), info, return_info)

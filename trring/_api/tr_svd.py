@@ -17,6 +17,7 @@ from trring._kernels.arguments import (
     as_seed,
     as_start,
 )
+from trring._kernels.dispatch import hosted
 from trring._kernels.info import Info, with_info
 from trring._kernels.inputs import as_dense, require_memory
 from trring._kernels.options import FixedRankOptions
@@ -131,10 +132,10 @@ def tr_svd(
             )
         else:
             problem, exponent = scaled_problem(
-                x if ranks else library.detach(x), rtol, max_rank, seed
+                hosted(x if ranks else library.detach(x)), rtol, max_rank, seed
             )
             ring = sweep(problem)
-        cores, info = finished(problem, exponent, ring, rtol, "tr_svd", return_info, sweep)
+        cores, info = finished(problem, exponent, ring, rtol, "tr_svd", return_info, like, sweep)
     return with_info(TensorRing._of(cores), info, return_info)
 
 
@@ -160,4 +161,4 @@ def interaction_ranks(
     rtol, x = as_rtol(rtol), as_dense(x, backend, device)
     require_untraced([x], "interaction_ranks")
     with backends.get(x).scope(x):
-        return paper.interaction_ranks(scaled_problem(backends.get(x).detach(x), rtol)[0])
+        return paper.interaction_ranks(scaled_problem(hosted(backends.get(x).detach(x)), rtol)[0])

@@ -10,24 +10,24 @@ import numpy as np
 import trring_backends as backends
 from trring._batch.batch import RingBatch, assemble
 from trring._batch.cuts import FixedCuts, ToleranceCuts
-from trring._batch.scale import ScaledStack, item_energies, relative, scaled
-from trring._cores import contraction
+from trring._batch.scale import ScaledStack, relative, scaled
+from trring._cores.contraction import left_unfolding
 from trring._kernels.arrays import (
     HostArray,
     epsilon,
     like,
     namespace,
-    project,
     rotated,
-    size,
-    spans,
     to_host,
-    unfold,
 )
+from trring._kernels.checks import product_residuals
+from trring._kernels.dispatch import has_twins
 from trring._kernels.effort import Deadline
+from trring._kernels.products import project
 from trring._kernels.scaling import spread
+from trring._kernels.stacked import GRAM_RESOLUTION, Method, method_for
 from trring._kernels.tolerance import Tolerance, allowed_fraction, default_rtol
-from trring._linalg.stacked import GRAM_RESOLUTION, Method, method_for
+from trring._kernels.unfolding import unfold
 from trring._svd import fixed
 from trring._svd.sweep import sweep
 from trring_backends import Array
@@ -83,12 +83,13 @@ def compress_block(xs: Array, request: Request, *, check: bool = True) -> RingBa
         else:
             batch = _at_ranks(stack := scaled(xs), request.ranks, request.shift or 0)
 
-        # The discarded energies leave out rounding, and count errors that land on padding.
+        # The discarded energies leave out rounding, and count errors that land on padding. Those
+        # of the compiled cuts are eigenvalues, which would not show a poor vector.
         _, r0, length, r1 = batch.cores[request.shift or 0].shape
         is_padded = r0 > 1 and r0 * r1 > min(length, math.prod(xs.shape[1:]) // length)
-        has_tolerance = request.ranks is None or request.rtol is not None
+        is_checked = request.ranks is None or request.rtol is not None or has_twins(xs)
         errors = batch.errors
-        if is_padded or (has_tolerance and (check or tolerance.limit < tolerance.rounding)):
+        if is_padded or (is_checked and (check or tolerance.limit < tolerance.rounding)):
             errors = _measured(batch, stack)
         if check and request.ranks is None:
             allowed = np.maximum(to_host(batch.errors) + tolerance.rounding, tolerance.limit)
@@ -99,14 +100,10 @@ def compress_block(xs: Array, request: Request, *, check: bool = True) -> RingBa
 
 
 def _measured(batch: RingBatch, stack: ScaledStack) -> Array:
-    """Measure each item's relative error, a few items at a time."""
-    xs, backend = stack.items, backends.get(stack.items)
-    step = max(backend.block_size(xs) * len(batch) // size(xs), 1)
-    squares = [
-        item_energies(contraction.full([core[s, ...] for core in batch.cores]) - xs[s, ...])
-        for s in spans(len(batch), step)
-    ]
-    return relative(backend.xp.concat(squares), stack.energies)
+    """Measure each item's relative error."""
+    targets = namespace(stack.items).reshape(stack.items, (len(batch), -1))
+    factors = list(map(left_unfolding, batch.cores))
+    return relative(product_residuals(targets, factors), stack.energies)
 
 
 def _to_tolerance(
@@ -123,7 +120,7 @@ def _to_tolerance(
     def cut(unfolding: Array, bond: int) -> tuple[Array, Array]:
         # The rows that only pad an item add nothing to its rank.
         own_rows = sizes[bond - 1] * ranks[-1]
-        basis, rank = cuts(unfolding, np.minimum(own_rows, cap), r0 if bond == 1 else 1)
+        basis, rank = cuts(unfolding, np.minimum(own_rows, cap), own_rows, r0 if bond == 1 else 1)
         ranks.append(rank)
         return basis, project(basis, unfolding)
 

@@ -5,12 +5,10 @@ from dataclasses import dataclass, field
 import numpy as np
 
 import trring_backends as backends
-from trring._kernels.arrays import HostArray, fused, like, namespace, pad, project, take, to_host
+from trring._kernels.arrays import HostArray, fused, like
+from trring._kernels.products import project
+from trring._kernels.stacked import Method, StackedSpectrum, cut_at_rank, cut_within
 from trring._linalg.gradient import differentiable_basis
-from trring._linalg.spectrum import tails
-from trring._linalg.stacked import Method, StackedSpectrum
-from trring._linalg.stacked_iteration import basis_within, leading_basis
-from trring._linalg.truncation import smallest_rank
 from trring_backends import Array, Backend
 
 
@@ -29,43 +27,22 @@ class ToleranceCuts:
     def __init__(self, method: Method, allowed: HostArray) -> None:
         self.method, self.allowed, self.spent = method, allowed, np.zeros_like(allowed)
 
-    def __call__(self, stack: Array, cap: HostArray, r0: int = 1) -> tuple[Array, HostArray]:
-        """Return the bases and the ranks. With ``r0``, each basis is that many blocks of a rank."""
-        found = r0 == 1 and basis_within(stack, self.allowed, int(cap.min()), self.method)
-        if not found:
-            return self._diagonalised(stack, slice(None), cap, r0)
-        basis, dropped, others = found
-        ranks = np.full(stack.shape[0], basis.shape[-1])
-        self.spent += np.where(np.isin(np.arange(len(ranks)), others), 0.0, to_host(dropped))
-        if len(others):
-            exact, ranks[others] = self._diagonalised(take(stack, others, axis=0), others, cap, 1)
-            basis = _replaced(basis, others, exact)
-        return basis, ranks
-
-    def _diagonalised(
-        self, stack: Array, items: slice | HostArray, cap: HostArray, r0: int
+    def __call__(
+        self, stack: Array, cap: HostArray, rows: HostArray, r0: int = 1
     ) -> tuple[Array, HostArray]:
-        spectrum = StackedSpectrum(stack, self.method)
-        errors = tails(to_host(spectrum.energies))
-        if not np.isfinite(errors).all():
-            raise FloatingPointError("A factorisation returned NaN.")
-        ranks = np.minimum(-(-smallest_rank(errors, self.allowed[items]) // r0), cap[items])
-        kept = np.minimum(r0 * ranks, spectrum.width)
-        self.spent[items] += np.take_along_axis(errors, kept[:, None], axis=1)[:, 0]
+        """Return the bases and the ranks. Each matrix is zero beyond its own ``rows``.
 
-        basis = spectrum.basis(int(kept.max()))
+        With ``r0``, each basis is that many blocks of a rank.
+        """
+        limits = np.stack([self.allowed, r0 * cap, rows])
+        basis, kept, dropped = cut_within(stack, limits, r0, self.method)
+        self.spent += dropped
+        ranks = -(-kept.astype(int) // r0)
+        if r0 == 1:
+            return basis, ranks
         block, place = np.divmod(np.arange(r0 * ranks.max()), ranks.max())
         sources = np.where(place < ranks[:, None], block * ranks[:, None] + place, -1)
         return _gather(basis, like(basis, sources), like(basis, np.arange(kept.max()))), ranks
-
-
-def _replaced(stack: Array, places: HostArray, items: Array) -> Array:
-    """Put other items at some places of a stack. The narrower of the two gets zero columns."""
-    shape = tuple(map(max, stack.shape[1:], items.shape[1:]))
-    joined = namespace(stack).concat([pad(a, (a.shape[0], *shape)) for a in (stack, items)])
-    sources = np.arange(stack.shape[0])
-    sources[places] = stack.shape[0] + np.arange(len(places))
-    return take(joined, sources, axis=0)
 
 
 @fused
@@ -84,26 +61,12 @@ class FixedCuts:
     def __call__(self, stack: Array, rank: int) -> Array:
         """Return the bases."""
         if not backends.get(stack).is_tracked(stack):
-            basis, dropped = self._split(stack, rank)
+            basis, dropped = cut_at_rank(stack, int(rank), self.method)
             self._dropped.append(dropped[:, None])
             return basis
         basis = differentiable_basis(stack, rank, lambda a: StackedSpectrum(a, self.method).pairs())
         self._dropped.append(_missed(basis, stack))
         return basis
-
-    def _split(self, stack: Array, rank: int) -> tuple[Array, Array]:
-        if not (found := leading_basis(stack, rank)):
-            return self._diagonalised(stack, rank)
-        basis, dropped, others = found
-        if len(others):
-            exact = self._diagonalised(take(stack, others, axis=0), rank)
-            return _replaced(basis, others, exact[0]), _replaced(dropped, others, exact[1])
-        return basis, dropped
-
-    def _diagonalised(self, stack: Array, rank: int) -> tuple[Array, Array]:
-        spectrum, xp = StackedSpectrum(stack, self.method), namespace(stack)
-        kept = min(rank, spectrum.width)
-        return spectrum.basis(rank), xp.sum(spectrum.energies[:, kept:], axis=-1)
 
     def spent(self, zeros: Array) -> Array:
         """Add up each item's squared error."""

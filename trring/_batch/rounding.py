@@ -3,15 +3,16 @@
 import numpy as np
 
 from trring._batch.cuts import FixedCuts, ToleranceCuts
-from trring._batch.scale import item_energies, relative
+from trring._batch.scale import relative
 from trring._cores.contraction import Cores, padded, ranks_of
 from trring._cores.norm import norm_squared
 from trring._cores.orthogonalization import balanced, differentiable_factor
 from trring._cores.sweep import cut_count, truncate
 from trring._kernels.arrays import HostArray, like, namespace, rotated, to_host
 from trring._kernels.integers import thinnest
+from trring._kernels.scaling import item_energies
+from trring._kernels.stacked import method_for
 from trring._kernels.tolerance import allowed_fraction
-from trring._linalg.stacked import method_for
 from trring_backends import Array
 
 
@@ -30,7 +31,8 @@ def to_tolerance(
     new_ranks = np.minimum(np.roll(ranks, -first, axis=1), max_rank or ranks.max())
 
     def cut(unfolding: Array, bond: int) -> Array:
-        basis, new_ranks[:, bond] = cuts(unfolding, new_ranks[:, bond])
+        rows = np.full(len(new_ranks), unfolding.shape[-2])
+        basis, new_ranks[:, bond] = cuts(unfolding, new_ranks[:, bond], rows)
         return basis
 
     rounded = rotated(truncate(chain, cut), -first)

@@ -6,7 +6,13 @@ import numpy as np
 
 import trring_backends as backends
 from trring._kernels.arrays import HostArray, fused, namespace, to_host
-from trring._kernels.scaling import exponents_of, is_moderate, peak, times_power_of_two
+from trring._kernels.scaling import (
+    exponents_of,
+    is_moderate,
+    item_energies,
+    peak,
+    times_power_of_two,
+)
 from trring_backends import Array, Backend
 
 
@@ -37,14 +43,6 @@ def non_finite_items(xs: Array) -> HostArray:
 
 def _peaks(xs: Array) -> Array:
     return peak(namespace(xs).reshape(xs, (xs.shape[0], -1)), (1,))
-
-
-@fused
-def item_energies(backend: Backend, xs: Array) -> Array:
-    """Return each item's squared norm, summed in two stages to keep single precision accurate."""
-    xp = backend.xp
-    rows = xp.reshape(backend.detach(xs), (*xs.shape[:2], -1))
-    return xp.sum(xp.real(xp.vecdot(rows, rows)), axis=-1)
 
 
 @fused

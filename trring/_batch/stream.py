@@ -11,6 +11,7 @@ from trring._batch.batch import RingBatch, join
 from trring._batch.block import Request, compress_block, plan
 from trring._batch.scale import non_finite_items
 from trring._kernels.arrays import HostArray, item_bytes, size, to_host
+from trring._kernels.dispatch import hosted, unhosted
 from trring._kernels.inputs import convert
 from trring._kernels.progress import progress_bar
 from trring_backends import Array, Device
@@ -32,7 +33,7 @@ class Stream:
     def __init__(self, xs: Array, backend: Any, device: Device, max_memory: float | None) -> None:
         self._xs, self._destination = xs, (backend, device)
         self._count = int(xs.shape[0])
-        probe = self._chunk(slice(0, 1))
+        self._like = probe = convert(xs[:1, ...], backend, device)
         self._backend = backends.get(probe)
         memory = min(self._backend.free_memory(self._backend.device(probe)), max_memory or math.inf)
         fitting = memory / (_WORKING_COPIES * size(probe) * item_bytes(probe))
@@ -50,10 +51,12 @@ class Stream:
                 if progress:
                     worst = max(float(to_host(done.errors).max()) for done in batches)
                     report(sum(done.storage for done in batches), worst)
-        return join(batches), request
+        batch = join(batches)
+        *cores, errors = unhosted([*batch.cores, batch.errors], self._like)
+        return RingBatch._of(cores, batch._layout, [errors]), request
 
     def _chunk(self, span: slice) -> Array:
-        return convert(self._xs[span, ...], *self._destination)
+        return hosted(convert(self._xs[span, ...], *self._destination))
 
     def _map(self, function: Callable[[Array], T]) -> Iterator[tuple[int, T]]:
         """Apply a function to each chunk. When memory runs out, go on with chunks half as long."""

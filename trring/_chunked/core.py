@@ -15,12 +15,13 @@ from trring._cores.contraction import Cores, merge
 from trring._cores.factored import Goal
 from trring._cores.norm import norm
 from trring._cores.rounding import round_cores
-from trring._kernels.arrays import adjoint, eye, namespace, rotated, size, unfold
+from trring._kernels.arrays import adjoint, eye, namespace, rotated, size
 from trring._kernels.effort import Deadline
 from trring._kernels.inputs import place
 from trring._kernels.progress import Report
 from trring._kernels.scaling import energy, normalize, spread
 from trring._kernels.tolerance import allowed_fraction
+from trring._kernels.unfolding import unfold
 from trring._svd import fixed, paper
 from trring._svd.auto import RingSearch, searched
 from trring._svd.problem import Candidate, Problem

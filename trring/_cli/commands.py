@@ -1,6 +1,7 @@
 """The commands other than ``compress`` and ``compare``."""
 
 import json
+import sys
 from argparse import Namespace
 from dataclasses import replace
 from typing import Any
@@ -81,9 +82,11 @@ def _plot(value: Any, options: Namespace) -> None:
 
 
 def backends(options: Namespace) -> None:
-    """List the backends whose libraries import."""
+    """List the backends whose libraries import, and say which kernels serve the CPU."""
     names = trring_backends.available()
-    print(json.dumps(names) if options.json else "\n".join(names))
+    # Scripts read the names, so nothing else goes to the standard output.
+    print(json.dumps(names) if options.json else "\n".join(names), flush=True)
+    print(trring_backends.describe_kernels(), file=sys.stderr)
 
 
 def demo(options: Namespace) -> None:

@@ -9,7 +9,7 @@ import trring_backends as backends
 from trring._convert.search import Conversion
 from trring._cores.contraction import Cores
 from trring._cores.factored import Goal, Rounded, Sequential
-from trring._kernels.arrays import detached, namespace, unfold
+from trring._kernels.arrays import detached, namespace
 from trring._kernels.container import adopt
 from trring._kernels.info import Info
 from trring._kernels.inputs import as_dense, promoted, require_together
@@ -24,6 +24,7 @@ from trring._kernels.scaling import (
     times_power_of_two,
 )
 from trring._kernels.tracing import eager_if_needed, require_untraced
+from trring._kernels.unfolding import unfold
 from trring._ring.ring import TensorRing
 from trring._svd.auto import searched
 from trring._svd.problem import scaled_problem

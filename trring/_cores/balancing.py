@@ -10,7 +10,8 @@ from functools import reduce
 
 import trring_backends as backends
 from trring._cores.contraction import Cores
-from trring._kernels.arrays import eye, fused, namespace, precision, rotated, size, spans
+from trring._kernels.arrays import eye, fused, namespace, rotated, size, spans
+from trring._kernels.equilibration import entry_exponents, row_exponents
 from trring._kernels.scaling import (
     ORDINARY_BITS,
     exponents_of,
@@ -125,23 +126,6 @@ def _max_plus(backend: Backend, left: Array, right: Array) -> Array:
         for rows in spans(left.shape[-2], step)
     ]
     return xp.concat(blocks, axis=-2) if len(blocks) > 1 else blocks[0]
-
-
-def row_exponents(logs: Array) -> Array:
-    """Round logarithms down. A row of zeros takes the others' scale, which keeps its gradient."""
-    xp = namespace(logs)
-    largest = exponents_of(xp.max(logs, axis=-1, keepdims=True))
-    return xp.where(logs > -math.inf, xp.floor(logs), largest)
-
-
-def entry_exponents(logs: Array, rows: Array, columns: Array) -> Array:
-    """Return what to scale a core by, when its two bonds get these exponents.
-
-    An entry that only leads to zeros has no say in them, and is kept from overflowing.
-    """
-    xp = namespace(logs)
-    most = precision(logs).maxexp // 2 - xp.floor(logs)
-    return xp.minimum(columns[..., None, :] - rows[..., None], most)[..., None, :]
 
 
 def _imbalance(logs: list[Array]) -> Array:

@@ -9,7 +9,8 @@ import numpy as np
 
 from trring._cores import contraction
 from trring._cores.contraction import Cores, merge
-from trring._kernels.arrays import like, namespace, size
+from trring._kernels.arrays import is_complex, like, namespace, size
+from trring._kernels.checks import dealt_sums
 from trring._kernels.scaling import energy
 from trring_backends import Array
 
@@ -25,12 +26,10 @@ def count_sketch(matrix: Array, groups: int, seed: Sequence[int]) -> Array:
     That reads the matrix once, and keeps its squared norm on average.
     """
     rows = matrix.shape[-2]
-    signs = np.random.default_rng(seed).choice([-1.0, 1.0], (1, rows))
-    sums = [
-        like(matrix, signs[:, k::groups].copy()) @ matrix[..., k::groups, :]
-        for k in range(min(groups, rows))
-    ]
-    return namespace(matrix).concat(sums, axis=-2)
+    signs = np.random.default_rng(seed).choice([-1.0, 1.0], rows)
+    corner = matrix[..., :1, :1]
+    weights = like(namespace(matrix).real(corner) if is_complex(matrix) else corner, signs)
+    return dealt_sums(matrix, weights, min(groups, rows))
 
 
 def probed_error(cores: Cores, x: Array, seed: int) -> float | None:

@@ -17,8 +17,9 @@ from trring._cores.norm import log_norm
 from trring._cores.orthogonalization import Chain, balanced, orthogonalize
 from trring._cores.rounding import Rounding, round_cores
 from trring._cores.sweep import ChooseBasis
-from trring._kernels.arrays import detached, eye, project, reduce_pairwise, rotated, size, spans
+from trring._kernels.arrays import detached, eye, reduce_pairwise, rotated, size, spans
 from trring._kernels.integers import ceil_divide, thinnest
+from trring._kernels.products import project
 from trring._kernels.scaling import spread
 from trring._kernels.tracing import require_untraced
 from trring_backends import Array

@@ -12,6 +12,7 @@ from trring._cores.balancing import rebalanced
 from trring._cores.contraction import Cores, ranks_of, trace
 from trring._kernels.arguments import as_max_rank, as_rtol, as_seed
 from trring._kernels.arrays import namespace, precision, rotated, size, to_host
+from trring._kernels.dispatch import has_twins, hosted, unhosted
 from trring._kernels.guarantee import Factored, Outcome, Reduce, guaranteed
 from trring._kernels.integers import thinnest
 from trring._kernels.scaling import peak, spread, times_power_of_two
@@ -150,7 +151,7 @@ def checked_ring(
 ) -> Rounded:
     """Make a ring from the arrays of a source, as a user asked: with the check and any warning.
 
-    For small arrays the ranks are chosen where new shapes are cheap, and the result comes back.
+    The ranks are chosen where small operations and new shapes are cheap, and the result comes back.
     """
 
     def attempt(source: Sequential, rtol: float | None, exact: bool) -> Outcome[RingCores]:
@@ -160,10 +161,10 @@ def checked_ring(
 
     like = source.arrays[0]
     backend, tolerance = backends.get(like), Tolerance(goal.rtol, like, len(source.open_ranks))
-    if sum(map(size, source.arrays)) <= _SMALL_STORAGE:
+    if all(map(has_twins, source.arrays)):
+        source = source.map(hosted)
+    elif sum(map(size, source.arrays)) <= _SMALL_STORAGE:
         source = source.map(backend.for_few_shapes)
     outcome = guaranteed(source, attempt, tolerance, measure=measure)
-    cores = outcome.value.arrays
-    if backends.get(cores[0]) is not backend:
-        cores = [backend.asarray(core, device=backend.device(like)) for core in cores]
+    cores = unhosted(outcome.value.arrays, like)
     return Rounded(cores, outcome.relative_error, outcome.is_capped)

@@ -27,15 +27,16 @@ from trring._kernels.arrays import (
     adjoint,
     namespace,
     pad,
-    project,
     rotated,
     size,
     spans,
+    tails,
     take,
     to_host,
 )
 from trring._kernels.inputs import require_memory
 from trring._kernels.integers import thinnest
+from trring._kernels.products import project
 from trring._kernels.progress import Report, silent
 from trring._kernels.scaling import (
     energy,
@@ -47,7 +48,6 @@ from trring._kernels.scaling import (
 )
 from trring._kernels.tolerance import default_rtol
 from trring._linalg.residual import Residual, sketch_slack
-from trring._linalg.spectrum import tails
 from trring._linalg.truncation import Limit, Uncut, analyse
 from trring_backends import Array
 

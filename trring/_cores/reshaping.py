@@ -16,8 +16,9 @@ from trring._cores.orthogonalization import Chain, balanced
 from trring._cores.rounding import Rounding, round_cores
 from trring._cores.sweep import ChooseBasis
 from trring._kernels.arguments import as_integer, as_shape
-from trring._kernels.arrays import eye, namespace, project, zeros
+from trring._kernels.arrays import eye, namespace, zeros
 from trring._kernels.inputs import require_memory
+from trring._kernels.products import project
 from trring._kernels.scaling import largest_magnitude, spread
 from trring._kernels.tracing import require_untraced
 from trring._linalg.truncation import Uncut

@@ -2,7 +2,6 @@
 
 import math
 from collections.abc import Callable
-from contextlib import suppress
 from typing import Any
 
 import trring_backends as backends
@@ -11,24 +10,22 @@ from trring._cores.factored import Goal, RingCores, Rounded, checked_ring
 from trring._cores.norm import norm_squared_floor
 from trring._cores.orthogonalization import (
     Chain,
-    Factor,
     balanced,
     differentiable_factor,
     exact_factor,
+    fast_factor,
     gram_factor,
-    plain,
-    refined_gram_factor,
 )
 from trring._cores.sweep import ChooseBasis, at_most, cut_count, fixed_cut, truncate
 from trring._kernels import margins
 from trring._kernels.arguments import as_fixed_ranks
 from trring._kernels.arrays import epsilon, fused, rotated, to_host, zeros
+from trring._kernels.factorizations import FAILED_FACTORIZATION
 from trring._kernels.inputs import require_memory
 from trring._kernels.integers import thinnest
 from trring._kernels.scaling import energy
 from trring._kernels.tolerance import allowed_fraction, default_rtol
 from trring._kernels.tracing import require_untraced
-from trring._linalg.spectrum import FAILED_FACTORIZATION
 from trring._linalg.truncation import Limit, analyse
 from trring_backends import Array, Backend
 
@@ -69,26 +66,20 @@ def round_open(cores: Cores, goal: Goal, is_tracked: bool) -> Rounded:
         return Rounded([trace(first)[None, :, None]])
     if is_tracked:
         return Rounding(balanced(cores, differentiable_factor), goal).run()
-    excess = margins.GRAM_FACTOR_UNITS * epsilon(first)
-    room = 0.0 if goal.exact else margins.GRAM_FACTOR_SHARE * min(goal.rtol or 0, 1) ** 2
-    for factor, rounding_bound in ((gram_factor, excess), (refined_gram_factor, excess**2)):
-        if rounding_bound * len(cores) * first.shape[0] < room and (
-            rounded := _by_gram_matrices(cores, goal, factor, rounding_bound * len(cores))
-        ):
-            return rounded
-    return Rounding(balanced(cores, exact_factor), goal).run()
+    if goal.exact:
+        return Rounding(balanced(cores, exact_factor), goal).run()
+    excess = margins.GRAM_FACTOR_UNITS * epsilon(first) * len(cores)
+    is_loose = excess * first.shape[0] < margins.GRAM_FACTOR_SHARE * min(goal.rtol or 0, 1) ** 2
+    if is_loose and (rounded := _by_gram_matrices(cores, goal, excess)):
+        return rounded
+    return Rounding(balanced(cores, fast_factor), goal).run()
 
 
-def _by_gram_matrices(
-    cores: Cores, goal: Goal, factor: Factor, rounding_bound: float
-) -> Rounded | None:
+def _by_gram_matrices(cores: Cores, goal: Goal, rounding_bound: float) -> Rounded | None:
     """Round without a QR factorisation, or return None if that cannot be certified."""
-    # `Rounding` refuses a chain with a NaN, by which a `plain` sweep says that it left the range.
-    for sweep in (plain, balanced) if cores[0].shape[0] == 1 else (balanced,):
-        with suppress(*FAILED_FACTORIZATION):
-            rounding = Rounding(sweep(cores, factor), goal)
-            break
-    else:
+    try:
+        rounding = Rounding(balanced(cores, gram_factor), goal)
+    except FAILED_FACTORIZATION:
         return None
     if rounding_bound * rounding.magnitude > margins.GRAM_FACTOR_SHARE * rounding.allowed:
         return None

@@ -7,8 +7,9 @@ from collections.abc import Callable, Sequence
 
 from trring._cores.contraction import Cores, core_times, left_unfolding, ranks_of, times_core, trace
 from trring._cores.orthogonalization import Chain, balanced, differentiable_factor
-from trring._kernels.arrays import adjoint, eye, fused, project, rotated
+from trring._kernels.arrays import adjoint, eye, fused, rotated
 from trring._kernels.integers import thinnest
+from trring._kernels.products import project
 from trring._kernels.scaling import spread, times_power_of_two
 from trring._linalg.gradient import differentiable_basis
 from trring_backends import Array, Backend

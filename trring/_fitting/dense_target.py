@@ -7,9 +7,10 @@ from functools import partial
 from trring._cores.contraction import Cores, merge, ranks_of, shape_of
 from trring._cores.evaluation import ring_tile
 from trring._fitting.environments import as_rows
-from trring._kernels.arrays import adjoint, conj, fused, rotated, unfold
+from trring._kernels.arrays import adjoint, conj, fused, rotated
 from trring._kernels.integers import thinnest
 from trring._kernels.tiles import dense_error
+from trring._kernels.unfolding import unfold
 from trring_backends import Array, Backend
 
 # Reading or writing an entry takes about as long as this many multiplications inside a matmul.

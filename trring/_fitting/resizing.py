@@ -27,12 +27,12 @@ from trring._kernels.arrays import (
     namespace,
     pad,
     rotated,
+    tails,
     to_host,
 )
 from trring._kernels.integers import thinnest
 from trring._kernels.tolerance import default_rtol
 from trring._linalg.normal_equations import damped, divide, lower_root
-from trring._linalg.spectrum import tails
 from trring._svd.allocation import storage_per_rank
 from trring_backends import Array
 

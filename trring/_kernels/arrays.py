@@ -17,9 +17,6 @@ T = TypeVar("T")
 #: Values that have been read to the host, such as a spectrum from which a rank is chosen.
 HostArray = NDArray[Any]
 
-# A sum of this many equal terms is off by about ten roundings.
-_SHORT_SUM = 256
-
 
 class Lazy(Sequence[Array]):
     """Arrays that are formed on each use, so that only one at a time takes memory."""
@@ -103,26 +100,6 @@ def adjoint(matrix: Array) -> Array:
     return namespace(matrix).matrix_transpose(conj(matrix))
 
 
-@fused
-def project(backend: Backend, basis: Array, matrix: Array) -> Array:
-    """Return ``basisᴴ @ matrix``, accurately however many rows the two have."""
-    xp, (*stack, rows, rank) = backend.xp, basis.shape
-    step = max(_SHORT_SUM, 2 * rank)
-    if rows <= 4 * step:
-        return adjoint(basis) @ matrix
-    # On smooth data the roundings of one long sum do not cancel, so short ones are added pairwise.
-    whole = (rows - 1) // step * step
-    left, right = (
-        xp.reshape(a[..., :whole, :], (*stack, -1, step, a.shape[-1])) for a in (basis, matrix)
-    )
-    total, parts = adjoint(basis[..., whole:, :]) @ matrix[..., whole:, :], adjoint(left) @ right
-    while (count := parts.shape[-3]) > 1:
-        half = count // 2
-        total = total + parts[..., -1, :, :] if count % 2 else total
-        parts = parts[..., :half, :, :] + parts[..., half : 2 * half, :, :]
-    return total + parts[..., 0, :, :]
-
-
 def to_host(array: Array) -> HostArray:
     """Read real values in double precision. This waits for the device."""
     return np.asarray(backends.get(array).to_numpy(array), dtype=np.float64)
@@ -171,18 +148,21 @@ def rotated(items: Sequence[T], shift: int) -> tuple[T, ...]:
     return (*items[shift:], *items[:shift])
 
 
-def unfold(
-    array: Array, shape: Sequence[int], first: int, count: int = 1, stack: Sequence[int] = ()
-) -> Array:
-    """Unfold ``array``, seen as ``shape``, with ``count`` axes from ``first`` on as the rows.
+def tails(values: HostArray) -> HostArray:
+    """Sum what is left along the last axis after dropping none, one, and so on, to all."""
+    sums = np.zeros((*values.shape[:-1], values.shape[-1] + 1))
+    np.add.accumulate(values[..., ::-1], axis=-1, out=sums[..., -2::-1])
+    return sums
 
-    The other axes follow in cyclic order. Only two axes are ever permuted, since some devices
-    limit how many an array can have. ``stack`` is the shape of any leading axes to leave alone.
+
+def smallest_rank(errors: HostArray, allowed: Any, cap: Any = None) -> HostArray:
+    """The rule: the least rank whose error is allowed, but at least 1 and at most ``cap``.
+
+    The last axis of ``errors`` runs over the ranks from 0 up. ``allowed`` and ``cap`` may differ
+    along the axes before it.
     """
-    xp = namespace(array)
-    if first:
-        array = xp.matrix_transpose(xp.reshape(array, (*stack, math.prod(shape[:first]), -1)))
-    return xp.reshape(array, (*stack, math.prod(rotated(shape, first)[:count]), -1))
+    needed = (errors[..., 1:-1] > np.asarray(allowed)[..., None]).sum(axis=-1) + 1
+    return np.asarray(needed if cap is None else np.minimum(needed, cap))
 
 
 def spans(length: int, step: int) -> Iterator[slice]:

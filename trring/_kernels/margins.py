@@ -22,8 +22,6 @@ FAR_ABOVE_DEFAULT = 32
 #: root of the terms in a sum, and of the rows. A sum of n terms is off by at most about √n units
 #: (Higham and Mary, SIAM J. Sci. Comput. 41, 2019).
 GRAM_UNITS = 8, 1, 2
-#: The units, for each vector, by which a basis from subspace iteration may fail to be orthonormal.
-SKEW_UNITS = 4
 #: What the Cholesky factor of a Gram matrix adds to a ring's squared norm at each core, in units.
 GRAM_FACTOR_UNITS = 100
 #: The share of the allowed squared error that those additions may take up.

@@ -17,6 +17,7 @@ from trring._kernels.arrays import (
     spans,
     to_host,
 )
+from trring._kernels.dispatch import compiled
 from trring_backends import Array, Backend
 
 # Terms that one single-precision sum may have before it could be off by more than 1e-5.
@@ -46,12 +47,26 @@ def partial_energies(backend: Backend, x: Array) -> Array:
     return xp.real(xp.concat([xp.vecdot(rows, rows), xp.vecdot(tail, tail)]))
 
 
+def _is_long_and_plain(x: Array) -> bool:
+    return bool(x.size > _SINGLE_SUM_LENGTH and x.flags.c_contiguous)
+
+
+@compiled(_is_long_and_plain)
 def energy(x: Array) -> float:
     """Return ``‖x‖²``, for an array of moderate scale."""
     # A dot product in double precision needs no temporary, and so no blocks.
     blocks = [backends.get(x).detach(x)] if is_double(x) else _flat_blocks(x)
     parts = [partial_energies(block) for block in blocks]
     return float(to_host(namespace(x).concat(parts)).sum())
+
+
+@compiled(_is_long_and_plain)
+@fused
+def item_energies(backend: Backend, stack: Array) -> Array:
+    """Return each item's squared norm, summed in two stages to keep single precision accurate."""
+    xp = backend.xp
+    rows = xp.reshape(backend.detach(stack), (*stack.shape[:2], -1))
+    return xp.sum(xp.real(xp.vecdot(rows, rows)), axis=-1)
 
 
 @fused

@@ -5,9 +5,9 @@ bounds settle the rank. The exact spectrum always does.
 """
 
 import math
-from collections.abc import Generator, Iterator
+from collections.abc import Iterator
 from dataclasses import dataclass, replace
-from typing import Any, Protocol
+from typing import Protocol
 
 import numpy as np
 
@@ -17,26 +17,24 @@ from trring._kernels.arrays import (
     adjoint,
     epsilon,
     eye,
-    fused,
     is_double,
-    project,
     size,
+    smallest_rank,
+    tails,
     to_host,
 )
+from trring._kernels.factorizations import has_fast_triangle
 from trring._kernels.inputs import in_double, in_dtype_of
+from trring._kernels.products import gram_noise, project
 from trring._linalg.sketches import sampled_columns, sketched_frame
 from trring._linalg.spectrum import (
     Spectrum,
-    blocked_gram,
     exact_spectrum,
     framed_spectrum,
-    gram_noise,
     gram_spectrum,
     orthonormalize,
-    tails,
 )
-from trring._linalg.subspace_iteration import leading_spectrum
-from trring_backends import Array, Backend
+from trring_backends import Array
 
 # A shortcut may keep this share more vectors, or under a cap this share more squared error, than
 # the exact SVD.
@@ -45,8 +43,6 @@ _SLACK = 0.02
 _GRAM_MARGIN = 10
 # In single precision its noise often sways the rank, unless it is this far below.
 _SINGLE_GRAM_MARGIN = 200
-# The same for a difference of two squared norms.
-_SUBTRACTION_MARGIN = 50
 # The share of the allowed error that a sketch aims to miss, so that it rarely sways the rank.
 _SKETCH_SHARE = 1 / 400
 # The same for a sample, whose Gram matrix could not resolve so little.
@@ -61,22 +57,8 @@ _GRAM_ROWS = 768
 _SMALL_TALL_ENTRIES = 4096
 # From so many columns for each row, a sketch is first taken of a sample of them.
 _SKETCHED_ASPECT = 24
-# From so many, forming a Gram matrix costs far more than iteration saves in diagonalising it.
-_ITERATED_ASPECT = 64
 # From so many, and this size, a sample is tried before a Gram matrix. Its frame has to be narrow.
 _SAMPLED_ASPECT, _SAMPLED_ENTRIES, _NARROW_SHARE = 256, 2**21, 1 / 3
-# Up to this share of the rows, checking the vectors before a cliff is cheaper than refining all.
-_CLIFF_SHARE = 2 / 3
-
-
-def smallest_rank(errors: HostArray, allowed: Any, cap: Any = None) -> HostArray:
-    """The rule: the least rank whose error is allowed, but at least 1 and at most ``cap``.
-
-    The last axis of ``errors`` runs over the ranks from 0 up. ``allowed`` and ``cap`` may differ
-    along the axes before it.
-    """
-    needed = (errors[..., 1:-1] > np.asarray(allowed)[..., None]).sum(axis=-1) + 1
-    return np.asarray(needed if cap is None else np.minimum(needed, cap))
 
 
 def work_of(rows: int, columns: int) -> int:
@@ -113,19 +95,15 @@ class Limit:
 
     def rank(self, errors: HostArray) -> int:
         """Return the smallest rank within the limit, given the error of each rank from 0 up."""
-        return int(smallest_rank(errors, self.allowed, self.max_rank))
+        needed = int(np.count_nonzero(errors[1:-1] > self.allowed)) + 1
+        return min(needed, self.max_rank or needed)
 
     def is_above(self, share: float) -> bool:
         """Tell whether at least this share of the squared norm may be lost."""
         return bool(self.allowed >= share * self.norm_squared)
 
-    def is_beyond(self, spectrum: Spectrum) -> bool:
-        """Tell whether the spectrum proves that no rank under the cap is accurate enough."""
-        return bool(spectrum.floors[self.rank(spectrum.squared_errors)] > self.allowed)
-
-    def is_settled_by(self, spectrum: Spectrum) -> bool:
-        """Tell whether the spectrum provably does about as well as the exact SVD would."""
-        rank = self.rank(spectrum.squared_errors)
+    def is_settled_by(self, spectrum: Spectrum, rank: int) -> bool:
+        """Tell whether a spectrum, at its rank, provably does about as well as the exact SVD."""
         if spectrum.squared_errors[rank] > self.allowed:
             near_best = spectrum.squared_errors[rank] <= (1 + _SLACK) * spectrum.floors[rank]
             return rank == self.max_rank and bool(near_best)
@@ -198,40 +176,35 @@ class Certified:
     """The cheapest spectrum whose own bounds settle the rank."""
 
     def __init__(self, matrix: Array, limit: Limit, gives_up_at_cap: bool) -> None:
-        is_tall = matrix.shape[0] > matrix.shape[1]
-        self._matrix, self._is_transposed = matrix, is_tall and size(matrix) > _SMALL_TALL_ENTRIES
+        (rows, columns), self._matrix = matrix.shape, matrix
+        self._is_transposed = rows > columns and rows * columns > _SMALL_TALL_ENTRIES
         if self._is_transposed:
             spectra = _spectra(adjoint(matrix), replace(limit, any_basis=False), gives_up_at_cap)
-        elif is_tall:
+        elif rows > columns or rows * columns <= _SMALL_ENTRIES:
             spectra = iter([exact_spectrum(matrix)])
         else:
             spectra = _spectra(matrix, limit, gives_up_at_cap)
         for spectrum in spectra:
-            if limit.is_settled_by(spectrum) or (gives_up_at_cap and limit.is_beyond(spectrum)):
+            self.rank = limit.rank(spectrum.squared_errors)
+            if limit.is_settled_by(spectrum, self.rank) or (
+                gives_up_at_cap and spectrum.floors[self.rank] > limit.allowed
+            ):
                 break
-        self._vectors, self._reduced = spectrum.vectors, spectrum.reduced
-        self.squared_errors = spectrum.squared_errors
-        self.rank = limit.rank(self.squared_errors)
+        self._spectrum, self.squared_errors = spectrum, spectrum.squared_errors
         self.width = len(self.squared_errors) - 1
 
     def basis(self, rank: int) -> Array:
-        if self._vectors is None:
+        if self._spectrum.leading is None:
             return eye(self._matrix, rank)
-        if self._is_transposed:
-            return orthonormalize(_times_leading(self._matrix, self._vectors, int(rank)))
-        return self._vectors[:, :rank]
+        vectors = self._spectrum.vectors(rank)
+        return orthonormalize(self._matrix @ vectors) if self._is_transposed else vectors
 
     def split(self, rank: int) -> tuple[Array, Array]:
         basis = self.basis(rank)
-        if self._reduced and not self._is_transposed:
-            frame, coordinates = self._reduced
+        if self._spectrum.reduced and not self._is_transposed:
+            frame, coordinates = self._spectrum.reduced
             return basis, project(project(frame, basis), coordinates)
-        return basis, self._matrix if self._vectors is None else project(basis, self._matrix)
-
-
-@fused
-def _times_leading(backend: Backend, matrix: Array, vectors: Array, rank: int) -> Array:
-    return matrix @ vectors[:, :rank]
+        return basis, project(basis, self._matrix) if self._spectrum.leading else self._matrix
 
 
 def _spectra(matrix: Array, limit: Limit, gives_up_at_cap: bool) -> Iterator[Spectrum]:
@@ -243,67 +216,33 @@ def _spectra(matrix: Array, limit: Limit, gives_up_at_cap: bool) -> Iterator[Spe
         and backend.has_float64(backend.device(matrix))
     )
     is_long, is_capped = columns > 2 * rows, limit.max_rank is not None and limit.max_rank < rows
-    is_loose = limit.is_above(_GRAM_MARGIN * gram_noise(matrix, widened=widened))
-    if size(matrix) > (_SMALL_ENTRIES if is_loose or is_capped else _SMALL_TIGHT_ENTRIES):
-        spectrum: Spectrum | None = None
+    is_loose = limit.is_above(_GRAM_MARGIN * gram_noise(matrix, widened))
+    has_slow_qr, guess = is_long and not has_fast_triangle(matrix), None
+    if is_loose or is_capped or size(matrix) > _SMALL_TIGHT_ENTRIES:
         if rows > (_GRAM_ROWS if is_loose else _THIN_ROWS):
             yield from _sketched_spectra(matrix, limit)
-        elif is_long and not is_loose and (gives_up_at_cap or not is_capped):
-            sample = exact_spectrum(sampled_columns(matrix, np.random.default_rng(limit.seed)))
-            if limit.any_basis or is_capped:
-                # If the sample alone needs every row, or more than the cap, nothing more is read.
-                yield Spectrum(None, np.append(np.full(rows, math.inf), 0.0), sample.floors)
-            yield (spectrum := framed_spectrum(matrix, sample.vectors))
         elif is_loose and size(matrix) >= _SAMPLED_ENTRIES and columns >= _SAMPLED_ASPECT * rows:
             yield from _sampled_spectra(matrix, limit, widened)
-        if spectrum is None and (is_long or is_loose or is_capped):
-            spectrum = yield from _gram_spectra(matrix, limit, widened, is_loose or is_capped)
-            if is_long and (rank := _rank_at_cliff(spectrum, limit)):
-                yield framed_spectrum(matrix, spectrum.vectors[:, :rank])
-        if spectrum is not None and is_long:
-            yield framed_spectrum(matrix, spectrum.vectors)
+        elif is_long and not is_loose and (gives_up_at_cap or not is_capped):
+            guess = exact_spectrum(sampled_columns(matrix, np.random.default_rng(limit.seed)))
+            if limit.any_basis or is_capped:
+                # If the sample alone needs every row, or more than the cap, nothing more is read.
+                yield Spectrum(None, np.append(np.full(rows, math.inf), 0.0), guess.floors)
+        if not guess and (is_loose or is_capped or has_slow_qr):
+            yield (guess := gram_spectrum(matrix, widened))
+        if guess and has_slow_qr:
+            yield framed_spectrum(matrix, guess.vectors(rows))
     yield exact_spectrum(matrix)
-
-
-def _gram_spectra(
-    matrix: Array, limit: Limit, widened: bool, iterates: bool
-) -> Generator[Spectrum, None, Spectrum]:
-    """Yield the leading part of the Gram matrix's spectrum if it may do. Yield and return all."""
-    gram, noise = blocked_gram(matrix, widened=widened), gram_noise(matrix, widened=widened)
-    iterates = iterates and matrix.shape[1] < _ITERATED_ASPECT * matrix.shape[0]
-    if iterates and (
-        leading := leading_spectrum(gram, noise, limit.allowed, limit.max_rank, limit.seed)
-    ):
-        yield _narrowed(leading, matrix)
-    yield (whole := _narrowed(gram_spectrum(gram, noise), matrix))
-    return whole
-
-
-def _rank_at_cliff(spectrum: Spectrum, limit: Limit) -> int | None:
-    """Return the rank at which a Gram matrix's values drop into its noise, if they drop far.
-
-    The vectors up to there then miss only about the squared noise over the last value.
-    """
-    rank, noise = int(np.count_nonzero(spectrum.floors > 0)), spectrum.squared_errors[-2]
-    if not 0 < rank <= _CLIFF_SHARE * len(spectrum.floors):
-        return None
-    return rank if noise * (noise / spectrum.floors[rank - 1]) < limit.allowed else None
-
-
-def _narrowed(spectrum: Spectrum, matrix: Array) -> Spectrum:
-    """Bring the vectors of a widened Gram matrix back to the precision of the matrix."""
-    return replace(spectrum, vectors=in_dtype_of(matrix, spectrum.vectors))
 
 
 def _sampled_spectra(matrix: Array, limit: Limit, widened: bool) -> Iterator[Spectrum]:
     """If a sample of the columns has a low rank, check its leading vectors in one pass."""
     sample = sampled_columns(matrix, np.random.default_rng(limit.seed))
-    guess = _narrowed(gram_spectrum(blocked_gram(sample, widened=widened), 0.0), matrix)
+    guess = gram_spectrum(sample, widened)
     goal = _SAMPLE_SHARE * limit.allowed * size(sample) / size(matrix)
-    width = int(smallest_rank(guess.squared_errors, goal))
+    width = int(smallest_rank((guess.floors + guess.squared_errors) / 2, goal))
     if width <= _NARROW_SHARE * matrix.shape[0]:
-        subtracts = limit.is_above(_SUBTRACTION_MARGIN * gram_noise(matrix))
-        yield framed_spectrum(matrix, guess.vectors[:, :width], subtracts=subtracts)
+        yield framed_spectrum(matrix, guess.vectors(width))
 
 
 def _sketched_spectra(matrix: Array, limit: Limit) -> Iterator[Spectrum]:

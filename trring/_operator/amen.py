@@ -13,8 +13,9 @@ from trring._cores.contraction import Cores, mirrored, times_core
 from trring._cores.factored import Goal
 from trring._cores.orthogonalization import exact_factor, orthogonalize
 from trring._cores.rounding import round_cores
-from trring._kernels.arrays import eye, namespace, precision, project
+from trring._kernels.arrays import eye, namespace, precision
 from trring._kernels.effort import Deadline
+from trring._kernels.products import project
 from trring._kernels.scaling import energy, spread
 from trring._linalg.truncation import Limit, analyse
 from trring._operator.local import LocalSystem, half_product, next_frame

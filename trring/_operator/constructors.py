@@ -8,6 +8,7 @@ import trring_backends as backends
 from trring._kernels.arguments import as_max_rank, as_rtol, as_seed, as_shape
 from trring._kernels.compressed import Compressed
 from trring._kernels.container import adopt
+from trring._kernels.dispatch import hosted
 from trring._kernels.effort import Deadline
 from trring._kernels.info import Info, with_info
 from trring._kernels.inputs import as_dense
@@ -181,10 +182,10 @@ class OperatorConstructors(Compressed):
         require_untraced([matrix], "from_dense")
         library = backends.get(matrix)
         with library.scope(matrix), progress_bar(progress, "from_dense") as report:
-            x = product.interleaved(library.detach(matrix), rows, columns)
+            x = product.interleaved(hosted(library.detach(matrix)), rows, columns)
             problem, exponent = scaled_problem(x, rtol, max_rank, as_seed(seed), deadline)
             ring = searched(problem, report)
-            cores, info = finished(problem, exponent, ring, rtol, "auto", return_info)
+            cores, info = finished(problem, exponent, ring, rtol, "auto", return_info, matrix)
             return with_info(cls._of(product.unflattened(cores, rows)), info, return_info)
 
 

@@ -12,11 +12,10 @@ import numpy as np
 
 import trring_backends as backends
 from trring._cores.contraction import Cores, mirrored
-from trring._kernels.arrays import HostArray, eye, like, namespace, project, to_host
+from trring._kernels.arrays import HostArray, eye, like, namespace, smallest_rank, tails, to_host
 from trring._kernels.effort import Deadline
+from trring._kernels.products import project
 from trring._kernels.scaling import energy
-from trring._linalg.spectrum import tails
-from trring._linalg.truncation import smallest_rank
 from trring._operator.local import LocalOperator, next_frame
 from trring._operator.local_eigenproblem import Method, lowest
 from trring._operator.product import flattened

@@ -6,9 +6,11 @@ from functools import partial
 
 import trring_backends as backends
 from trring._cores.contraction import padded
-from trring._kernels.arrays import namespace, project, rotated, unfold
+from trring._kernels.arrays import namespace, rotated
 from trring._kernels.integers import ceil_divide
+from trring._kernels.products import project
 from trring._kernels.tolerance import allowed_fraction
+from trring._kernels.unfolding import unfold
 from trring._linalg.gradient import differentiable_basis
 from trring._linalg.truncation import Limit, analyse
 from trring._svd.problem import Candidate, Problem

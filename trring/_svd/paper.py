@@ -9,10 +9,11 @@ from dataclasses import replace
 from typing import Literal
 
 import trring_backends as backends
-from trring._kernels.arrays import namespace, rotated, size, unfold
+from trring._kernels.arrays import namespace, rotated, size
 from trring._kernels.effort import Exhausted
 from trring._kernels.integers import ceil_divide, divisors, thinnest
 from trring._kernels.progress import Report, silent
+from trring._kernels.unfolding import unfold
 from trring._linalg.truncation import Truncation
 from trring._svd.problem import Candidate, Problem
 from trring._svd.sweep import sweep

@@ -5,6 +5,7 @@ from functools import partial
 
 from trring._cores.contraction import ranks_of
 from trring._kernels import margins
+from trring._kernels.dispatch import unhosted
 from trring._kernels.info import Info
 from trring._kernels.scaling import spread
 from trring._kernels.tolerance import Tolerance
@@ -49,12 +50,13 @@ def finished(
     rtol: float | None,
     method: str,
     measure: bool,
+    like: Array,
     sweep: Callable[[Problem], Candidate] | None = None,
 ) -> tuple[list[Array], Info]:
-    """Check a ring, warn if it has missed, and restore its scale."""
-    tolerance = Tolerance(rtol, problem.x, len(candidate.cores) - 1)
+    """Check a ring, warn if it has missed, and restore its scale and the library of ``like``."""
+    tolerance = Tolerance(rtol, like, len(candidate.cores) - 1)
     candidate, error = checked(problem, candidate, tolerance, measure=measure, sweep=sweep)
     tolerance.warn_if_missed(error, is_capped=problem.is_over_budget(candidate))
     r0 = None if candidate.shift is None else ranks_of(candidate.cores)[candidate.shift]
     info = Info(error, method, candidate.shift, r0, problem.deadline.stop_reason)
-    return spread(candidate.cores, exponent), info
+    return unhosted(spread(candidate.cores, exponent), like), info

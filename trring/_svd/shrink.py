@@ -2,10 +2,12 @@
 
 from dataclasses import dataclass, replace
 
-from trring._kernels.arrays import conj, fused, namespace, project, rotated, size, unfold
+from trring._kernels.arrays import namespace, rotated, size
+from trring._kernels.products import project
 from trring._kernels.tolerance import allowed_fraction
+from trring._kernels.unfolding import transposed, unfold
 from trring._svd.problem import Candidate, Problem
-from trring_backends import Array, Backend
+from trring_backends import Array
 
 # A projection pays for its pass over the data only if it keeps at most this share of the axis.
 _MAX_KEPT = 0.8
@@ -65,9 +67,6 @@ def shrink(problem: Problem, share: float) -> Shrunk:
     return Shrunk(inner, tuple(bases), float(spent))
 
 
-@fused
-def _project_and_rotate(backend: Backend, unfolding: Array, basis: Array) -> Array:
-    """Project the leading axis and put it last, so that the next one leads without a copy."""
-    if unfolding.shape[0] > unfolding.shape[1]:
-        return backend.xp.matrix_transpose(project(basis, unfolding))
-    return backend.xp.matrix_transpose(unfolding) @ conj(basis)
+def _project_and_rotate(unfolding: Array, basis: Array) -> Array:
+    """Project the leading axis and put it last, so that the next one leads."""
+    return transposed(project(basis, unfolding))

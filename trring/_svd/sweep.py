@@ -7,6 +7,7 @@ from collections.abc import Callable, Iterator, Sequence
 
 from trring._kernels.arrays import fused, namespace, pad
 from trring._kernels.integers import ceil_divide
+from trring._kernels.unfolding import transposed
 from trring_backends import Array, Backend
 
 #: Given an unfolding and the bond that it ends at, returns an orthonormal basis and the rest.
@@ -47,4 +48,5 @@ def _open_ring(backend: Backend, basis: Array, rest: Array, r0: int) -> tuple[Ar
     r1 = ceil_divide(basis.shape[-1], r0)
     core = xp.reshape(pad(basis, (*stack, size, r0 * r1)), (*stack, size, r0, r1))
     blocks = xp.reshape(pad(rest, (*stack, r0 * r1, columns)), (*stack, r0, r1 * columns))
-    return xp.moveaxis(core, -2, -3), xp.reshape(xp.matrix_transpose(blocks), (*stack, r1, -1))
+    moved = transposed(blocks) if r0 > 1 else blocks
+    return xp.moveaxis(core, -2, -3), xp.reshape(moved, (*stack, r1, -1))

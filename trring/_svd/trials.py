@@ -15,10 +15,11 @@ import numpy as np
 
 import trring_backends as backends
 from trring._cores.contraction import storage_of
-from trring._kernels.arrays import HostArray, rotated, size, unfold
+from trring._kernels.arrays import HostArray, rotated, size
 from trring._kernels.effort import Exhausted
 from trring._kernels.integers import ceil_divide
 from trring._kernels.progress import Report
+from trring._kernels.unfolding import unfold
 from trring._linalg.sketches import sketched_floor
 from trring._linalg.truncation import work_of
 from trring._svd.allocation import allocate, budget_share

@@ -92,4 +92,4 @@ def _joined(array: CodedArray) -> TensorRing:
     else:
         problem, exponent = scaled_problem(x, rtol)
         ring = paper.tr_svd(problem, 0, 1, silent)
-    return TensorRing._of(finished(problem, exponent, ring, rtol, "tr_svd", False)[0])
+    return TensorRing._of(finished(problem, exponent, ring, rtol, "tr_svd", False, problem.x)[0])

@@ -6,7 +6,8 @@ rank.
 
 import math
 
-from trring._kernels.arrays import adjoint, epsilon, eye, fused, precision, project
+from trring._kernels.arrays import adjoint, epsilon, eye, fused, precision
+from trring._kernels.products import project
 from trring._kernels.scaling import peak
 from trring_backends import Array, Backend
 

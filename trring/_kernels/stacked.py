@@ -7,16 +7,24 @@ the matrix, so poor vectors cost rank but never break a bound.
 
 from typing import Literal
 
+import numpy as np
+
 import trring_backends as backends
 from trring._kernels.arrays import (
+    HostArray,
     adjoint,
     epsilon,
     fused,
     is_complex,
     is_double,
+    like,
     namespace,
+    smallest_rank,
+    tails,
+    to_host,
 )
-from trring._linalg.cholesky_qr import cholesky_q, polished
+from trring._kernels.cholesky_qr import cholesky_q, polished
+from trring._kernels.dispatch import compiled
 from trring_backends import Array, Backend
 
 #: The last is the library's own SVD, for a result that has failed its check.
@@ -24,6 +32,8 @@ Method = Literal["gram", "double gram", "exact", "svd"]
 
 #: A Gram matrix orders directions well down to this many epsilons of the squared norm.
 GRAM_RESOLUTION = 200
+# A twin holds a matrix in each lane of a register. Beyond these sizes they outgrow the cache.
+_LANE_ROWS, _LANE_ENTRIES = 128, 2**15
 
 
 def method_for(array: Array, fraction: float) -> Method:
@@ -34,6 +44,47 @@ def method_for(array: Array, fraction: float) -> Method:
     if not is_double(array) and backend.has_float64(backend.device(array)):
         return "double gram"
     return "exact"
+
+
+def _fits_in_lanes(stack: Array, method: Method = "exact") -> bool:
+    rows, columns = stack.shape[-2:]
+    is_small = min(rows, columns) <= _LANE_ROWS and rows * columns <= _LANE_ENTRIES
+    return bool(is_small and stack.ndim == 3 and method != "svd")
+
+
+@compiled(lambda stack, rank, method: _fits_in_lanes(stack, method))
+def cut_at_rank(stack: Array, rank: int, method: Method) -> tuple[Array, Array]:
+    """Return up to ``rank`` leading vectors of each matrix, and the energy that they drop."""
+    spectrum = StackedSpectrum(stack, method)
+    dropped = spectrum.energies[:, min(rank, spectrum.width) :]
+    return spectrum.basis(rank), namespace(stack).sum(dropped, axis=-1)
+
+
+@compiled(lambda stack, limits, multiple, method: _fits_in_lanes(stack, method), on_host=[1, 2])
+def cut_within(
+    stack: Array, limits: HostArray, multiple: int, method: Method
+) -> tuple[Array, HostArray, HostArray]:
+    """Give each matrix the least rank that its limits allow, raised to a multiple.
+
+    The three rows of ``limits`` hold, for each matrix, the energy that it may drop, a cap on its
+    rank, and the row from which it is zero. Return the leading vectors, with zeros beyond each
+    matrix's rank, the ranks, and the energies dropped.
+    """
+    spectrum, (allowed, caps, _) = StackedSpectrum(stack, method), limits
+    errors = tails(to_host(spectrum.energies))
+    if not np.isfinite(errors).all():
+        raise FloatingPointError("A factorisation returned NaN.")
+    ranks = -(-smallest_rank(errors, allowed) // multiple) * multiple
+    ranks = np.minimum(ranks, np.minimum(caps, spectrum.width)).astype(int)
+    is_kept = np.arange(ranks.max()) < ranks[:, None, None]
+    basis = spectrum.basis(int(ranks.max())) * like(stack, is_kept)
+    return basis, ranks, np.take_along_axis(errors, ranks[:, None], axis=1)[:, 0]
+
+
+@compiled(_fits_in_lanes)
+def stacked_eigh(stack: Array) -> tuple[Array, Array]:
+    """Return the eigenvalues, rising, and the eigenvectors. The caller looks out for NaN."""
+    return backends.get(stack).stacked_eigh(stack)
 
 
 class StackedSpectrum:
@@ -82,7 +133,7 @@ def _analyse(backend: Backend, stack: Array, method: Method) -> tuple[Array, Arr
     else:
         double = xp.complex128 if is_complex(wide) else xp.float64
         precise = wide if method == "gram" else xp.astype(wide, double)
-        vectors = backend.stacked_eigh(precise @ adjoint(precise))[1]
+        vectors = stacked_eigh(precise @ adjoint(precise))[1]
         frame = xp.astype(xp.flip(vectors, axis=-1), wide.dtype)
     coordinates = adjoint(frame) @ wide
     energies = xp.real(xp.vecdot(coordinates, coordinates))
@@ -95,7 +146,7 @@ def _exact_frame(backend: Backend, wide: Array) -> Array:
     square = adjoint(backend.triangle(adjoint(wide)))
     zero = xp.zeros_like(square)
     halves = [xp.concat([zero, square], axis=-1), xp.concat([adjoint(square), zero], axis=-1)]
-    vectors = backend.stacked_eigh(xp.concat(halves, axis=-2))[1]
+    vectors = stacked_eigh(xp.concat(halves, axis=-2))[1]
     # The halves are orthogonal only where the singular values stand clear of zero.
     return _q_factor(backend, xp.flip(vectors[..., :rows, rows:], axis=-1))
 

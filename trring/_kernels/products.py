@@ -1,0 +1,115 @@
+"""Products with a long matrix: its Gram matrix, and its coordinates in a basis."""
+
+import math
+import operator
+import sys
+from collections.abc import Iterator
+
+import trring_backends as backends
+from trring._kernels import margins
+from trring._kernels.arrays import (
+    adjoint,
+    epsilon,
+    fused,
+    namespace,
+    reduce_pairwise,
+    spans,
+    to_host,
+)
+from trring._kernels.dispatch import compiled
+from trring._kernels.inputs import in_double
+from trring._kernels.scaling import partial_energies
+from trring_backends import Array, Backend
+
+# A sum of this many equal terms is off by about ten roundings.
+_SHORT_SUM = 256
+# Beyond so many rows, a panel no longer fits in the cache, and BLAS is the faster.
+_GRAM_TWIN_ROWS, _PROJECTION_TWIN_ROWS = 1024, 4096
+# A smaller product takes BLAS less time than a twin needs to start.
+_PROJECTION_TWIN_ENTRIES = 2**12
+
+
+def column_spans(matrix: Array) -> Iterator[slice]:
+    """Cover the columns with blocks whose temporaries stay small."""
+    return spans(matrix.shape[1], _block_width(matrix))
+
+
+def _block_width(matrix: Array) -> int:
+    rows, columns = matrix.shape
+    # A block has to be wide for its square result to be the smaller of the two.
+    return int(min(columns, max(backends.get(matrix).block_size(matrix) // rows, 4 * rows)))
+
+
+def _is_skinny(matrix: Array, widened: bool) -> bool:
+    return bool(matrix.shape[0] <= _GRAM_TWIN_ROWS)
+
+
+@compiled(_is_skinny)
+def gram(matrix: Array, widened: bool) -> Array:
+    """Return ``matrix @ matrixᴴ``, in double precision if ``widened``. See `gram_noise`."""
+    blocks = (matrix[:, span] for span in column_spans(matrix))
+    return reduce_pairwise(operator.add, map(_gram, map(in_double, blocks) if widened else blocks))
+
+
+@compiled(_is_skinny)
+def gram_terms(matrix: Array, widened: bool) -> int:
+    """Count the terms in the longest sum of `gram`. Blocks are added pairwise."""
+    return _block_width(matrix)
+
+
+def gram_noise(matrix: Array, widened: bool = False) -> float:
+    """Bound the rounding of `gram` and of its eigenvalues, relative to its diagonal."""
+    constant, terms, rows = margins.GRAM_UNITS
+    width, height = math.sqrt(gram_terms(matrix, widened)), math.sqrt(matrix.shape[0])
+    unit = sys.float_info.epsilon if widened else epsilon(matrix)
+    return unit * (constant + terms * width + rows * height)
+
+
+@fused
+def _gram(backend: Backend, block: Array) -> Array:
+    return block @ adjoint(block)
+
+
+def _is_projected_in_panels(basis: Array, matrix: Array) -> bool:
+    is_alike = basis.shape[:-1] == matrix.shape[:-1] and basis.dtype == matrix.dtype
+    is_suited = matrix.size > _PROJECTION_TWIN_ENTRIES and matrix.shape[-2] <= _PROJECTION_TWIN_ROWS
+    return bool(is_alike and is_suited and matrix.ndim <= 3)
+
+
+@compiled(_is_projected_in_panels)
+@fused
+def project(backend: Backend, basis: Array, matrix: Array) -> Array:
+    """Return ``basisᴴ @ matrix``, accurately however many rows the two have."""
+    xp, (*stack, rows, rank) = backend.xp, basis.shape
+    step = max(_SHORT_SUM, 2 * rank)
+    if rows <= 4 * step:
+        return adjoint(basis) @ matrix
+    # On smooth data the roundings of one long sum do not cancel, so short ones are added pairwise.
+    whole = (rows - 1) // step * step
+    left, right = (
+        xp.reshape(a[..., :whole, :], (*stack, -1, step, a.shape[-1])) for a in (basis, matrix)
+    )
+    total, parts = adjoint(basis[..., whole:, :]) @ matrix[..., whole:, :], adjoint(left) @ right
+    while (count := parts.shape[-3]) > 1:
+        half = count // 2
+        total = total + parts[..., -1, :, :] if count % 2 else total
+        parts = parts[..., :half, :, :] + parts[..., half : 2 * half, :, :]
+    return total + parts[..., 0, :, :]
+
+
+@compiled(_is_projected_in_panels)
+def project_and_measure(basis: Array, matrix: Array) -> tuple[Array, float]:
+    """`project` a matrix, and return the squared norm of the residual too.
+
+    The residual is formed entry by entry. A difference of norms would lose half the digits.
+    """
+    coordinates = project(basis, matrix)
+    parts = [_missed(basis, coordinates[:, s], matrix[:, s]) for s in column_spans(matrix)]
+    return coordinates, float(to_host(namespace(matrix).concat(parts)).sum())
+
+
+@fused
+def _missed(backend: Backend, basis: Array, coordinates: Array, block: Array) -> Array:
+    residual = basis @ coordinates
+    residual -= block
+    return partial_energies(residual)
