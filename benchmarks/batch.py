@@ -1,31 +1,58 @@
-"""A batch of float32 tensors 8⁴ at ranks (1, 4, 8, 4), beside tntorch and a TensorLy loop."""
+"""Batches of 4,096 small tensors, beside tntorch's batched TT-SVD."""
 
 import argparse
+import itertools
 from functools import partial
 
 import numpy as np
 import scipy.fft
+from numpy.lib.stride_tricks import sliding_window_view
 
 import trring as tr
-from harness import add_placement, measure, place, print_table
-
-SHAPE, RANKS = (8, 8, 8, 8), (1, 4, 8, 4)
-NOISE, DECAY = 0.05, 2.0
+from harness import geometric_mean, measure, place, print_table
+from workloads import from_skimage, load
 
 
-def tensors(count, spectrum):
-    """Random trains of the ranks asked for plus noise, or arrays whose spectra have no gap."""
-    if spectrum == "slow":
-        weights = (np.indices(SHAPE) + 1.0).prod(axis=0) ** -DECAY
-        xs = np.random.default_rng(0).standard_normal((count, *SHAPE)) * weights
-        return scipy.fft.idctn(xs, axes=(1, 2, 3, 4), norm="ortho").astype(np.float32)
-    xs = np.stack([tr.random_ring(SHAPE, RANKS, seed=seed).full() for seed in range(count)])
-    return (xs + NOISE * np.random.default_rng(0).standard_normal(xs.shape)).astype(np.float32)
+def windows(x, shape, count):
+    """Cut windows of this shape from random places along the first two axes."""
+    every = sliding_window_view(x, shape)
+    rng = np.random.default_rng(0)
+    return every[rng.integers(every.shape[0], size=count), rng.integers(every.shape[1], size=count)]
+
+
+def patches(count):
+    """Patches of a photograph, of 64 × 64 pixels."""
+    return windows(from_skimage("camera"), (64, 64), count).reshape(count, 8, 8, 8, 8)
+
+
+def spectra(count):
+    """Tiles of a hyperspectral image, of 4 × 4 pixels in 200 bands."""
+    return windows(load("pines")[0], (4, 4, 200), count).reshape(count, 16, 10, 20)
+
+
+def slow(count):
+    """Gaussian cosine coefficients that fall as the square of each frequency, so with no gap."""
+    weights = (np.indices((8, 8, 8, 8)) + 1.0).prod(axis=0) ** -2
+    xs = np.random.default_rng(0).standard_normal((count, *weights.shape)) * weights
+    return scipy.fft.idctn(xs, axes=(1, 2, 3, 4), norm="ortho")
+
+
+#: Each input, with its ranks, and a tolerance that asks for about the mean error at those.
+INPUTS = {
+    "patches": (patches, (1, 4, 8, 4), 0.07),
+    "spectra": (spectra, (1, 4, 6), 0.02),
+    "slow": (slow, (1, 4, 8, 4), 0.04),
+}
+
+
+def tensors(name, count, dtype):
+    return np.ascontiguousarray(INPUTS[name][0](count), dtype=dtype)
 
 
 def judge(xs, approximations):
-    errors = np.linalg.vector_norm(approximations - xs, axis=(1, 2, 3, 4))
-    return {"error": np.mean(errors / np.linalg.vector_norm(xs, axis=(1, 2, 3, 4)))}
+    axes = tuple(range(1, xs.ndim))
+    errors = np.linalg.vector_norm(approximations - xs, axis=axes)
+    return {"error": np.mean(errors / np.linalg.vector_norm(xs, axis=axes))}
 
 
 def ours(workload, backend, device, options):
@@ -34,65 +61,43 @@ def ours(workload, backend, device, options):
     return call, lambda batch: judge(xs, batch.to("numpy").full())
 
 
-def tntorch(workload, algorithm):
+def tntorch(workload):
+    """Its batched form takes no tolerance. Of its two algorithms, "eig" is the faster."""
     import tntorch
     import torch
 
     xs = tensors(*workload)
-    options = {"ranks_tt": RANKS[1:], "batch": True, "algorithm": algorithm}
+    options = {"ranks_tt": INPUTS[workload[0]][1][1:], "batch": True, "algorithm": "eig"}
     call = partial(tntorch.Tensor, torch.from_numpy(xs), **options)
     return call, lambda result: judge(xs, result.numpy())
 
 
-def tensorly(workload):
-    from tensorly.decomposition import tensor_train
-
-    xs = tensors(*workload)
-    return (
-        lambda: [tensor_train(x, [*RANKS, 1]) for x in xs],
-        lambda trains: judge(xs, np.stack([train.to_tensor() for train in trains])),
-    )
-
-
-def main():
-    parser = argparse.ArgumentParser(description=__doc__)
-    parser.add_argument("--count", type=int, default=4096)
-    parser.add_argument("--spectrum", choices=["gap", "slow"], default="gap")
-    parser.add_argument("--no-peers", action="store_true")
-    add_placement(parser)
-    options = parser.parse_args()
-    placement = options.backend, options.device
-    contenders = {
-        "`decompose_batch(ranks=...)`": (ours, *placement, {"ranks": RANKS}),
-        "`decompose_batch(rtol=0.1)`": (ours, *placement, {"rtol": 0.1}),
-        "`decompose_batch(rtol=0.01)`": (ours, *placement, {"rtol": 0.01}),
-    }
-    if not options.no_peers:
-        contenders |= {
-            "tntorch, batched `eig`": (tntorch, "eig"),
-            "tntorch, batched `svd`": (tntorch, "svd"),
-            "TensorLy, in a loop": (tensorly,),
-        }
-    results = {
-        name: measure(setup, (options.count, options.spectrum), *extra, repeats=3)
-        for name, (setup, *extra) in contenders.items()
-    }
-    base = next(iter(results.values())).best
-    print_table(
-        ["Contender", "Mean error", "Seconds", "Against the first row", "First call", "Peak MB"],
-        (
-            [
-                name,
-                f"{result.error:.4f}",
-                f"{result.best:.2f}",
-                f"{result.best / base:.1f}",
-                f"{result.first:.2f}",
-                f"{result.peak / 1e6:,.0f}",
-            ]
-            for name, result in results.items()
-        ),
-    )
+def rows(options):
+    ratios = []
+    for name, dtype in itertools.product(options.inputs, options.dtypes):
+        workload, (_, ranks, rtol) = (name, options.count, dtype), INPUTS[name]
+        peer = measure(tntorch, workload, repeats=2)
+        runs = [
+            measure(ours, workload, backend, options.device, goal, repeats=10, seconds=1.0)
+            for goal in ({"ranks": ranks}, {"rtol": rtol})
+            for backend in options.backends
+        ]
+        ratios.append([peer.best / run.best for run in runs])
+        errors = " / ".join(f"{run.error:.4f}" for run in (peer, runs[0], runs[-1]))
+        times = (f"{1e3 * run.best:.0f} ({peer.best / run.best:.0f}×)" for run in runs)
+        yield name, dtype, errors, f"{1e3 * peer.best:,.0f}", *times
+    means = (f"{geometric_mean(column):.1f}×" for column in zip(*ratios, strict=True))
+    yield "Geometric mean", "", "", "", *means
 
 
 if __name__ == "__main__":
-    main()
+    parser = argparse.ArgumentParser(description=__doc__)
+    parser.add_argument("--inputs", nargs="+", choices=INPUTS, default=INPUTS)
+    parser.add_argument("--dtypes", nargs="+", default=["float32", "float64"])
+    parser.add_argument("--count", type=int, default=4096)
+    parser.add_argument("--backends", nargs="+", default=["numpy", "torch"])
+    parser.add_argument("--device", help="the device of the backends, such as cuda:0")
+    options = parser.parse_args()
+    columns = [f"`{goal}`, {name}" for goal in ("ranks", "rtol") for name in options.backends]
+    header = ["Input", "dtype", "Mean error: tntorch / `ranks` / `rtol`", "tntorch, ms"]
+    print_table([*header, *columns], rows(options))

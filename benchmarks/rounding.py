@@ -25,6 +25,7 @@ def fading():
 
 
 TRAIN = partial(doubled, 20, 32, (1, *[50] * 19))
+SMALL_TRAIN = partial(doubled, 100, 8, (1, *[8] * 99))
 RINGS = {f"x + x, rank {rank}": partial(doubled, 20, 16, rank) for rank in (4, 8)}
 
 
@@ -62,6 +63,27 @@ def teneva(make, rtol, is_eigh):
 
     x = make()
     return partial(teneva.truncate, list(x.cores), rtol, is_eigh=is_eigh), partial(facts, x)
+
+
+def numpy(make, rtol):
+    """The textbook's two sweeps, with no check and no care for the range of the numbers."""
+    x = make()
+
+    def call():
+        cores = list(x.cores)
+        for k in range(x.ndim - 1, 0, -1):
+            q, r = np.linalg.qr(cores[k].reshape(len(cores[k]), -1).T)
+            cores[k - 1 : k + 1] = cores[k - 1] @ r.T, q.T.reshape(-1, *cores[k].shape[1:])
+        allowed = (rtol * np.linalg.norm(cores[0])) ** 2 / (x.ndim - 1)
+        for k in range(x.ndim - 1):
+            u, s, vh = np.linalg.svd(cores[k].reshape(-1, cores[k].shape[2]), full_matrices=False)
+            rank = np.count_nonzero(np.cumsum(s[::-1] ** 2) > allowed)
+            carried = (s[:rank, None] * vh[:rank]) @ cores[k + 1].reshape(vh.shape[1], -1)
+            cores[k] = u[:, :rank].reshape(*cores[k].shape[:2], rank)
+            cores[k + 1] = carried.reshape(rank, *cores[k + 1].shape[1:])
+        return cores
+
+    return call, partial(facts, x)
 
 
 def quimb(make, rtol):
@@ -107,7 +129,7 @@ def comparison(inputs, tolerances, peers, options):
                         who,
                         f"{run.storage:,}",
                         error,
-                        f"{1000 * run.best:.0f}",
+                        f"{1000 * run.best:.1f}",
                         ratio,
                     )
 
@@ -130,6 +152,7 @@ def lengths(options):
 PARTS = {
     "doubled": partial(comparison, {"x + x": TRAIN}, (1e-4, 1e-10), TRAIN_PEERS),
     "fading": partial(comparison, {"fading": fading}, (1e-4,), TRAIN_PEERS),
+    "small": partial(comparison, {"x + x": SMALL_TRAIN}, (1e-4, 1e-10), {"numpy loop": (numpy,)}),
     "rings": partial(comparison, RINGS, (1e-10,), {"quimb": (quimb,)}),
     "lengths": lengths,
 }
@@ -137,7 +160,7 @@ PARTS = {
 if __name__ == "__main__":
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("--only", choices=PARTS, nargs="+", default=PARTS)
-    parser.add_argument("--repeats", type=int, default=3)
+    parser.add_argument("--repeats", type=int, default=10)
     add_placement(parser)
     options = parser.parse_args()
     for part in options.only:

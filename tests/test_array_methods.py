@@ -9,18 +9,7 @@ from hypothesis import given, settings
 from hypothesis import strategies as st
 
 import trring as tr
-from support import (
-    decaying,
-    dense,
-    dtypes,
-    eager,
-    error,
-    host,
-    rounding,
-    seeds,
-    shapes,
-    skewed,
-)
+from support import decaying, dense, dtypes, eager, error, host, rounding, seeds, shapes, skewed
 
 
 @st.composite

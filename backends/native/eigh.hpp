@@ -27,12 +27,14 @@ public:
     if (!normalize(matrix(), factor)) {
       return false;
     }
+    const FlushToZero flushing;
     tridiagonalize();
     return iteration.template converge<Band::tridiagonal>(most_sweeps);
   }
 
   /// As ImplicitQr::vectors.
   void vectors(Matrix<Layout> &z, Index first, R rank) const {
+    const FlushToZero flushing;
     iteration.vectors(z, first, rank);
     reflections_.undo(z, 1);
   }

@@ -128,11 +128,17 @@ private:
 
   /// Return the rotation that takes (x, y) to (length, 0), and put the length in x.
   static Rotation annihilate(R &x, R y) {
-    const R square = x * x + y * y, length = root(square);
+    const R square = x * x + y * y;
     const auto turns = y != 0 && square > least_square<E>;
-    const Rotation rotation{turns ? x / length : R{} + 1, turns ? y / length : R{}};
-    x = turns ? length : x;
-    return rotation;
+    if constexpr (Layout::matrices == 1) {
+      const R length = root(square);
+      return turns ? Rotation{std::exchange(x, length) / length, y / length} : Rotation{1, 0};
+    } else {
+      const R scale = inverse_root(square);
+      const Rotation rotation{turns ? x * scale : R{} + 1, turns ? y * scale : R{}};
+      x = turns ? square * scale : x;
+      return rotation;
+    }
   }
 
   void tridiagonal_sweep(R start, Index first, Index last, Rotation *record) {

@@ -45,7 +45,8 @@ template <class E> struct Stacked {
   static auto largest(auto pack) { return pack; }
 
   template <class S> static void cover(const View<S> &view, Index stride, auto move) {
-    const bool is_by_column = view.row_stride == sizeof(S) && view.rows > view.columns;
+    const bool is_by_column = view.row_stride == sizeof(S) &&
+                              (view.column_stride != sizeof(S) || view.rows > view.columns);
     const View<S> by = is_by_column ? view.transposed() : view;
     for (Index i = 0; i < by.rows; ++i) {
       const Strip strip{by.at(0, i, 0), by.items, by.item_stride, by.columns, by.column_stride};

@@ -8,7 +8,7 @@
 #include "checks.hpp"
 #include "equilibration.hpp"
 #include "gram.hpp"
-#include "projection.hpp"
+#include "product.hpp"
 #include "python.hpp"
 #include "stacked.hpp"
 #include "transposition.hpp"
@@ -84,11 +84,11 @@ nb::object stacked_eigh(nb::handle stack, Index most_sweeps) {
 
 /// Make the cuts, and return the bases, as wide as the largest rank.
 template <class E>
-std::optional<Array> cut_bases(const View<E> &a, std::vector<Cut> &cuts, std::string_view method,
+std::optional<Array> cut_bases(const View<E> &a, std::vector<Cut> &cuts, bool tries_gram,
                                Index most_sweeps) {
-  StackedCut<E> cut(a, cuts, method != "exact", most_sweeps);
+  StackedCut<E> cut(a, cuts, most_sweeps);
   const Index entries = a.items * a.rows * a.columns;
-  if (!released(entries, [&](Team &team) { return cut.compute(team); })) {
+  if (!released(entries, [&](Team &team) { return cut.compute(tries_gram, team); })) {
     return {};
   }
   const Index widest = std::ranges::max(cuts, {}, &Cut::rank).rank;
@@ -111,8 +111,9 @@ nb::object cut_at_rank(nb::handle stack, Index rank, std::string_view method, In
   require(rank > 0, "The rank is not positive.");
   return Array(stack, 3).visit([&]<class E>(const View<E> &a) -> nb::object {
     std::vector cuts(a.items, Cut{-std::numeric_limits<double>::infinity(), 1, rank, a.rows});
-    const auto bases = cut_bases(a, cuts, method, most_sweeps);
-    return bases ? nb::object(nb::make_tuple(bases->object(), column_of<Real<E>>(cuts, &Cut::dropped)))
+    const auto bases = cut_bases(a, cuts, method != "exact", most_sweeps);
+    return bases ? nb::object(
+                       nb::make_tuple(bases->object(), column_of<Real<E>>(cuts, &Cut::dropped)))
                  : nb::none();
   });
 }
@@ -133,7 +134,7 @@ nb::object cut_within(nb::handle stack, nb::handle limits, Index multiple, std::
     for (Index item = 0; item < a.items; ++item) {
       cuts.push_back({limit.get(0, 0, item), multiple, count(1, item), count(2, item)});
     }
-    const auto bases = cut_bases(a, cuts, method, most_sweeps);
+    const auto bases = cut_bases(a, cuts, method == "gram", most_sweeps);
     return bases ? nb::object(nb::make_tuple(bases->object(), column_of<double>(cuts, &Cut::rank),
                                              column_of<double>(cuts, &Cut::dropped)))
                  : nb::none();
@@ -143,7 +144,8 @@ nb::object cut_within(nb::handle stack, nb::handle limits, Index multiple, std::
 nb::object triangle(nb::handle matrix) {
   return Array(matrix, 2).visit([&]<class E>(const View<E> &a) {
     const Array out = Array::empty<E>(a.rows, a.rows);
-    released(a.rows * a.columns, [&](Team &team) { LongQr(a, team).write_triangle(out.view<E>()); });
+    released(a.rows * a.columns,
+             [&](Team &team) { LongQr(a, team).write_triangle(out.view<E>()); });
     return out.object();
   });
 }
@@ -178,20 +180,23 @@ nb::object item_energies(nb::handle stack) {
   const Array source(stack, 2, PyBUF_MAX_NDIM);
   return source.visit([&]<class E>(const View<E> & /*corner*/) {
     const View<E> a = source.flattened<E>(source.length());
-    const auto energies = released(source.size(), [&](Team &team) { return row_energies(a, team); });
+    const auto energies =
+        released(source.size(), [&](Team &team) { return row_energies(a, team); });
     return column_of<Real<E>>(energies, std::identity{});
   });
 }
 
-template <bool measures> nb::object projection(nb::handle basis, nb::handle matrix) {
-  const Array source(matrix, 2, measures ? 2 : 3), vectors(basis, source.axes());
+template <Multiplying kind> nb::object product(nb::handle left, nb::handle right) {
+  constexpr bool measures = kind == Multiplying::measured_projection;
+  const Array source(right, 2, measures ? 2 : 3), weights(left, source.axes());
   return source.visit([&]<class E>(const View<E> &a) {
-    const View<E> u = vectors.view<E>();
-    require(u.items == a.items && u.rows == a.rows, "The basis does not fit the matrix.");
-    const Array out = source.axes() == 2 ? Array::empty<E>(u.columns, a.columns)
-                                         : Array::empty<E>(a.items, u.columns, a.columns);
-    const double residual = released(source.size(), [&](Team &team) {
-      return Projection<E>::run(u, a, out.view<E>(), measures, team);
+    const View<E> w =
+        kind == Multiplying::product ? weights.view<E>() : weights.view<E>().transposed();
+    require(w.items == a.items && w.columns == a.rows, "The shapes do not go together.");
+    const Array out = source.axes() == 2 ? Array::empty<E>(w.rows, a.columns)
+                                         : Array::empty<E>(a.items, w.rows, a.columns);
+    const double residual = released(source.size() + out.size(), [&](Team &team) {
+      return Product<E>::run(w, a, out.view<E>(), kind, team);
     });
     return measures ? nb::object(nb::make_tuple(out.object(), residual)) : out.object();
   });
@@ -208,30 +213,36 @@ nb::object transposed(nb::handle matrix) {
 }
 
 nb::object equilibrated(nb::handle array, nb::handle factor, nb::handle exponents,
- bool keeps_dead_ends) {
+                        bool keeps_dead_ends) {
   const Array right(factor, 2), powers(exponents, 1);
-  return Array(array, 3).visit([&]<class E>(const View<E> &a) {
+  return Array(array, 3).visit([&]<class E>(const View<E> &a) -> nb::object {
     using R = Real<E>;
     const View<E> f = right.view<E>();
     const View<R> p = powers.view<R>();
     require(f.rows == a.columns && p.columns == a.columns, "The factor does not fit the array.");
+    auto scaling = released(0, [&](Team & /*team*/) { return Equilibration(a, f, p); });
+    if (scaling.is_ordinary()) {
+      return nb::make_tuple(array, nb::none(), Array::make<R>("zeros", a.items).object());
+    }
     const Array scaled = Array::empty<E>(a.items, a.rows, a.columns);
     const Array scales = Array::empty<R>(a.items, 1, a.columns), rows = Array::empty<R>(a.items);
     released(0, [&](Team & /*team*/) {
-      equilibrate(a, f, p, keeps_dead_ends, scaled.view<E>(), scales.view<R>(), rows.view<R>());
+      scaling.write(keeps_dead_ends, scaled.view<E>(), scales.view<R>(), rows.view<R>());
     });
     return nb::make_tuple(scaled.object(), scales.object(), rows.object());
   });
 }
 
-nb::object dealt_sums(nb::handle matrix, nb::handle weights, Index groups) {
+nb::object dealt_sums_and_energy(nb::handle matrix, nb::handle weights, Index groups) {
   const Array factors(weights, 1);
   return Array(matrix, 2).visit([&]<class E>(const View<E> &a) {
     const View<Real<E>> w = factors.view<Real<E>>();
     require(w.columns == a.rows && 0 < groups && groups <= a.rows, "The groups do not fit.");
     const Array out = Array::empty<E>(groups, a.columns);
-    released(a.rows * a.columns, [&](Team &team) { native::dealt_sums(a, w, out.view<E>(), team); });
-    return out.object();
+    const double energy = released(a.rows * a.columns, [&](Team &team) {
+      return native::dealt_sums(a, w, out.view<E>(), team);
+    });
+    return nb::make_tuple(out.object(), energy);
   });
 }
 
@@ -246,7 +257,8 @@ nb::object product_residuals(nb::handle targets, const nb::list &factors) {
     Index rank = arrays.back().view<E>().columns, length = x.columns;
     for (const Array &array : arrays) {
       const View<E> &factor = views.emplace_back(array.view<E>());
-      require(factor.items == x.rows && factor.rows % rank == 0 && length % (factor.rows / rank) == 0,
+      require(factor.items == x.rows && factor.rows % rank == 0 &&
+                  length % (factor.rows / rank) == 0,
               "The factors do not fit.");
       length /= factor.rows / std::exchange(rank, factor.columns);
     }
@@ -294,11 +306,14 @@ void define(nb::module_ &module) {
   module.def("gram_terms", gram_terms, "matrix"_a, "widened"_a);
   module.def("energy", energy, "x"_a);
   module.def("item_energies", item_energies, "stack"_a);
-  module.def("project", projection<false>, "basis"_a, "matrix"_a);
-  module.def("project_and_measure", projection<true>, "basis"_a, "matrix"_a);
+  module.def("product", product<Multiplying::product>, "left"_a, "right"_a);
+  module.def("project", product<Multiplying::projection>, "basis"_a, "matrix"_a);
+  module.def("project_and_measure", product<Multiplying::measured_projection>, "basis"_a,
+             "matrix"_a);
   module.def("transposed", transposed, "matrix"_a);
-  module.def("equilibrated", equilibrated, "array"_a, "factor"_a, "exponents"_a, "keeps_dead_ends"_a);
-  module.def("dealt_sums", dealt_sums, "matrix"_a, "weights"_a, "groups"_a);
+  module.def("equilibrated", equilibrated, "array"_a, "factor"_a, "exponents"_a,
+             "keeps_dead_ends"_a);
+  module.def("dealt_sums_and_energy", dealt_sums_and_energy, "matrix"_a, "weights"_a, "groups"_a);
   module.def("product_residuals", product_residuals, "targets"_a, "factors"_a);
 }
 

@@ -5,6 +5,7 @@
 
 #include <algorithm>
 #include <array>
+#include <bit>
 #include <cmath>
 #include <cstddef>
 #include <limits>
@@ -64,7 +65,8 @@ template <class E> using Double = std::conditional_t<is_complex<E>, Complex<doub
 
 template <class E> constexpr Real<E> epsilon = std::numeric_limits<Real<E>>::epsilon();
 /// A sum of squares below this may have lost digits to underflow.
-template <class E> constexpr Real<E> least_square = std::numeric_limits<Real<E>>::min() / epsilon<E>;
+template <class E>
+constexpr Real<E> least_square = std::numeric_limits<Real<E>>::min() / epsilon<E>;
 
 template <class T> Complex<T> operator-(Complex<T> z) { return {-z.re, -z.im}; }
 template <class T> Complex<T> operator+(Complex<T> a, Complex<T> b) {
@@ -142,6 +144,22 @@ template <Lanes T> T root(T x) {
 #endif
 }
 
+/// Return 1 / √x to about one rounding, for a normal x.
+template <RealValued T> T inverse_root(T x) {
+#ifdef __AVX512F__
+  // Newton's steps from the processor's guess take half the time of a root and a division.
+  if constexpr (Lanes<T>) {
+    const auto improved = [x](T r) { return r + r / 2 * (1 - x * r * r); };
+    if constexpr (sizeof(x[0]) == sizeof(double)) {
+      return improved(improved(_mm512_maskz_rsqrt14_pd(0xFF, x)));
+    } else {
+      return improved(_mm512_maskz_rsqrt14_ps(0xFFFF, x));
+    }
+  }
+#endif
+  return 1 / root(x);
+}
+
 /// Take N lanes of a and b laid end to end: the first, and then one at every step.
 template <int N, int first, int step, Lanes T> auto slice(T a, T b) {
   return [&]<int... L>(std::integer_sequence<int, L...>) {
@@ -202,7 +220,8 @@ template <Index N, class Body> [[gnu::always_inline]] inline void unrolled(Body 
 }
 
 /// Transpose a square of packs in registers.
-template <Lanes T, std::size_t N> [[gnu::always_inline]] inline void transpose(std::array<T, N> &x) {
+template <Lanes T, std::size_t N>
+[[gnu::always_inline]] inline void transpose(std::array<T, N> &x) {
   constexpr int n = N;
 #pragma GCC unroll 4
   for (int round = 1; round < n; round *= 2) {
@@ -214,15 +233,32 @@ template <Lanes T, std::size_t N> [[gnu::always_inline]] inline void transpose(s
   }
 }
 
-/// Cover [begin, end) by calls of body<N>(start), with N halved for what is left over.
+/// Cover [begin, end) by calls of body<N>(start), with smaller powers of two for what is left over.
 template <Index N, class Body> void in_chunks(Index begin, Index end, Body body) {
   for (; begin + N <= end; begin += N) {
     body.template operator()<N>(begin);
   }
   if constexpr (N > 1) {
-    in_chunks<N / 2>(begin, end, body);
+    in_chunks<std::bit_floor(std::size_t{N - 1})>(begin, end, body);
   }
 }
+
+/// While this lives, results below the normal range become zero. Each would otherwise cost some
+/// processors a hundred cycles. It is for normalized matrices, to whose rounding they add nothing.
+#ifdef __SSE2__
+class FlushToZero {
+public:
+  FlushToZero() { _mm_setcsr(before_ | _MM_FLUSH_ZERO_ON); }
+  FlushToZero(const FlushToZero &) = delete;
+  FlushToZero &operator=(const FlushToZero &) = delete;
+  ~FlushToZero() { _mm_setcsr(before_); }
+
+private:
+  unsigned before_ = _mm_getcsr();
+};
+#else
+struct [[maybe_unused]] FlushToZero {};
+#endif
 
 constexpr Index ceil_divide(Index a, Index b) { return (a + b - 1) / b; }
 

@@ -6,7 +6,6 @@
 #pragma once
 
 #include <numeric>
-#include <span>
 
 #include "eigh.hpp"
 #include "svd.hpp"
@@ -57,6 +56,7 @@ struct Cut {
   /// The rows from here on are zero.
   Index rows;
 
+  /// The rank is 0 until the cut has been made.
   Index rank = 0;
   double dropped = 0;
 
@@ -75,19 +75,21 @@ struct Cut {
 /// The leading left singular vectors of each matrix of a stack, up to a rank of its own.
 template <class E> class StackedCut {
 public:
-  StackedCut(const View<E> &stack, std::vector<Cut> &cuts, bool tries_gram, Index most_sweeps)
-      : stack_(stack), cuts_(cuts), tries_gram_(tries_gram), most_sweeps_(most_sweeps),
-        order_(stack.items), bases_(ceil_divide(stack.items, lanes<E>)) {
-    // Matrices that share the registers take the time of the largest, so alike ones go together.
-    std::iota(order_.begin(), order_.end(), 0);
-    std::ranges::stable_sort(order_, std::greater{}, [&](Index item) { return cuts[item].rows; });
-  }
+  StackedCut(const View<E> &stack, std::vector<Cut> &cuts, Index most_sweeps)
+      : stack_(stack), cuts_(cuts), most_sweeps_(most_sweeps) {}
 
-  /// Fill in the cuts, or fail.
-  bool compute(Team &team) {
+  /// Fill in the cuts, or fail. The SVD takes the matrices that their Gram matrices did not
+  /// resolve.
+  bool compute(bool tries_gram, Team &team) {
     std::atomic<bool> is_solved = true;
-    team.run<Work>(std::ssize(bases_), [&](Work &work, Index group) {
-      if (is_solved && !solve(work, group)) {
+    if (tries_gram) {
+      by_gram_ = unsolved_groups();
+      team.run<GramWork>(std::ssize(by_gram_),
+                         [&](GramWork &work, Index k) { solve(work, by_gram_[k]); });
+    }
+    by_svd_ = unsolved_groups();
+    team.run<SvdWork>(std::ssize(by_svd_), [&](SvdWork &work, Index k) {
+      if (is_solved && !solve(work, by_svd_[k])) {
         is_solved = false;
       }
     });
@@ -96,105 +98,161 @@ public:
 
   /// Write the vectors into an array of zeros.
   void write_bases(const View<E> &out, Team &team) const {
-    team.run(std::ssize(bases_), [&](Index group) {
-      const auto &z = bases_[group];
-      View<E> corner = out.column_range(0, z.columns());
-      corner.items = std::ssize(members(group));
-      corner.rows = z.rows();
-      z.store(corner, members(group).data());
-    });
+    for (const auto *groups : {&by_gram_, &by_svd_}) {
+      team.run(std::ssize(*groups), [&](Index k) {
+        const auto &[items, bases] = (*groups)[k];
+        bases.store(corner(out, items, bases.rows()).column_range(0, bases.columns()),
+                    items.data());
+      });
+    }
   }
 
 private:
   using Layout = Stacked<E>;
+  using Ranks = RealPack<E>;
 
-  struct Work {
+  /// The items that share the registers, and their vectors.
+  struct Group {
+    std::vector<Index> items;
+    Matrix<Layout> bases;
+  };
+  struct SvdWork {
     Svd<Layout> svd;
+    std::vector<double> energies;
+  };
+  struct GramWork {
+    Matrix<Layout> wide, right;
     Eigh<Layout> eigh;
+    Reflections<Layout> images;
     std::vector<double> energies;
   };
 
-  /// A Gram matrix is used if its noise is below this share of each error. In double precision
-  /// that costs nothing, and in single it is where the noise stops swaying the ranks.
-  static constexpr double noise_share = std::is_same_v<E, Double<E>> ? 1e-7 : 2e-3;
-
   View<E> stack_;
   std::vector<Cut> &cuts_;
-  bool tries_gram_;
   Index most_sweeps_;
-  std::vector<Index> order_;
-  std::vector<Matrix<Layout>> bases_;
+  std::vector<Group> by_gram_, by_svd_;
+
+  /// A Gram matrix serves if the bound on its noise is below this share of what may be dropped. In
+  /// double precision that costs nothing, and in single it is where the noise stops swaying ranks.
+  static constexpr double noise_share = std::is_same_v<E, Double<E>> ? 1e-7 : 2e-3;
+  /// Where a cap sets the rank, the noise only turns the vectors, which costs about its square.
+  static constexpr double capped_noise_share = 20 * noise_share;
 
   static double gram_units(Index rows) { return 8 + 2 * std::sqrt(rows); }
 
-  [[nodiscard]] std::span<const Index> members(Index group) const {
-    const Index first = group * lanes<E>;
-    return std::span(order_).subspan(first, std::min(lanes<E>, stack_.items - first));
+  static View<E> corner(View<E> stack, const std::vector<Index> &items, Index rows) {
+    stack.items = std::ssize(items);
+    stack.rows = rows;
+    return stack;
   }
 
-  bool solve(Work &work, Index group) {
-    View<E> matrices = stack_;
-    matrices.rows = cuts_[members(group)[0]].rows;
-    matrices.items = std::ssize(members(group));
-    work.svd.load(matrices, members(group).data());
-    if (tries_gram_ && matrices.rows <= matrices.columns && by_gram_matrix(work, group)) {
-      form_bases(work.eigh, group);
-      return true;
+  [[nodiscard]] View<E> matrices(const Group &group) const {
+    return corner(stack_, group.items, cuts_[group.items[0]].rows);
+  }
+
+  [[nodiscard]] Ranks ranks(const Group &group) const {
+    Ranks ranks{};
+    for (Index l = 0; const Index item : group.items) {
+      ranks[l++] = static_cast<Real<E>>(cuts_[item].rank);
     }
-    if (!work.svd.compute(most_sweeps_)) {
+    return ranks;
+  }
+
+  /// Matrices that share the registers take the time of the largest, so alike ones go together.
+  [[nodiscard]] std::vector<Group> unsolved_groups() const {
+    std::vector<Index> items(stack_.items);
+    std::iota(items.begin(), items.end(), 0);
+    std::erase_if(items, [&](Index item) { return cuts_[item].rank > 0; });
+    std::ranges::stable_sort(items, std::greater{}, [&](Index item) { return cuts_[item].rows; });
+    std::vector<Group> groups(ceil_divide(std::ssize(items), lanes<E>));
+    for (Index k = 0; const Index item : items) {
+      groups[k++ / lanes<E>].items.push_back(item);
+    }
+    return groups;
+  }
+
+  bool solve(SvdWork &work, Group &group) {
+    auto &[svd, energies] = work;
+    svd.load(matrices(group), group.items.data());
+    if (!svd.compute(most_sweeps_)) {
       return false;
     }
-    work.energies.resize(work.svd.wide().rows());
-    for (Index l = 0; const Index item : members(group)) {
-      work.svd.iteration.sorted_values(l++, work.svd.factor, work.energies.data());
-      std::ranges::transform(work.energies, work.energies.begin(), [](double x) { return x * x; });
-      cuts_[item].choose(work.energies, 0);
+    energies.resize(svd.iteration.d.size());
+    for (Index l = 0; const Index item : group.items) {
+      svd.iteration.sorted_values(l++, svd.factor, energies.data());
+      std::ranges::transform(energies, energies.begin(), [](double x) { return x * x; });
+      cuts_[item].choose(energies, 0);
     }
-    form_bases(work.svd, group);
+    group.bases.zero(svd.rows(), static_cast<Index>(lane_max(ranks(group))));
+    svd.vectors(group.bases, 0, ranks(group));
     return true;
   }
 
-  /// Cut by the Gram matrices, or tell that they do not resolve the error of some matrix.
-  bool by_gram_matrix(Work &work, Index group) {
-    const Index n = work.svd.wide().rows();
+  /// Cut the matrices whose Gram matrices resolve their errors. The others keep the rank 0.
+  void solve(GramWork &work, Group &group) {
+    const View<E> given = matrices(group);
+    const bool is_tall = given.rows > given.columns;
+    work.wide.load(is_tall ? given.transposed() : given, group.items.data());
+    const Index n = work.wide.rows();
     auto &gram = work.eigh.matrix();
     gram.zero(n, n);
-    upper_gram(work.svd.wide(), [&](Index i, Index j, Pack<E> entry) { gram[i][j] = entry; });
+    upper_gram(work.wide, [&](Index i, Index j, Pack<E> entry) { gram[i][j] = entry; });
     RealPack<E> noise{};
     for (Index i = 0; i < n; ++i) {
       noise += real(gram[i][i]) * static_cast<Real<E>>(gram_units(n) * epsilon<E>);
     }
-    for (Index l = 0; const Index item : members(group)) {
-      const double allowed = cuts_[item].allowed;
-      if (allowed >= 0 && noise_share * allowed < noise[l]) {
-        return false;
-      }
-      ++l;
-    }
     if (!work.eigh.compute(most_sweeps_)) {
-      return false;
+      return;
     }
     work.energies.resize(n);
-    for (Index l = 0; const Index item : members(group)) {
-      Cut &cut = cuts_[item];
+    for (Index l = 0; l < given.items; ++l) {
+      Cut &cut = cuts_[group.items[l]];
       work.eigh.iteration.sorted_values(l, work.eigh.factor, work.energies.data());
       cut.choose(work.energies, noise[l]);
-      if (cut.rank < n && noise_share * std::max(cut.allowed, cut.dropped) < noise[l]) {
-        return false;
-      }
       cut.dropped = std::max(cut.dropped, 0.0);
-      ++l;
+      const double room =
+          cut.dropped > cut.allowed ? capped_noise_share * cut.dropped : noise_share * cut.allowed;
+      // A Gram matrix that has underflowed shows no noise, and nothing else either.
+      const bool is_resolved = noise[l] <= room || (cut.rank == n && cut.allowed < 0);
+      cut.rank = least_square<E> < noise[l] && is_resolved ? cut.rank : 0;
     }
-    return true;
+    const auto widest = static_cast<Index>(lane_max(ranks(group)));
+    if (widest > 0) {
+      auto &vectors = is_tall ? work.right : group.bases;
+      vectors.zero(n, widest);
+      work.eigh.vectors(vectors, 0, ranks(group));
+      if (is_tall) {
+        orthonormal_images(work, group);
+      }
+    }
   }
 
-  void form_bases(const auto &factorization, Index group) {
-    RealPack<E> ranks{};
-    for (Index l = 0; const Index item : members(group)) {
-      ranks[l++] = static_cast<Real<E>>(cuts_[item].rank);
+  /// Turn the right vectors of tall matrices into left ones.
+  [[gnu::flatten]] void orthonormal_images(GramWork &work, Group &group) {
+    auto &[images, t] = work.images;
+    const Index count = work.right.columns(), length = work.wide.columns();
+    images.resize(count, length);
+    for (Index k = 0; k < count; ++k) {
+      in_chunks<8>(0, length, [&]<Index N>(Index j) {
+        std::array<Pack<E>, N> sums{};
+        for (Index i = 0; i < work.wide.rows(); ++i) {
+          unrolled<N>(
+              [&](Index n) { add_product(sums[n], conj(work.right[i][k]), work.wide[i][j + n]); });
+        }
+        unrolled<N>([&](Index n) { images[k][j + n] = sums[n]; });
+      });
     }
-    bases_[group].zero(factorization.rows(), static_cast<Index>(lane_max(ranks)));
-    factorization.vectors(bases_[group], 0, ranks);
+    RealPack<E> factor{};
+    normalize(images, factor);
+    t.clear();
+    group.bases.zero(length, count);
+    for (Index k = 0; k < count; ++k) {
+      t.push_back(reflect(images, k, k).t);
+      reflect_rows(images, k, k, t[k], images, k + 1);
+      const auto is_kept = static_cast<Real<E>>(k) < ranks(group);
+      group.bases[k][k] = from_real<Pack<E>>(is_kept ? Ranks{} + 1 : Ranks{});
+    }
+    work.images.undo(group.bases, 0);
   }
 };
 

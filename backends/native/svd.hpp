@@ -34,6 +34,7 @@ public:
     if (!normalize(long_side_.vectors, factor)) {
       return false;
     }
+    const FlushToZero flushing;
     const bool is_square = wide().rows() == wide().columns();
     bidiagonalize(is_square ? long_side_.vectors : triangularize());
     return iteration.template converge<Band::bidiagonal>(most_sweeps);
@@ -41,6 +42,7 @@ public:
 
   /// As ImplicitQr::vectors.
   void vectors(Matrix<Layout> &z, Index first, R rank) const {
+    const FlushToZero flushing;
     iteration.vectors(z, first, rank);
     left_.undo(z, 0);
     if (is_tall_) {

@@ -168,7 +168,9 @@ public:
             std::clamp<Index>(length / std::max(shortest, unit), 1, most)))) {}
 
   [[nodiscard]] Index count() const { return count_; }
-  [[nodiscard]] Index begin(Index k) const { return std::min(k * units_ / count_ * unit_, length_); }
+  [[nodiscard]] Index begin(Index k) const {
+    return std::min(k * units_ / count_ * unit_, length_);
+  }
   [[nodiscard]] Index size(Index k) const { return begin(k + 1) - begin(k); }
 
 private:

@@ -1,7 +1,8 @@
 // The triangle L of a long matrix A, with L Lᴴ = A Aᴴ: a QR factorisation whose Q is never formed.
 //
 // Panels of columns that fit in the cache are folded into a running triangle by Householder
-// reflections, and triangles are merged in a tree (Demmel and others, SIAM J. Sci. Comput. 34, 2012).
+// reflections, and triangles are merged in a tree (Demmel and others, SIAM J. Sci. Comput. 34,
+// 2012).
 //
 // Cost, for n rows and m columns: 2n²m flops and one read. A matrix of extreme scale takes two.
 // Rounding: L is exact for a matrix whose every row is within about √n + log m epsilons of A's.

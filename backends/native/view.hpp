@@ -54,6 +54,12 @@ struct Strip {
   [[nodiscard]] char *lane_start(Index l) const {
     return start + (chosen != nullptr ? chosen[l] : l) * lane_stride;
   }
+  /// An unused lane gets the start of the first.
+  template <Index N> [[nodiscard]] std::array<const char *, N> lane_starts() const {
+    std::array<const char *, N> starts;
+    unrolled<N>([&](Index l) { starts[l] = lane_start(l < used_lanes ? l : 0); });
+    return starts;
+  }
 };
 
 /// Read a pack of entries S that lie side by side, as entries E.
@@ -81,6 +87,30 @@ template <class E> void write_pack(char *target, Pack<E> pack) {
   }
 }
 
+/// Read fewer entries than fill a pack. The other lanes become zero.
+template <class E, class S = E> Pack<E> read_part(const char *source, Index count) {
+#ifdef __AVX512BW__
+  if constexpr (std::is_same_v<E, S> && !is_complex<E>) {
+    return std::bit_cast<Pack<E>>(_mm512_maskz_loadu_epi8(~(~0ULL << count * sizeof(E)), source));
+  }
+#endif
+  std::array<char, lanes<E> * sizeof(S)> bytes{};
+  std::memcpy(bytes.data(), source, count * sizeof(S));
+  return read_pack<E, S>(bytes.data());
+}
+
+template <class E> void write_part(char *target, Pack<E> pack, Index count) {
+#ifdef __AVX512BW__
+  if constexpr (!is_complex<E>) {
+    _mm512_mask_storeu_epi8(target, ~(~0ULL << count * sizeof(E)), std::bit_cast<__m512i>(pack));
+    return;
+  }
+#endif
+  std::array<char, sizeof(pack)> bytes;
+  write_pack<E>(bytes.data(), pack);
+  std::memcpy(target, bytes.data(), count * sizeof(E));
+}
+
 template <class E> void transpose_packs(std::array<Pack<E>, lanes<E>> &square) {
   if constexpr (is_complex<E>) {
     for (const auto part : {&Pack<E>::re, &Pack<E>::im}) {
@@ -96,63 +126,69 @@ template <class E> void transpose_packs(std::array<Pack<E>, lanes<E>> &square) {
 
 /// Read a strip of entries S into packs[0], packs[step], and so on. Unused lanes become zero.
 template <class E, class S = E>
-[[gnu::flatten]] void gather(const Strip from, Pack<E> *packs, Index step) {
+[[gnu::flatten, gnu::noinline]] void gather(const Strip from, Pack<E> *packs, Index step) {
   constexpr Index n = lanes<E>, size = sizeof(S);
-  const auto [start, used, lane_stride, count, stride, chosen] = from;
-  Index p = 0;
-  if (used == n && lane_stride == size && chosen == nullptr) {
-    for (; p < count; ++p) {
-      packs[p * step] = read_pack<E, S>(start + p * stride);
+  const Index used = from.used_lanes, count = from.packs, stride = from.stride;
+  if (from.lane_stride == size && from.chosen == nullptr) {
+    for (Index p = 0; p < count; ++p) {
+      const char *source = from.start + p * stride;
+      packs[p * step] = used == n ? read_pack<E, S>(source) : read_part<E, S>(source, used);
     }
-  } else if (stride == size && count >= n) {
-    for (; p < count; p += n) {
-      // The last square overlaps the one before it.
-      const Index first = std::min(p, count - n);
+  } else if (stride == size) {
+    const auto starts = from.lane_starts<n>();
+    for (Index p = 0; p < count; p += n) {
       std::array<Pack<E>, n> square;
-      for (Index l = 0; l < n; ++l) {
-        square[l] = l < used ? read_pack<E, S>(from.lane_start(l) + first * size) : Pack<E>{};
-      }
+      unrolled<n>([&](Index l) {
+        const char *source = starts[l] + p * size;
+        square[l] = l >= used        ? Pack<E>{}
+                    : p + n <= count ? read_pack<E, S>(source)
+                                     : read_part<E, S>(source, count - p);
+      });
       transpose_packs<E>(square);
-      for (Index l = 0; l < n; ++l) {
-        packs[(first + l) * step] = square[l];
+      unrolled<n>([&](Index l) {
+        if (p + l < count) {
+          packs[(p + l) * step] = square[l];
+        }
+      });
+    }
+  } else {
+    for (Index p = 0; p < count; ++p) {
+      std::array<char, n * size> bytes{};
+      for (Index l = 0; l < used; ++l) {
+        std::memcpy(&bytes[l * size], from.lane_start(l) + p * stride, size);
       }
+      packs[p * step] = read_pack<E, S>(bytes.data());
     }
-  }
-  for (; p < count; ++p) {
-    std::array<S, n> entries{};
-    for (Index l = 0; l < used; ++l) {
-      std::memcpy(&entries[l], from.lane_start(l) + p * stride, size);
-    }
-    packs[p * step] = read_pack<E, S>(reinterpret_cast<const char *>(entries.data()));
   }
 }
 
 /// The reverse of gather.
-template <class E> [[gnu::flatten]] void scatter(const Pack<E> *packs, Index step, const Strip to) {
+template <class E>
+[[gnu::flatten, gnu::noinline]] void scatter(const Pack<E> *packs, Index step, const Strip to) {
   constexpr Index n = lanes<E>, size = sizeof(E);
-  const auto [start, used, lane_stride, count, stride, chosen] = to;
-  Index p = 0;
-  if (used == n && lane_stride == size && chosen == nullptr) {
-    for (; p < count; ++p) {
-      write_pack<E>(start + p * stride, packs[p * step]);
+  const Index used = to.used_lanes, count = to.packs, stride = to.stride;
+  const auto write = [](char *target, Pack<E> pack, Index entries) {
+    entries >= n ? write_pack<E>(target, pack) : write_part<E>(target, pack, entries);
+  };
+  if (to.lane_stride == size && to.chosen == nullptr) {
+    for (Index p = 0; p < count; ++p) {
+      write(to.start + p * stride, packs[p * step], used);
     }
-  } else if (stride == size && count >= n) {
-    for (; p < count; p += n) {
-      const Index first = std::min(p, count - n);
+  } else if (stride == size) {
+    for (Index p = 0; p < count; p += n) {
       std::array<Pack<E>, n> square;
-      for (Index l = 0; l < n; ++l) {
-        square[l] = packs[(first + l) * step];
-      }
+      unrolled<n>([&](Index l) { square[l] = packs[std::min(p + l, count - 1) * step]; });
       transpose_packs<E>(square);
       for (Index l = 0; l < used; ++l) {
-        write_pack<E>(to.lane_start(l) + first * size, square[l]);
+        write(to.lane_start(l) + p * size, square[l], count - p);
       }
     }
-  }
-  for (; p < count; ++p) {
-    for (Index l = 0; l < used; ++l) {
-      const E entry = lane(packs[p * step], l);
-      std::memcpy(to.lane_start(l) + p * stride, &entry, size);
+  } else {
+    for (Index p = 0; p < count; ++p) {
+      for (Index l = 0; l < used; ++l) {
+        const E entry = lane(packs[p * step], l);
+        std::memcpy(to.lane_start(l) + p * stride, &entry, size);
+      }
     }
   }
 }

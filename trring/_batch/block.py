@@ -10,16 +10,9 @@ import numpy as np
 import trring_backends as backends
 from trring._batch.batch import RingBatch, assemble
 from trring._batch.cuts import FixedCuts, ToleranceCuts
-from trring._batch.scale import ScaledStack, relative, scaled
+from trring._batch.scale import NonFiniteItem, ScaledStack, non_finite_items, relative, scaled
 from trring._cores.contraction import left_unfolding
-from trring._kernels.arrays import (
-    HostArray,
-    epsilon,
-    like,
-    namespace,
-    rotated,
-    to_host,
-)
+from trring._kernels.arrays import HostArray, epsilon, like, namespace, rotated, to_host
 from trring._kernels.checks import product_residuals
 from trring._kernels.dispatch import has_twins
 from trring._kernels.effort import Deadline
@@ -69,11 +62,13 @@ def plan(sample: Array, request: Request) -> Request:
 
 
 def compress_block(xs: Array, request: Request, *, check: bool = True) -> RingBatch:
-    """Compress finite items, at the request's shift and ``r0``, and measure the result."""
+    """Compress items at the request's shift and ``r0``, and measure the result."""
     backend, tolerance = backends.get(xs), Tolerance(request.rtol, xs, xs.ndim - 2)
     with backend.scope(xs):
+        stack = scaled(backend.detach(xs) if request.ranks is None else xs)
+        if stack.exponents is not None and not backend.is_traced(xs) and len(non_finite_items(xs)):
+            raise NonFiniteItem
         if request.ranks is None:
-            stack = scaled(backend.detach(xs))
             fraction = allowed_fraction(request.rtol, xs, tolerance.steps) / max(tolerance.steps, 1)
             sweep = partial(_to_tolerance, stack, request, fraction)
             try:
@@ -81,7 +76,7 @@ def compress_block(xs: Array, request: Request, *, check: bool = True) -> RingBa
             except FloatingPointError:
                 batch = sweep("exact")
         else:
-            batch = _at_ranks(stack := scaled(xs), request.ranks, request.shift or 0)
+            batch = _at_ranks(stack, request.ranks, request.shift or 0)
 
         # The discarded energies leave out rounding, and count errors that land on padding. Those
         # of the compiled cuts are eigenvalues, which would not show a poor vector.

@@ -16,6 +16,10 @@ from trring._kernels.scaling import (
 from trring_backends import Array, Backend
 
 
+class NonFiniteItem(Exception):
+    """Some item of a stack holds NaN or infinity."""
+
+
 class ScaledStack(NamedTuple):
     """Items of moderate scale, their squared norms, and the exponents taken out, if any were."""
 

@@ -9,7 +9,7 @@ import numpy as np
 import trring_backends as backends
 from trring._batch.batch import RingBatch, join
 from trring._batch.block import Request, compress_block, plan
-from trring._batch.scale import non_finite_items
+from trring._batch.scale import NonFiniteItem, non_finite_items
 from trring._kernels.arrays import HostArray, item_bytes, size, to_host
 from trring._kernels.dispatch import hosted, unhosted
 from trring._kernels.inputs import convert
@@ -40,8 +40,14 @@ class Stream:
         self._step = int(max(min(fitting, _MOST_ITEMS, self._count), 1))
 
     def compress(self, request: Request, progress: bool) -> tuple[RingBatch, Request]:
-        """Check every item, settle the request on a sample, and compress."""
-        require_finite_items(np.concatenate([start + bad for start, bad in self._map(_non_finite)]))
+        """Settle the request on a sample, and compress."""
+        try:
+            return self._compressed(request, progress)
+        except NonFiniteItem:
+            bad = np.concatenate([start + bad for start, bad in self._map(_non_finite)])
+        raise non_finite_error(bad)
+
+    def _compressed(self, request: Request, progress: bool) -> tuple[RingBatch, Request]:
         if request.ranks is None:
             request = plan(self._chunk(sample_span(self._xs, self._step)), request)
         batches: list[RingBatch] = []
@@ -86,11 +92,10 @@ def _non_finite(chunk: Array) -> HostArray:
         return non_finite_items(chunk)
 
 
-def require_finite_items(bad: HostArray) -> None:
+def non_finite_error(bad: HostArray) -> ValueError:
     """Refuse a batch in which the items at these indices hold NaN or infinity."""
-    if len(bad):
-        others = f", as do {len(bad) - 1} more items" if len(bad) > 1 else ""
-        raise ValueError(
-            f"Item {bad[0]} of xs has non-finite entries (NaN or infinity){others}. "
-            "Replace them, or if they mark missing data, use trring.complete."
-        )
+    others = f", as do {len(bad) - 1} more items" if len(bad) > 1 else ""
+    return ValueError(
+        f"Item {bad[0]} of xs has non-finite entries (NaN or infinity){others}. "
+        "Replace them, or if they mark missing data, use trring.complete."
+    )

@@ -11,7 +11,7 @@ import trring_backends as backends
 from trring._batch.batch import RingBatch, join
 from trring._batch.block import Request, compress_block, plan
 from trring._batch.scale import non_finite_items, scaled
-from trring._batch.stream import require_finite_items, sample_span
+from trring._batch.stream import non_finite_error, sample_span
 from trring._chunked.blocks import Blocks
 from trring._cores.contraction import Cores
 from trring._cores.evaluation import full
@@ -27,7 +27,8 @@ T = TypeVar("T")
 
 def compress(blocks: Blocks, request: Request, progress: bool) -> tuple[RingBatch, Request]:
     """Check every item in one pass, and compress them in another."""
-    require_finite_items(np.concatenate(_each(blocks, _non_finite)))
+    if len(bad := np.concatenate(_each(blocks, _non_finite))):
+        raise non_finite_error(bad)
     if request.ranks is None:
         (request,) = _each(blocks, partial(_plan, request), select=lambda count: [count // 2])
     with progress_bar(progress, "decompose_batch") as report:

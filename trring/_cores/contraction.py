@@ -71,6 +71,12 @@ def left_unfolding(core: Array) -> Array:
     return namespace(core).reshape(core, (*core.shape[:-3], -1, core.shape[-1]))
 
 
+def slices_of(core: Array) -> Array:
+    """Put a core's mode before its two bonds, which makes it a stack of matrices."""
+    last = core.ndim - 1
+    return namespace(core).permute_dims(core, (*range(last - 2), last - 1, last - 2, last))
+
+
 def merge(cores: Cores) -> Array:
     """Contract neighbouring cores into one, whose mode runs over all of theirs."""
     xp, stack = namespace(cores[0]), cores[0].shape[:-3]
@@ -93,7 +99,7 @@ def merge(cores: Cores) -> Array:
 def trace(core: Array) -> Array:
     """Close a core's two bonds on each other, which leaves a vector."""
     xp = namespace(core)
-    return xp.sum(xp.linalg.diagonal(xp.moveaxis(core, -2, -3)), axis=-1)
+    return xp.sum(xp.linalg.diagonal(slices_of(core)), axis=-1)
 
 
 def full(cores: Cores) -> Array:
@@ -128,7 +134,7 @@ def full(cores: Cores) -> Array:
 @fused
 def _join_arcs(backend: Backend, cores: list[Array], cut: int, first: int) -> Array:
     xp, shape, stack = backend.xp, shape_of(cores), cores[0].shape[:-3]
-    left = xp.moveaxis(merge(cores[:cut]), -2, -3)
+    left = slices_of(merge(cores[:cut]))
     right = xp.moveaxis(merge(cores[cut:]), -1, -3)
     left = xp.reshape(left, (*left.shape[:-2], -1))
     dense = left @ xp.reshape(right, (*stack, -1, right.shape[-1]))

@@ -4,13 +4,16 @@ import math
 from collections.abc import Sequence
 from itertools import accumulate
 from operator import mul
+from typing import NamedTuple
 
 import numpy as np
 
+import trring_backends as backends
 from trring._cores import contraction
 from trring._cores.contraction import Cores, merge
 from trring._kernels.arrays import is_complex, like, namespace, size
-from trring._kernels.checks import dealt_sums
+from trring._kernels.checks import dealt_sums, dealt_sums_and_energy
+from trring._kernels.dispatch import beside_twins
 from trring._kernels.scaling import energy
 from trring_backends import Array
 
@@ -25,24 +28,39 @@ def count_sketch(matrix: Array, groups: int, seed: Sequence[int]) -> Array:
 
     That reads the matrix once, and keeps its squared norm on average.
     """
-    rows = matrix.shape[-2]
-    signs = np.random.default_rng(seed).choice([-1.0, 1.0], rows)
-    corner = matrix[..., :1, :1]
-    weights = like(namespace(matrix).real(corner) if is_complex(matrix) else corner, signs)
-    return dealt_sums(matrix, weights, min(groups, rows))
+    return dealt_sums(matrix, _signs(matrix, seed), min(groups, matrix.shape[-2]))
 
 
-def probed_error(cores: Cores, x: Array, seed: int) -> float | None:
-    """Estimate ``‖ring − x‖`` in about one read of ``x``, or return None if measuring is as cheap.
+class Probes(NamedTuple):
+    """The `count_sketch` of an array's slices along its first ``axes``, and its squared norm."""
 
-    The `count_sketch` of the slices along the first axes leaves a small array and a small ring,
-    whose distance is measured.
-    """
-    xp, lengths = namespace(x), list(accumulate(x.shape[:-1], mul))
-    count = next((k for k, length in enumerate(lengths, 1) if length >= _PROBED_SLICES), 0)
-    if size(x) <= _SMALL_ENTRIES or not count:
+    array: Array
+    sums: Array
+    axes: int
+    seed: int
+    norm_squared: float
+
+    def error(self, cores: Cores) -> float:
+        """Estimate ``‖ring − array‖``. The same sketch of the ring is a small ring."""
+        with beside_twins(self.sums):
+            core = count_sketch(merge(cores[: self.axes]), _PROBES, [self.seed])
+            ring = contraction.full([core, *cores[self.axes :]])
+            return math.sqrt(energy(namespace(ring).reshape(ring, self.sums.shape) - self.sums))
+
+
+def probe(x: Array, seed: int) -> Probes | None:
+    """Probe an array in about one read, or return None if measuring an error is as cheap."""
+    lengths = list(accumulate(x.shape[:-1], mul))
+    axes = next((k for k, length in enumerate(lengths, 1) if length >= _PROBED_SLICES), 0)
+    if size(x) <= _SMALL_ENTRIES or not axes:
         return None
-    slices, arc = xp.reshape(x, (lengths[count - 1], -1)), merge(cores[:count])
-    small, core = (count_sketch(array, _PROBES, [seed]) for array in (slices, arc))
-    ring = contraction.full([core, *cores[count:]])
-    return math.sqrt(energy(xp.reshape(ring, small.shape) - small))
+    slices = namespace(x).reshape(backends.get(x).detach(x), (lengths[axes - 1], -1))
+    groups = min(_PROBES, slices.shape[0])
+    sums, norm_squared = dealt_sums_and_energy(slices, _signs(slices, [seed]), groups)
+    return Probes(x, sums, axes, seed, norm_squared)
+
+
+def _signs(matrix: Array, seed: Sequence[int]) -> Array:
+    signs = np.random.default_rng(seed).choice([-1.0, 1.0], matrix.shape[-2])
+    real = namespace(matrix).real(matrix[..., :1, :1]) if is_complex(matrix) else matrix
+    return like(real, signs)

@@ -93,7 +93,7 @@ def _move_end(chain: Chain, cut: ChooseBasis, count: int, max_storage: float) ->
     With both arms of the train orthonormal, each is rebuilt from the new end to the old one, while
     it carries the index of the bond between them. No core is ever larger than its cut needs.
     """
-    backend, cores = backends.get(chain.exponent), list(chain.cores)
+    backend, cores = backends.get(chain.factors[0]), list(chain.cores)
     xp, storage = backend.xp, 0
 
     def rebuild(arm: Cores, state: Array, cuts: int) -> tuple[list[Array], Array]:

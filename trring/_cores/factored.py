@@ -9,7 +9,7 @@ import numpy as np
 
 import trring_backends as backends
 from trring._cores.balancing import rebalanced
-from trring._cores.contraction import Cores, ranks_of, trace
+from trring._cores.contraction import Cores, ranks_of, slices_of, trace
 from trring._kernels.arguments import as_max_rank, as_rtol, as_seed
 from trring._kernels.arrays import namespace, precision, rotated, size, to_host
 from trring._kernels.dispatch import has_twins, hosted, unhosted
@@ -82,7 +82,7 @@ def absorb_core(state: Array | None, core: Array, is_last: bool) -> Array:
     """`Sequential.absorb` for a ring, whose state has the open bond and the next as its columns."""
     xp, (*stack, rank, length, _) = namespace(core), core.shape
     if state is None:
-        slices = trace(core) if is_last else xp.moveaxis(core, -2, -3)
+        slices = trace(core) if is_last else slices_of(core)
         return xp.reshape(slices, (*stack, length, -1))
     rows = state.shape[-2]
     if is_last:
@@ -91,7 +91,7 @@ def absorb_core(state: Array | None, core: Array, is_last: bool) -> Array:
     if state.shape[-1] == rank:
         product = state @ xp.reshape(core, (*stack, rank, -1))
     else:
-        slices = xp.moveaxis(core, -2, -3)[..., None, :, :, :]
+        slices = slices_of(core)[..., None, :, :, :]
         product = xp.reshape(state, (*stack, rows, 1, -1, rank)) @ slices
     return xp.reshape(product, (*stack, rows * length, -1))
 

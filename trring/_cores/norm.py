@@ -7,7 +7,7 @@ import math
 
 import trring_backends as backends
 from trring._cores.arithmetic import add
-from trring._cores.contraction import Cores, ranks_of
+from trring._cores.contraction import Cores, ranks_of, slices_of
 from trring._cores.orthogonalization import Chain, balanced, exact_factor
 from trring._kernels import margins
 from trring._kernels.arrays import conj, epsilon, eye, fused, rotated, spans, to_host
@@ -126,11 +126,14 @@ def _gram_trace(chain: Chain, margin: float = 0.0, *, detached: bool = False) ->
     """
     backend = backends.get(chain.exponent)
     pairs, is_diagonal, weights = _upper_pairs(chain.factors[-1])
+    lowerings: dict[int, Array] = {}
     for core in reversed(chain.cores):
         core = backend.detach(core) if detached else core
         pairs = _transfer(pairs, core, core)
         if margin:
-            pairs = pairs * (1 - margin * is_diagonal * eye(core, core.shape[-3]))
+            if (rank := core.shape[-3]) not in lowerings:
+                lowerings[rank] = 1 - margin * is_diagonal * eye(core, rank)
+            pairs = pairs * lowerings[rank]
     return backend.xp.real(_close(pairs, weights))
 
 
@@ -203,18 +206,19 @@ def _transfer(backend: Backend, pairs: Array, a: Array, b: Array) -> Array:
     xp, stack, count = backend.xp, a.shape[:-3], pairs.shape[-3]
     (ra, n, sa), (rb, _, sb) = a.shape[-3:], b.shape[-3:]
     pairs = xp.broadcast_to(pairs, (*stack, count, sa, sb))
-    a, b = xp.matrix_transpose(conj(a)), xp.moveaxis(b, -3, -1)  # (ra, sa, n) and (n, sb, rb)
+    # Their axes become (ra, sa, n) and (n, sb, rb).
+    a, b = xp.matrix_transpose(conj(a)), xp.matrix_transpose(slices_of(b))
 
     entries = ra * sa * rb * sb
     if entries <= _WORKSPACE and entries * (n + count) < count * n * sa * rb * (sb + ra):
         # Summing over the mode first is cheaper.
         kernel = xp.reshape(a, (*stack, -1, n)) @ xp.reshape(b, (*stack, n, -1))
-        kernel = xp.moveaxis(xp.reshape(kernel, (*stack, ra, sa * sb, rb)), -3, -2)
+        kernel = slices_of(xp.reshape(kernel, (*stack, ra, sa * sb, rb)))
         result = xp.reshape(pairs, (*stack, count, -1)) @ xp.reshape(kernel, (*stack, sa * sb, -1))
         return xp.reshape(result, (*stack, count, ra, rb))
 
     a = xp.reshape(a, (*stack, 1, ra, sa * n))
-    b = xp.reshape(xp.moveaxis(b, -3, -2), (*stack, sb, n * rb))
+    b = xp.reshape(slices_of(b), (*stack, sb, n * rb))
     blocks = []
     for span in spans(count, max(_WORKSPACE // (sa * n * rb), 1)):
         half = xp.reshape(pairs[..., span, :, :], (*stack, -1, sb)) @ b

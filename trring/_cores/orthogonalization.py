@@ -11,9 +11,10 @@ import trring_backends as backends
 from trring._cores.balancing import level_gauge
 from trring._cores.contraction import Cores, left_unfolding
 from trring._kernels.arrays import Lazy, adjoint, eye, fused, namespace, precision
+from trring._kernels.dispatch import beside_twins
 from trring._kernels.equilibration import equilibrated
-from trring._kernels.factorizations import triangle
-from trring._kernels.products import gram, gram_noise
+from trring._kernels.factorizations import has_fast_triangle, triangle
+from trring._kernels.products import gram, gram_noise, product, project
 from trring._kernels.scaling import power_of_two
 from trring_backends import Array, Backend
 
@@ -35,7 +36,7 @@ class Chain:
     factors : list of d + 1 arrays
         Cores ``k`` and up, unfolded with bond ``k`` as the rows, equal ``factors[k]`` times a
         matrix with orthonormal rows. The last is the identity.
-    exponent : array of the stack's shape
+    exponent : array of the stack's shape, or int once it has been read
     gauge : array of shape (..., open rank)
         The exponents that the open bond's indices gave from the first core to the last.
     """
@@ -86,7 +87,22 @@ def gram_factor(backend: Backend, matrix: Array) -> Array:
         return fast_factor(matrix)
     products, limits = gram(matrix, False), precision(matrix)
     margin = gram_noise(matrix) * products + float(limits.tiny / limits.eps)
-    return backend.xp.linalg.cholesky(products + margin * eye(products, matrix.shape[0]))
+    with beside_twins(products):
+        return backend.xp.linalg.cholesky(products + margin * eye(products, matrix.shape[0]))
+
+
+@fused
+def refined_gram_factor(backend: Backend, matrix: Array) -> Array:
+    """Take the `gram_factor` in coordinates that part the large directions from the small.
+
+    Each row is raised in proportion to its own size, so the excess falls from eps to about eps².
+    That is faster than LAPACK's QR factorisation, but not than the compiled one.
+    """
+    rows, columns = matrix.shape
+    if rows <= _THIN_ROWS or columns <= rows or has_fast_triangle(matrix):
+        return fast_factor(matrix)
+    frame = backend.xp.linalg.eigh(gram(matrix, False))[1]
+    return frame @ gram_factor(project(frame, matrix))
 
 
 def orthogonalize(cores: Cores, factor: Factor = exact_factor, gauge: Array = None) -> Chain:
@@ -103,9 +119,13 @@ def orthogonalize(cores: Cores, factor: Factor = exact_factor, gauge: Array = No
         core, scale, exponents = equilibrated(core, factors[-1], exponents, is_tracked)
         scales.append(scale)
         factors.append(factor(_times_factor(core, factors[-1])))
-    factors[-1], scales[-1], exponent = _share_exponent(factors[-1], scales[-1], exponents - gauge)
-    scaled = Lazy(len(cores), lambda k: cores[k] * scales[-1 - k])
-    return Chain(scaled, factors[::-1], exponent, gauge)
+    scale = 1 if scales[-1] is None else scales[-1]
+    factors[-1], scales[-1], exponent = _share_exponent(factors[-1], scale, exponents - gauge)
+
+    def scaled(k: int) -> Array:
+        return cores[k] if scales[-1 - k] is None else cores[k] * scales[-1 - k]
+
+    return Chain(Lazy(len(cores), scaled), factors[::-1], exponent, gauge)
 
 
 def balanced(cores: Cores, factor: Factor = exact_factor) -> Chain:
@@ -121,7 +141,7 @@ def _no_exponents(core: Array) -> Array:
 @fused
 def _times_factor(backend: Backend, core: Array, factor: Array) -> Array:
     """Multiply a core by the next factor, and unfold it with its left bond as the rows."""
-    return backend.xp.reshape(left_unfolding(core) @ factor, (*core.shape[:-2], -1))
+    return backend.xp.reshape(product(left_unfolding(core), factor), (*core.shape[:-2], -1))
 
 
 @fused

@@ -2,6 +2,7 @@
 
 import math
 from collections.abc import Callable
+from dataclasses import replace
 from typing import Any
 
 import trring_backends as backends
@@ -10,11 +11,13 @@ from trring._cores.factored import Goal, RingCores, Rounded, checked_ring
 from trring._cores.norm import norm_squared_floor
 from trring._cores.orthogonalization import (
     Chain,
+    Factor,
     balanced,
     differentiable_factor,
     exact_factor,
     fast_factor,
     gram_factor,
+    refined_gram_factor,
 )
 from trring._cores.sweep import ChooseBasis, at_most, cut_count, fixed_cut, truncate
 from trring._kernels import margins
@@ -68,17 +71,22 @@ def round_open(cores: Cores, goal: Goal, is_tracked: bool) -> Rounded:
         return Rounding(balanced(cores, differentiable_factor), goal).run()
     if goal.exact:
         return Rounding(balanced(cores, exact_factor), goal).run()
-    excess = margins.GRAM_FACTOR_UNITS * epsilon(first) * len(cores)
-    is_loose = excess * first.shape[0] < margins.GRAM_FACTOR_SHARE * min(goal.rtol or 0, 1) ** 2
-    if is_loose and (rounded := _by_gram_matrices(cores, goal, excess)):
-        return rounded
+    excess = margins.GRAM_FACTOR_UNITS * epsilon(first)
+    room = margins.GRAM_FACTOR_SHARE * min(goal.rtol or 0, 1) ** 2
+    for factor, rounding_bound in (gram_factor, excess), (refined_gram_factor, excess**2):
+        if rounding_bound * len(cores) * first.shape[0] < room and (
+            rounded := _by_gram_matrices(cores, goal, factor, rounding_bound * len(cores))
+        ):
+            return rounded
     return Rounding(balanced(cores, fast_factor), goal).run()
 
 
-def _by_gram_matrices(cores: Cores, goal: Goal, rounding_bound: float) -> Rounded | None:
+def _by_gram_matrices(
+    cores: Cores, goal: Goal, factor: Factor, rounding_bound: float
+) -> Rounded | None:
     """Round without a QR factorisation, or return None if that cannot be certified."""
     try:
-        rounding = Rounding(balanced(cores, gram_factor), goal)
+        rounding = Rounding(balanced(cores, factor), goal)
     except FAILED_FACTORIZATION:
         return None
     if rounding_bound * rounding.magnitude > margins.GRAM_FACTOR_SHARE * rounding.allowed:
@@ -126,7 +134,7 @@ class Rounding:
         lost = 0 if self.goal.rtol == 0 else _CANCELLED_SHARE**2 * self.noise
         if self.energy <= lost and not self._is_tracked():
             return Rounded([zeros(core, (1, core.shape[1], 1)) for core in self.chain.cores])
-        cores = sweep(self.chain, self._cut)
+        cores = sweep(replace(self.chain, exponent=int(self.exponent)), self._cut)
         is_capped = self.goal.max_rank in ranks_of(cores) and self.spent > self.allowed
         if is_capped and self.goal.rtol is None and self.goal.log_norm is None:
             return Rounded(cores, math.inf, True)

@@ -7,9 +7,9 @@ from collections.abc import Callable, Sequence
 
 from trring._cores.contraction import Cores, core_times, left_unfolding, ranks_of, times_core, trace
 from trring._cores.orthogonalization import Chain, balanced, differentiable_factor
-from trring._kernels.arrays import adjoint, eye, fused, rotated
+from trring._kernels.arrays import adjoint, eye, fused, namespace, rotated
 from trring._kernels.integers import thinnest
-from trring._kernels.products import project
+from trring._kernels.products import product, project
 from trring._kernels.scaling import spread, times_power_of_two
 from trring._linalg.gradient import differentiable_basis
 from trring_backends import Array, Backend
@@ -35,11 +35,13 @@ def truncate(chain: Chain, cut: ChooseBasis) -> list[Array]:
     """
     is_train = chain.open_rank == 1
     start = chain.factors[-1] if is_train else cut(chain.factors[0], 0)
-    cores, carry = [], adjoint(start)
+    xp, cores, carry = namespace(start), [], adjoint(start)
     for bond in range(1, len(chain.cores)):
-        core, unfolding = _advance(carry, chain.cores[bond - 1], chain.factors[bond])
-        core, carry = _split(core, cut(unfolding, bond))
-        cores.append(core)
+        core = chain.cores[bond - 1]
+        unfolding, weighted = _advance(carry, core, chain.factors[bond])
+        basis = cut(weighted, bond)
+        cores.append(xp.reshape(basis, (*core.shape[:-3], carry.shape[-2], core.shape[-2], -1)))
+        carry = project(basis, unfolding)
     last = core_times(times_core(carry, chain.cores[-1]), start)
     cores.append(last)
     if not is_train:
@@ -73,15 +75,11 @@ def fixed_cut(backend: Backend, matrix: Array, rank: int) -> Array:
 
 @fused
 def _advance(backend: Backend, carry: Array, core: Array, factor: Array) -> tuple[Array, Array]:
-    """Return the core with the carry in it, and a matrix with the open ring's singular values."""
-    core = times_core(carry, core)
-    return core, left_unfolding(core) @ factor
-
-
-@fused
-def _split(backend: Backend, core: Array, basis: Array) -> tuple[Array, Array]:
-    carry = project(basis, left_unfolding(core))
-    return backend.xp.reshape(basis, (*core.shape[:-1], -1)), carry
+    """Return the unfolded core with the carry in it, and a matrix with the open ring's spectrum."""
+    xp, (*stack, rank, _, following) = backend.xp, core.shape
+    carried = product(carry, xp.reshape(core, (*stack, rank, -1)))
+    unfolding = xp.reshape(carried, (*stack, -1, following))
+    return unfolding, product(unfolding, factor)
 
 
 @fused

@@ -5,11 +5,10 @@ from itertools import pairwise
 import trring_backends as backends
 from trring._kernels.arrays import eye, fused, namespace, spans
 from trring._kernels.dispatch import compiled
-from trring._kernels.scaling import item_energies
+from trring._kernels.scaling import energy, item_energies
 from trring_backends import Array, Backend
 
 
-@compiled(lambda matrix, weights, groups: matrix.ndim == 2)
 def dealt_sums(matrix: Array, weights: Array, groups: int) -> Array:
     """Add row ``i`` of a matrix or stack, times its real weight, to row ``i % groups``."""
     xp = namespace(matrix)
@@ -18,6 +17,12 @@ def dealt_sums(matrix: Array, weights: Array, groups: int) -> Array:
         xp.asarray(rows[:, k::groups], copy=True) @ matrix[..., k::groups, :] for k in range(groups)
     ]
     return xp.concat(sums, axis=-2)
+
+
+@compiled(lambda matrix, weights, groups: True)
+def dealt_sums_and_energy(matrix: Array, weights: Array, groups: int) -> tuple[Array, float]:
+    """Return the `dealt_sums` of one matrix and its squared norm. The twin reads it only once."""
+    return dealt_sums(matrix, weights, groups), energy(matrix)
 
 
 @compiled(lambda targets, factors: True)

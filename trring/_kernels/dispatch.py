@@ -7,6 +7,7 @@ contract, and its source is in ``backends/native``.
 
 import functools
 from collections.abc import Callable, Collection, Sequence
+from contextlib import AbstractContextManager, nullcontext
 from typing import Any, ParamSpec, TypeVar
 
 import numpy as np
@@ -35,11 +36,13 @@ def compiled(
 
         @functools.wraps(portable)
         def call(*arguments: Any) -> Any:
-            if (views := _views(arguments)) and serves(*views):
+            # Small calls on NumPy are many, and are turned down before anything else is asked.
+            is_home = type(arguments[0]) is np.ndarray
+            views = (not is_home or serves(*arguments)) and _views(arguments)
+            if views and (is_home or serves(*views)):
                 # A twin returns None for entries that are not finite, or if it does not converge.
                 result = getattr(backends.compiled_kernels(), name)(*views)
                 if result is not None:
-                    is_home = type(arguments[0]) is np.ndarray
                     return result if is_home else _returned(result, arguments[0], on_host)
             return portable(*arguments)  # type: ignore[call-arg]
 
@@ -51,6 +54,14 @@ def compiled(
 def has_twins(array: Array) -> bool:
     """Tell whether the compiled kernels can read an array."""
     return _views([array]) is not None
+
+
+def beside_twins(array: Array) -> AbstractContextManager[None]:
+    """Keep small work with BLAS on one thread, if twins run before or after it.
+
+    BLAS's threads spin for tens of milliseconds after a call, on the cores that the twins need.
+    """
+    return backends.one_blas_thread() if has_twins(array) else nullcontext()
 
 
 def hosted(array: Array) -> Array:

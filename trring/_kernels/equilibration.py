@@ -12,12 +12,15 @@ from trring_backends import Array, Backend
 @fused
 def equilibrated(
     backend: Backend, array: Array, factor: Array, exponents: Array, keeps_dead_ends: bool
-) -> tuple[Array, Array, Array]:
+) -> tuple[Array, Array | None, Array]:
     """Scale an array of shape ``(..., r, n, s)``, so that each row of its product is of order 1.
 
     Its last index stands for the rows of ``factor``, each times 2 to its exponent. Return the
     scaled array, the scales, and the exponent that each of the ``r`` rows has given up. A dead end
     is an entry that only meets zeros. Gradients alone need those, and they overflow.
+
+    The twin can read values for free. So where no exponent is owed and all is far inside the
+    dtype's range, it returns the array as it is, with None for the scales.
     """
     xp, logs, weights = backend.xp, log2_peak(array, -2), log2_peak(factor, -1)
     # No scale that the dtype holds could raise a subnormal number all the way.

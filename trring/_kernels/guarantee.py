@@ -11,7 +11,7 @@ from abc import ABC, abstractmethod
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass, replace
 from functools import partial
-from itertools import accumulate, pairwise, starmap
+from itertools import accumulate, pairwise
 from typing import Any, Generic, Self, TypeVar
 
 import numpy as np
@@ -40,8 +40,10 @@ Reduce = Callable[[list[Array]], list[Array]]
 _SKETCH_ROWS, _FEW_ENTRIES = 16, 2048
 # A partial contraction is rescaled once it is this many bits away from 1.
 _DRIFT_BITS = 32
-# So many arrays are first contracted with no rescaling, which does if they end this near to 1.
+# At first it is looked at only after so many axes. That does if it is then still this near to 1.
 _FEW_ARRAYS, _PLAIN_BITS = 32, 256
+# Random numbers are drawn so many at a time.
+_DRAWS = 2**15
 # The input is perturbed by this many roundings of the check, so that the effect stands out.
 _PERTURBATION_UNITS = 64
 # Where a few large terms cancel, each run is off by one random number, which may be small.
@@ -49,8 +51,7 @@ _RERUNS = 4
 # From this relative noise on, the source may be nothing but noise, or exactly zero.
 _ALL_NOISE = 0.05
 _DOUBLE_EPSILON = 2.0**-52
-# Evenly spaced numbers of mean 0 and variance 1, one for each value of a random byte.
-_BYTE_VALUES = (np.arange(256) - 127.5) / np.arange(256).std()
+_BYTE_DEVIATION = float(np.arange(256).std())
 # A prime of the form 4k + 1, so that −1 has a square root, and small enough for 64-bit sums.
 _PRIME = 2**25 - 39
 _IMAGINARY_UNIT = next(
@@ -222,71 +223,100 @@ def _sketched(source: Factored, others: list[Factored], eps: float) -> list[Host
 def _perturbed(source: F, step: float, rng: np.random.Generator) -> F:
     # Drawing is dear, so each array takes its factors from another place in one pool.
     arrays, xp = source.arrays, namespace(source.arrays[0])
-    pool = _drawn(arrays[0], (max(map(size, arrays)) + len(arrays),), 1 + step * _BYTE_VALUES, rng)
+    pool = _drawn(arrays[0], max(map(size, arrays)) + len(arrays), 1.0, step, rng)
 
     def perturb(k: int) -> Array:
-        return arrays[k] * xp.reshape(pool[k : k + size(arrays[k])], arrays[k].shape)
+        array = arrays[k]
+        return array * xp.reshape(pool[k : k + size(array)], array.shape)
 
     return replace(source, arrays=Lazy(len(arrays), perturb))
 
 
-def _drawn(array: Array, shape: Sequence[int], table: HostArray, rng: np.random.Generator) -> Array:
-    draws = np.frombuffer(rng.bytes(math.prod(shape)), dtype=np.uint8)
-    return like(array, table.take(draws).reshape(shape))
+def _drawn(
+    array: Array, count: int, mean: float, deviation: float, rng: np.random.Generator
+) -> Array:
+    """Draw evenly spaced numbers, one for each random byte."""
+    draws = np.frombuffer(rng.bytes(count), dtype=np.uint8).astype(np.float64)
+    draws -= 127.5
+    draws *= deviation / _BYTE_DEVIATION
+    draws += mean
+    return like(array, draws)
 
 
 def _distances(
     reference: Factored, others: list[Factored], rng: np.random.Generator | None
 ) -> list[HostArray]:
     """Return the relative distance of each value: sketched, or with no ``rng`` exact."""
-    # Rescaling waits for the device at every axis, and a short sketch seldom needs it.
-    is_short = rng is not None and len(reference.arrays) <= _FEW_ARRAYS
-    columns, exponents = _contracted(reference, others, rng, rescales=not is_short)
-    if is_short and not np.all(np.abs(np.log2(np.abs(columns).max(axis=-1))) < _PLAIN_BITS):
-        columns, exponents = _contracted(reference, others, rng, rescales=True)
+    # Rescaling waits for the device, and a sketch seldom needs it at every axis.
+    reducer = _Reducer([reference, *others], rng, _FEW_ARRAYS if rng else 1)
+    columns = reducer.contracted()
+    if reducer.may_have_left_range:
+        columns = (reducer := _Reducer([reference, *others], rng, 1)).contracted()
     norm, distances = np.linalg.norm(columns[0], axis=-1), []
-    for column, exponent in zip(columns[1:], exponents[1:], strict=True):
-        factor = np.ldexp(1.0, np.clip(exponent - exponents[0], -1000, 1000))[..., None]
+    for column, exponent in zip(columns[1:], reducer.exponents[1:], strict=True):
+        factor = np.ldexp(1.0, np.clip(exponent - reducer.exponents[0], -1000, 1000))[..., None]
         gap = np.linalg.norm(column * factor - columns[0], axis=-1)
         distances.append(np.where(gap == 0, 0.0, gap / norm))
     return distances
 
 
-def _contracted(
-    reference: Factored, others: list[Factored], rng: np.random.Generator | None, *, rescales: bool
-) -> tuple[HostArray, list[Any]]:
-    """Contract the values side by side. Return a short column for each, and its exponent."""
-    exponents = [value.exponent for value in (reference, *others)]
+class _Reducer:
+    """Contracts values side by side, and after every ``period`` axes takes out their exponents."""
 
-    def reduce(matrices: list[Array]) -> list[Array]:
-        joined = _fewer_rows(matrices, rng)
-        starts = [0, *accumulate(matrix.shape[-1] for matrix in matrices)]
-        spans = list(starmap(slice, pairwise(starts)))
-        parts = [joined[..., span] for span in spans]
-        if rescales:
-            peaks = to_host(namespace(joined).max(namespace(joined).abs(joined), axis=-2))
-            for k, span in enumerate(spans):
-                shift = np.frexp(peaks[..., span].max(axis=-1))[1]
-                if np.abs(shift).max() > _DRIFT_BITS:
-                    parts[k] = parts[k] * like(joined, np.ldexp(1.0, -shift)[..., None, None])
-                    exponents[k] = exponents[k] + shift
-        return parts
+    def __init__(
+        self, values: list[Factored], rng: np.random.Generator | None, period: int
+    ) -> None:
+        self._values, self._rng, self._period, self._steps = values, rng, period, 0
+        self._pool: Array = None
+        self._used = 0
+        self.exponents = [value.exponent for value in values]
+        self.may_have_left_range = False
 
-    columns = reference.sweep(others, reduce)
-    backend = backends.get(columns[0])
-    return backend.to_numpy(backend.xp.stack(columns))[..., 0], exponents
+    def contracted(self) -> HostArray:
+        """Return a short column for each value."""
+        columns = self._values[0].sweep(self._values[1:], self._reduce)
+        backend = backends.get(columns[0])
+        read = backend.to_numpy(backend.xp.stack(columns))[..., 0]
+        self._note_range(np.abs(read).max(axis=-1))
+        return np.asarray(read)
 
+    def _reduce(self, matrices: list[Array]) -> list[Array]:
+        """Reduce the rows: by a sketch, or with no generator by QR."""
+        *stack, rows, _ = matrices[0].shape
+        widths = [matrix.shape[-1] for matrix in matrices]
+        columns = sum(widths)
+        if rows > _SKETCH_ROWS and math.prod(stack) * rows * columns > _FEW_ENTRIES:
+            if self._rng and (columns > _SKETCH_ROWS or stack):
+                sketch = self._sketch(matrices[0], rows, self._rng)
+                matrices = [sketch @ matrix for matrix in matrices]
+            elif rows > columns:
+                backend = backends.get(matrices[0])
+                joined = backend.triangle(backend.xp.concat(matrices, axis=-1))
+                matrices = [joined[..., a:b] for a, b in pairwise([0, *accumulate(widths)])]
+        self._steps += 1
+        return matrices if self._steps % self._period else self._rescaled(matrices)
 
-def _fewer_rows(matrices: list[Array], rng: np.random.Generator | None) -> Array:
-    """Put matrices side by side, and reduce their rows: by a sketch, or with no ``rng`` by QR."""
-    backend, xp = backends.get(matrices[0]), namespace(matrices[0])
-    rows, columns = matrices[0].shape[-2], sum(matrix.shape[-1] for matrix in matrices)
-    is_large = rows > _SKETCH_ROWS and sum(map(size, matrices)) > _FEW_ENTRIES
-    if is_large and rng and (columns > _SKETCH_ROWS or matrices[0].ndim > 2):
-        sketch = _drawn(matrices[0], (_SKETCH_ROWS, rows), _BYTE_VALUES, rng)
-        return xp.concat([sketch @ matrix for matrix in matrices], axis=-1)
-    joined = xp.concat(matrices, axis=-1)
-    return backend.triangle(joined) if is_large and rows > columns else joined
+    def _sketch(self, model: Array, rows: int, rng: np.random.Generator) -> Array:
+        count = _SKETCH_ROWS * rows
+        if self._pool is None or self._used + count > self._pool.shape[0]:
+            draws = max(count, min(_DRAWS, count * len(self._values[0].arrays)))
+            self._pool, self._used = _drawn(model, draws, 0.0, 1.0, rng), 0
+        self._used += count
+        return namespace(model).reshape(self._pool[self._used - count : self._used], (-1, rows))
+
+    def _rescaled(self, matrices: list[Array]) -> list[Array]:
+        xp = namespace(matrices[0])
+        peaks = to_host(xp.stack([xp.max(xp.abs(matrix), axis=(-2, -1)) for matrix in matrices]))
+        self._note_range(peaks)
+        for k, shift in enumerate(np.frexp(peaks)[1]):
+            if np.abs(shift).max() > _DRIFT_BITS:
+                factor = like(matrices[k], np.ldexp(1.0, -shift)[..., None, None])
+                matrices[k], self.exponents[k] = matrices[k] * factor, self.exponents[k] + shift
+        return matrices
+
+    def _note_range(self, peaks: HostArray) -> None:
+        is_plain = np.all(np.abs(np.log2(peaks)) < _PLAIN_BITS)
+        self.may_have_left_range |= self._period > 1 and not is_plain
 
 
 def _residues(array: Array) -> HostArray:

@@ -23,10 +23,13 @@ from trring_backends import Array, Backend
 
 # A sum of this many equal terms is off by about ten roundings.
 _SHORT_SUM = 256
-# Beyond so many rows, a panel no longer fits in the cache, and BLAS is the faster.
-_GRAM_TWIN_ROWS, _PROJECTION_TWIN_ROWS = 1024, 4096
-# A smaller product takes BLAS less time than a twin needs to start.
-_PROJECTION_TWIN_ENTRIES = 2**12
+# Beyond so many rows, a panel no longer fits in the cache.
+_PANEL_ROWS = 4096
+# The twins take the products of so many multiplications. BLAS does fewer without waking its
+# threads, and on more it gains more time than their spinning costs the next twin.
+_FEWEST_PRODUCTS, _MOST_PRODUCTS = 2**17, 2**31
+# With a side this short, BLAS gains nothing at any size.
+_THIN = 64
 
 
 def column_spans(matrix: Array) -> Iterator[slice]:
@@ -41,7 +44,7 @@ def _block_width(matrix: Array) -> int:
 
 
 def _is_skinny(matrix: Array, widened: bool) -> bool:
-    return bool(matrix.shape[0] <= _GRAM_TWIN_ROWS)
+    return bool(matrix.shape[0] <= 4 * _THIN or matrix.shape[0] * matrix.size <= _MOST_PRODUCTS)
 
 
 @compiled(_is_skinny)
@@ -70,13 +73,27 @@ def _gram(backend: Backend, block: Array) -> Array:
     return block @ adjoint(block)
 
 
-def _is_projected_in_panels(basis: Array, matrix: Array) -> bool:
-    is_alike = basis.shape[:-1] == matrix.shape[:-1] and basis.dtype == matrix.dtype
-    is_suited = matrix.size > _PROJECTION_TWIN_ENTRIES and matrix.shape[-2] <= _PROJECTION_TWIN_ROWS
-    return bool(is_alike and is_suited and matrix.ndim <= 3)
+def _suits_panels(left: Array, right: Array) -> bool:
+    if (products := left.size * right.shape[-1]) <= _FEWEST_PRODUCTS:
+        return False
+    is_alike = left.shape[:-2] == right.shape[:-2] and left.ndim == right.ndim in (2, 3)
+    is_large = products > _MOST_PRODUCTS and left.ndim == 2 and min(left.shape) > _THIN
+    fits = left.dtype == right.dtype and right.shape[-2] <= _PANEL_ROWS
+    return bool(is_alike and fits and not is_large)
 
 
-@compiled(_is_projected_in_panels)
+def _is_tall(matrix: Array) -> bool:
+    """Tell whether the sums are so long and few that threads had better share out their terms."""
+    return bool(matrix.shape[-2] > max(4 * _SHORT_SUM, matrix.shape[-1]))
+
+
+@compiled(_suits_panels)
+def product(left: Array, right: Array) -> Array:
+    """Return ``left @ right``, on the threads of the other twins."""
+    return left @ right
+
+
+@compiled(lambda basis, matrix: _suits_panels(basis, matrix) and not _is_tall(matrix))
 @fused
 def project(backend: Backend, basis: Array, matrix: Array) -> Array:
     """Return ``basisᴴ @ matrix``, accurately however many rows the two have."""
@@ -89,7 +106,7 @@ def project(backend: Backend, basis: Array, matrix: Array) -> Array:
     left, right = (
         xp.reshape(a[..., :whole, :], (*stack, -1, step, a.shape[-1])) for a in (basis, matrix)
     )
-    total, parts = adjoint(basis[..., whole:, :]) @ matrix[..., whole:, :], adjoint(left) @ right
+    total, parts = project(basis[..., whole:, :], matrix[..., whole:, :]), project(left, right)
     while (count := parts.shape[-3]) > 1:
         half = count // 2
         total = total + parts[..., -1, :, :] if count % 2 else total
@@ -97,7 +114,7 @@ def project(backend: Backend, basis: Array, matrix: Array) -> Array:
     return total + parts[..., 0, :, :]
 
 
-@compiled(_is_projected_in_panels)
+@compiled(_suits_panels)
 def project_and_measure(basis: Array, matrix: Array) -> tuple[Array, float]:
     """`project` a matrix, and return the squared norm of the residual too.
 

@@ -5,7 +5,19 @@ import math
 import numpy as np
 
 import trring_backends as backends
-from trring._kernels.arrays import adjoint, fused, like, spans, take, to_host
+from trring._kernels.arrays import (
+    adjoint,
+    fused,
+    like,
+    namespace,
+    smallest_rank,
+    spans,
+    tails,
+    take,
+    to_host,
+)
+from trring._kernels.factorizations import singular_pairs, triangle
+from trring._kernels.products import product, project
 from trring._linalg.spectrum import exact_spectrum
 from trring_backends import Array, Backend
 
@@ -41,10 +53,11 @@ def sketched_frame(
     width, wanted = 0, min(_FIRST_SKETCH, max_width)
     while width + _WINDOW < wanted:
         sketches.append(_random_combinations(matrix, wanted - width, rng))
-        frame, gains = _orthogonalize(sketches)
+        sketch = namespace(matrix).concat(sketches, axis=1)
+        gains = _gains(triangle(namespace(sketch).matrix_transpose(sketch)))
         missed = np.convolve(to_host(gains) ** 2, np.full(_WINDOW, 1 / _WINDOW), mode="valid")
         if missed[-1] <= goal:
-            return frame[:, : int(np.argmax(missed <= goal)) + _WINDOW]
+            return _range(sketch, goal)
         width = wanted
 
         # Extrapolate the decay over the later half of the sketch.
@@ -52,7 +65,7 @@ def sketched_frame(
         decay = math.log(max(missed[half - 1] / missed[-1], 1.001)) / max(half, 1)
         forecast = width + math.log(missed[-1] / goal) / decay
         if forecast > 2 * max_width and missed[-1] < allowed:
-            return _sharpen(matrix, frame)
+            return _sharpen(matrix, sketch)
         if forecast > 2 * max_width and width >= _CHEAP_SKETCH * rows:
             break
         wanted = int(min(1.15 * forecast + 2 * _WINDOW, 3 * width, max_width))
@@ -71,25 +84,28 @@ def sketched_floor(matrix: Array, rank: int, seed: int) -> float:
 
 
 def _random_combinations(matrix: Array, count: int, rng: np.random.Generator) -> Array:
-    step = max(backends.get(matrix).block_size(matrix) // count, 1)
+    step = max(backends.get(matrix).block_size(matrix) // max(count, 128), 1)
     total = 0
     for span in spans(matrix.shape[1], step):
         # Uniform bytes are far cheaper to draw than Gaussians, and mix as well.
         draws = np.frombuffer(rng.bytes((span.stop - span.start) * count), dtype=np.int8)
-        total = total + matrix[:, span] @ like(matrix, draws.reshape(-1, count))
+        total = total + product(matrix[:, span], like(matrix, draws.reshape(-1, count)))
     deviation_of_a_byte = 256 / math.sqrt(12)
     return total / deviation_of_a_byte
 
 
-@fused
-def _sharpen(backend: Backend, matrix: Array, frame: Array) -> Array:
-    """Take one step of subspace iteration, which removes most of the noise from a frame."""
-    rows = backend.qr(adjoint(adjoint(frame) @ matrix))[0]
-    return backend.qr(matrix @ rows)[0]
+def _range(sketch: Array, goal: float) -> Array:
+    """Return the leading vectors of a sketch, short of those that add less than ``goal``."""
+    leading, values = singular_pairs(sketch)
+    return leading(int(smallest_rank(tails(values**2), goal * sketch.shape[1])))
+
+
+def _sharpen(matrix: Array, sketch: Array) -> Array:
+    """Take one step of subspace iteration, which removes most of the noise from a sketch."""
+    rows = _range(adjoint(project(_range(sketch, 0.0), matrix)), 0.0)
+    return _range(product(matrix, rows), 0.0)
 
 
 @fused
-def _orthogonalize(backend: Backend, sketches: list[Array]) -> tuple[Array, Array]:
-    xp = backend.xp
-    frame, triangle = backend.qr(xp.concat(sketches, axis=1))
-    return frame, xp.abs(xp.linalg.diagonal(triangle))
+def _gains(backend: Backend, triangle: Array) -> Array:
+    return backend.xp.abs(backend.xp.linalg.diagonal(triangle))

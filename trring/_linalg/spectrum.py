@@ -20,6 +20,7 @@ from trring._kernels.arrays import (
     size,
     tails,
 )
+from trring._kernels.dispatch import beside_twins
 from trring._kernels.factorizations import (
     Leading,
     eigenpairs,
@@ -29,7 +30,14 @@ from trring._kernels.factorizations import (
     triangle,
 )
 from trring._kernels.inputs import in_double, in_dtype_of
-from trring._kernels.products import column_spans, gram, gram_noise, project, project_and_measure
+from trring._kernels.products import (
+    column_spans,
+    gram,
+    gram_noise,
+    product,
+    project,
+    project_and_measure,
+)
 from trring_backends import Array, Backend
 
 # Past this size, Householder QR is several times slower than a Gram matrix.
@@ -104,7 +112,7 @@ def framed_spectrum(matrix: Array, frame: Array) -> Spectrum:
         else:
             inner = _graded_spectrum(gram(coordinates, False), gram_noise(coordinates))
     upper = inner.squared_errors + missed
-    return Spectrum(lambda rank: frame @ inner.vectors(rank), upper, inner.floors, reduced)
+    return Spectrum(lambda rank: product(frame, inner.vectors(rank)), upper, inner.floors, reduced)
 
 
 def _graded_spectrum(products: Array, noise: float) -> Spectrum:
@@ -129,8 +137,10 @@ def orthonormalize(columns: Array) -> Array:
     if size(columns) > _HOUSEHOLDER_ENTRIES:
         products = project(columns, columns)
         # Cholesky QR is orthonormal to eps times the condition number of the cosines.
-        if float(_skewness(products)) < 0.5:
-            return columns @ _inverse_triangle(products)
+        with beside_twins(products):
+            inverse = _inverse_triangle(products) if float(_skewness(products)) < 0.5 else None
+        if inverse is not None:
+            return product(columns, inverse)
         # In single precision, the roundings of Householder's long sums pile up on smooth columns.
         if backend.has_float64(backend.device(columns)):
             return in_dtype_of(columns, backend.qr(in_double(columns, detach=False))[0])

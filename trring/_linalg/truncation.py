@@ -25,7 +25,7 @@ from trring._kernels.arrays import (
 )
 from trring._kernels.factorizations import has_fast_triangle
 from trring._kernels.inputs import in_double, in_dtype_of
-from trring._kernels.products import gram_noise, project
+from trring._kernels.products import gram_noise, product, project
 from trring._linalg.sketches import sampled_columns, sketched_frame
 from trring._linalg.spectrum import (
     Spectrum,
@@ -81,7 +81,8 @@ class Limit:
         A cap, which wins over ``allowed``.
     seed : int
     any_basis : bool
-        Whether the identity will do when nothing can be dropped. Lower ranks are then not on offer.
+        Whether any basis of the right span will do, such as the identity when nothing can be
+        dropped. Lower ranks may then not be on offer, and the rest may be the matrix itself.
     exact : bool
         Whether to take the exact path, because a result has failed its check.
     """
@@ -177,6 +178,7 @@ class Certified:
 
     def __init__(self, matrix: Array, limit: Limit, gives_up_at_cap: bool) -> None:
         (rows, columns), self._matrix = matrix.shape, matrix
+        self._any_basis = limit.any_basis
         self._is_transposed = rows > columns and rows * columns > _SMALL_TALL_ENTRIES
         if self._is_transposed:
             spectra = _spectra(adjoint(matrix), replace(limit, any_basis=False), gives_up_at_cap)
@@ -197,14 +199,21 @@ class Certified:
         if self._spectrum.leading is None:
             return eye(self._matrix, rank)
         vectors = self._spectrum.vectors(rank)
-        return orthonormalize(self._matrix @ vectors) if self._is_transposed else vectors
+        return orthonormalize(product(self._matrix, vectors)) if self._is_transposed else vectors
 
     def split(self, rank: int) -> tuple[Array, Array]:
-        basis = self.basis(rank)
-        if self._spectrum.reduced and not self._is_transposed:
-            frame, coordinates = self._spectrum.reduced
-            return basis, project(project(frame, basis), coordinates)
-        return basis, project(basis, self._matrix) if self._spectrum.leading else self._matrix
+        if self._spectrum.leading is None or (self._any_basis and rank == self._matrix.shape[0]):
+            return eye(self._matrix, rank), self._matrix
+        if self._is_transposed:
+            right = self._spectrum.vectors(rank)
+            basis = orthonormalize(columns := product(self._matrix, right))
+            return basis, product(project(basis, columns), adjoint(right))
+        if self._spectrum.reduced is None:
+            return (basis := self.basis(rank)), project(basis, self._matrix)
+        frame, coordinates = self._spectrum.reduced
+        if self._any_basis and rank == frame.shape[1]:
+            return frame, coordinates
+        return (basis := self.basis(rank)), project(project(frame, basis), coordinates)
 
 
 def _spectra(matrix: Array, limit: Limit, gives_up_at_cap: bool) -> Iterator[Spectrum]:

@@ -9,12 +9,7 @@ from trring._cores import arithmetic, contraction, edges, evaluation, rounding
 from trring._cores.factored import Goal, RingCores, checked_ring
 from trring._cores.norm import relative_distance
 from trring._fitting.optimize_rounding import refit
-from trring._kernels.arguments import (
-    as_choice,
-    as_integer,
-    as_positive,
-    as_rtol,
-)
+from trring._kernels.arguments import as_choice, as_integer, as_positive, as_rtol
 from trring._kernels.arrays import rotated, size
 from trring._kernels.compressed import abridged
 from trring._kernels.container import adopt, listed, scoped

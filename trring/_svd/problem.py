@@ -5,13 +5,13 @@ from collections.abc import Callable
 from dataclasses import dataclass, field, replace
 from functools import partial
 
-import trring_backends as backends
 from trring._cores.contraction import ranks_of, storage_of
-from trring._cores.distance import probed_error
+from trring._cores.distance import Probes, probe
 from trring._cores.evaluation import ring_tile
 from trring._kernels.arrays import detached, size
+from trring._kernels.dispatch import has_twins
 from trring._kernels.effort import Deadline
-from trring._kernels.scaling import normalize
+from trring._kernels.scaling import is_moderate, normalize
 from trring._kernels.tiles import dense_error
 from trring._kernels.tolerance import allowed_fraction
 from trring._linalg.truncation import Limit, Truncation, Uncut, analyse, work_of
@@ -65,6 +65,8 @@ class Problem:
         When a search has to stop.
     exact : bool
         Whether to truncate on the exact path, because a result has failed its check.
+    early_probes : Probes, optional
+        For the check, if they were taken along with the norm.
     """
 
     x: Array
@@ -75,6 +77,7 @@ class Problem:
     lengths: tuple[int, ...] | None = None
     deadline: Deadline = field(default_factory=Deadline)
     exact: bool = False
+    early_probes: Probes | None = field(default=None, kw_only=True)
 
     @property
     def shape(self) -> tuple[int, ...]:
@@ -143,9 +146,9 @@ class Problem:
 
     def estimate(self, candidate: Candidate) -> float | None:
         """Estimate a candidate's relative error by probes, unless measuring is as cheap."""
-        x = backends.get(self.x).detach(self.x)
-        error = probed_error(detached(candidate.cores), x, self.seed)
-        return None if error is None else self.relative(error**2)
+        early = self.early_probes
+        probes = early if early and early.array is self.x else probe(self.x, self.seed)
+        return probes and self.relative(probes.error(detached(candidate.cores)) ** 2)
 
 
 def scaled_problem(
@@ -156,6 +159,11 @@ def scaled_problem(
     deadline: Deadline | None = None,
 ) -> tuple[Problem, int]:
     """Return the problem for ``x / 2**exponent``, and the exponent. Refuse non-finite entries."""
-    x, norm_squared, exponent = normalize(x)
+    probes = probe(x, seed) if has_twins(x) else None
+    if probes and is_moderate(probes.norm_squared, x):
+        norm_squared, exponent = probes.norm_squared, 0
+    else:
+        (x, norm_squared, exponent), probes = normalize(x), None
     allowed = allowed_fraction(rtol, x, x.ndim - 1) * norm_squared
-    return Problem(x, norm_squared, allowed, max_rank, seed, None, deadline or Deadline()), exponent
+    limits = allowed, max_rank, seed, None, deadline or Deadline()
+    return Problem(x, norm_squared, *limits, early_probes=probes), exponent

@@ -9,15 +9,7 @@ from typing import Any, Self, cast
 import torch
 from torch import Tensor, nn
 
-from trring.nn._arcs import (
-    COPY_COST,
-    Arc,
-    column_factor,
-    cropped,
-    merge,
-    planned,
-    row_factor,
-)
+from trring.nn._arcs import COPY_COST, Arc, column_factor, cropped, merge, planned, row_factor
 from trring.nn._layer import RingLayer, obstacle_to_replacing
 from trring.nn._modes import ModesLike
 
