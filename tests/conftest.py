@@ -3,7 +3,8 @@
 import pytest
 from hypothesis import HealthCheck, settings
 
-from support import Place
+from support import Place, kernels_at
+from trring_backends import _native
 
 settings.register_profile(
     "quick",
@@ -72,3 +73,16 @@ def on(request):
 def dtype(request):
     """One dtype of each precision and each kind."""
     return request.param
+
+
+@pytest.fixture(params=_native.usable_levels())
+def twins(request):
+    """The compiled kernels, for each instruction set that this processor has."""
+    return _native.build_for(request.param)
+
+
+@pytest.fixture
+def portable():
+    """Leave the compiled kernels out."""
+    with kernels_at("0"):
+        yield

@@ -43,9 +43,10 @@ THRESHOLDS = {
     "_SAMPLED_ENTRIES": 8,
     "_FEW_ARRAYS": 3,
     "_FEWEST_ROWS": 4,
-    "_FIRST_WIDTH": 2,
-    "_WIDEST": 1,
-    "_SPARE": 2,
+    "_DRAWS": 50,
+    "_FEWEST_PRODUCTS": 0,
+    "_CACHED_ENTRIES": 0,
+    "_LANE_ROWS": 9,
     "_SHRINK_ENTRIES": 8,
     "_SHORT_AXIS": 1,
     "_PROBED_SLICES": 3,
@@ -60,7 +61,6 @@ THRESHOLDS = {
     "_LONG_AXIS": 2,
     "_SMALL_EIGENPROBLEM": 6,
     "_DENSE_ROWS": 0,
-    "_FEWEST_MATRICES": 1,
     "TILE_ENTRIES": 200,
 }
 #: The documented refusals, by words of their messages.

@@ -1,13 +1,17 @@
 """Reference computations in plain NumPy, and the bridge to the backend under test."""
 
+import contextlib
 import functools
+import os
 from dataclasses import dataclass
+from unittest import mock
 
 import numpy as np
 import pytest
 from hypothesis import strategies as st
 
 import trring as tr
+import trring_backends
 
 DTYPES = ["float32", "float64", "complex64", "complex128"]
 
@@ -61,6 +65,17 @@ class Place:
             and host(array).dtype == dtype
             for array in getattr(value, "cores", [value])
         )
+
+
+@contextlib.contextmanager
+def kernels_at(level):
+    """Act as if the process had started with this value of TRRING_NATIVE."""
+    try:
+        with mock.patch.dict(os.environ, TRRING_NATIVE=level):
+            trring_backends.compiled_kernels.cache_clear()
+            yield
+    finally:
+        trring_backends.compiled_kernels.cache_clear()
 
 
 def host(array):

@@ -53,7 +53,7 @@ def test_einsum(on, subscripts):
 
 
 @pytest.mark.parametrize("raises", [True, False])
-def test_a_failed_svd_falls_back_to_another_driver(on, monkeypatch, raises):
+def test_a_failed_svd_falls_back_to_another_driver(on, portable, monkeypatch, raises):
     failures, driver = [], on.backend.svd_drivers(on.array(X))[0]
 
     def failing(matrix):

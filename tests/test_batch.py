@@ -2,7 +2,6 @@
 
 import pickle
 from collections import Counter
-from unittest import mock
 
 import numpy as np
 import pytest
@@ -12,8 +11,7 @@ from hypothesis import strategies as st
 
 import trring as tr
 from support import decaying, dense, dtypes, eager, error, gaussian, host, rounding, seeds, shapes
-from trring._batch import cuts, stream
-from trring._linalg import stacked_iteration
+from trring._batch import stream
 
 SHAPE = (6, 5, 4, 5)
 
@@ -161,8 +159,28 @@ def test_a_non_finite_item_is_named_before_any_work(on, monkeypatch, bad):
         tr.decompose_batch(on.array(xs), ranks=2, max_memory=2000)
 
 
+@pytest.mark.parametrize("options", [{"ranks": 2}, {"rtol": 0.1}])
+@pytest.mark.parametrize("item", [0, 33], ids=["in the sample", "outside it"])
+def test_a_non_finite_item_of_a_single_chunk_is_named(on, options, item):
+    xs = gaussian((40, 6, 7))
+    xs[item, 1, 1] = np.nan
+    with pytest.raises(ValueError, match=f"Item {item} "):
+        tr.decompose_batch(on.array(xs), **options)
+
+
+@eager
+@pytest.mark.parametrize("shape", [(128, 130), (129, 130), (8, 4096), (8, 4097)])
+def test_either_side_of_the_sizes_that_twins_serve(on, dtype, shape):
+    xs = np.stack([decaying(shape, dtype, seed) for seed in range(3)])
+    left = np.cumsum(np.linalg.svdvals(xs * np.float64(1))[:, ::-1] ** 2, axis=1)
+    batch = tr.decompose_batch(on.array(xs), rtol=0.05, shift=0, r0=1)
+    assert batch.ranks[:, 1].tolist() == np.sum(left > 0.05**2 * left[:, -1:], axis=1).tolist()
+    errors = host(tr.decompose_batch(on.array(xs), ranks=(1, 3)).errors)
+    np.testing.assert_allclose(errors**2, left[:, -4] / left[:, -1], rtol=1e-3)
+
+
 @pytest.mark.parametrize("options", [{"rtol": 0.05}, {"ranks": (1, 3, 3, 3)}])
-def test_a_failed_factorisation_is_repeated(monkeypatch, options):
+def test_a_failed_factorisation_is_repeated(portable, monkeypatch, options):
     failures = [np.nan]
 
     def eigh(stack):
@@ -192,7 +210,7 @@ def test_bad_arguments(xs, options, message):
         tr.decompose_batch(xs, **options)
 
 
-def test_a_large_stack_is_shared_among_the_threads_that_blas_may_use():
+def test_a_large_stack_is_shared_among_the_threads_that_blas_may_use(portable):
     xs = np.tile(mixed("float32", (16, 16, 16), count=3), (200, 1, 1, 1))
     with threadpoolctl.threadpool_limits(2):
         batch = tr.decompose_batch(xs, rtol=0.05, shift=0, r0=1)
@@ -229,7 +247,7 @@ def traffic(on, monkeypatch, shape, count, **options):
 
 @pytest.mark.only("strict", "torch")
 @pytest.mark.parametrize("options", [{"rtol": 0.1}, {"rtol": 1e-12}, {"ranks": 2}])
-def test_traffic_does_not_grow_with_the_batch(on, monkeypatch, options):
+def test_traffic_does_not_grow_with_the_batch(on, portable, monkeypatch, options):
     few, many = (traffic(on, monkeypatch, (4, 3, 4), count, **options) for count in (8, 200))
     assert few == many
     assert few["stacked_eigh"] > 0 == few["svd"]
@@ -237,13 +255,13 @@ def test_traffic_does_not_grow_with_the_batch(on, monkeypatch, options):
 
 @pytest.mark.only("strict", "torch")
 @pytest.mark.parametrize(("options", "reads"), [({"rtol": 0.1}, 1), ({"ranks": 2}, 0)])
-def test_host_reads_for_each_bond(on, monkeypatch, options, reads):
+def test_host_reads_for_each_bond(on, portable, monkeypatch, options, reads):
     short, long = (traffic(on, monkeypatch, (3,) * d, 4, shift=0, r0=1, **options) for d in (3, 6))
     assert long["to_numpy"] - short["to_numpy"] == 3 * reads
 
 
 def gapped(count, dtype):
-    """Matrices of rank 2 with noise. Some are zero, exact, flat, or lead a start astray."""
+    """Matrices of rank 2 with noise. Some are zero, exact, flat or steep."""
     xs = gaussian((count, 9, 2), dtype) @ gaussian((count, 2, 7), dtype, 1)
     xs[3:] += 0.05 * gaussian(xs[3:].shape, dtype, 2)
     xs[0], xs[5], xs[6] = 0, gaussian((9, 7), dtype), np.eye(9, 7)
@@ -251,14 +269,10 @@ def gapped(count, dtype):
     return xs * np.geomspace(1e-6, 1e6, count, dtype=xs.real.dtype)[:, None, None]
 
 
-@pytest.mark.parametrize(("count", "shift"), [(255, 0), (256, 0), (256, 1)])
-def test_a_long_stack_at_fixed_ranks_is_as_good_as_its_svds(on, dtype, count, shift, monkeypatch):
-    iterate, lengths = stacked_iteration._iterate, []
-    spy = lambda stack, start: lengths.append(stack.shape[0]) or iterate(stack, start)  # noqa: E731
-    monkeypatch.setattr(stacked_iteration, "_iterate", spy)
+@pytest.mark.parametrize(("count", "shift"), [(11, 0), (256, 0), (256, 1)])
+def test_a_long_stack_at_fixed_ranks_is_as_good_as_its_svds(on, dtype, count, shift):
     xs = gapped(count, dtype)
     batch = tr.decompose_batch(on.array(xs), ranks=np.roll((1, 2), shift), shift=shift)
-    assert (count in lengths) == (count >= 256)
     values = np.linalg.svdvals(xs * np.float64(1))
     norms = np.maximum(np.linalg.norm(values, axis=1), 1e-300)
     best = np.linalg.norm(values[:, 2:], axis=1) / norms
@@ -267,14 +281,12 @@ def test_a_long_stack_at_fixed_ranks_is_as_good_as_its_svds(on, dtype, count, sh
     np.testing.assert_allclose(host(batch.errors), reached, rtol=5e-3, atol=rounding(dtype))
 
 
-@pytest.mark.parametrize(("count", "shift"), [(255, 0), (256, 0), (256, 1)])
-def test_a_long_stack_to_a_tolerance_has_its_svds_ranks(on, dtype, count, shift, monkeypatch):
-    monkeypatch.setattr(cuts, "StackedSpectrum", spy := mock.Mock(wraps=cuts.StackedSpectrum))
+@pytest.mark.parametrize(("count", "shift"), [(11, 0), (256, 0), (256, 1)])
+def test_a_long_stack_to_a_tolerance_has_its_svds_ranks(on, dtype, count, shift):
     xs = gapped(count, dtype)
     # A clear gap after two values, where one would do or two would not.
     xs[9], xs[10] = np.eye(9, 7) * [1, 0.09, 0.02, 0, 0, 0, 0], np.diag([1, 1] + [0.08] * 7)[:, :7]
     batch = tr.decompose_batch(on.array(xs), rtol=0.1, shift=shift, r0=1)
-    assert (spy.call_args.args[0].shape[0] < count / 4) == (count >= 256)
     squares = np.linalg.svdvals(xs * np.float64(1)) ** 2
     left = np.cumsum(squares[:, ::-1], axis=1)
     needed = np.maximum(np.sum(left > 0.1**2 * left[:, -1:], axis=1), 1)
@@ -286,7 +298,7 @@ def test_a_long_stack_to_a_tolerance_has_its_svds_ranks(on, dtype, count, shift,
 
 @pytest.mark.only("numpy", "torch")
 @pytest.mark.parametrize("options", [{"rtol": 1e-3}, {"rtol": None}, {"ranks": (2, 3, 4, 3)}])
-def test_a_device_with_no_stacked_qr(on, dtype, options, monkeypatch):
+def test_a_device_with_no_stacked_qr(on, portable, dtype, options, monkeypatch):
     xs = on.array(mixed(dtype))
     expected = tr.decompose_batch(xs, shift=0, **options)
     monkeypatch.setattr(on.backend, "has_stacked_qr", lambda stack: False)

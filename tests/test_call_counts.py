@@ -27,7 +27,7 @@ FITS = {
 
 @pytest.mark.only("torch")
 @pytest.mark.parametrize("name", CALLS | FITS)
-def test_array_calls_and_host_reads(name):
+def test_array_calls_and_host_reads(name, portable):
     import torch
 
     # The limits are for a CPU, even where a GPU is under test.

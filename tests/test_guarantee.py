@@ -11,10 +11,11 @@ from rings import fading, matrix_of, pair, random_operator
 from stress_calls import Sliced
 from stress_inputs import expanded
 from support import decaying, dense, eager, gaussian, host, rounding, skewed
+from trring._batch import cuts
 from trring._cores.factored import RingCores
 from trring._kernels import guarantee
 from trring._kernels.tolerance import Tolerance
-from trring._linalg import spectrum, stacked, truncation
+from trring._linalg import spectrum, truncation
 
 RTOL = 1e-3
 STAR = [(0, 4), (1, 4), (2, 4), (3, 4)]
@@ -26,7 +27,7 @@ def lying_kernel(request, monkeypatch):
     """Make every fast truncation wrong, and count the lies."""
     lies = []
     start, basis = truncation.Certified.__init__, truncation.Certified.basis
-    analyse = stacked._analyse
+    cut = cuts.cut_within
 
     def understated(self, matrix, limit, *arguments):
         start(self, matrix, limit, *arguments)
@@ -38,12 +39,12 @@ def lying_kernel(request, monkeypatch):
         lies.append(True)
         return 0.9 * basis(self, rank)
 
-    def stack_understated(stack, method):
-        columns, energies = analyse(stack, method)
-        lies.append(True)
-        return columns, energies * np.append(1, np.full(energies.shape[-1] - 1, 1e-8))
+    def stack_understated(stack, limits, multiple, method):
+        lies.append(factor := 1 if method == "svd" else 1e8)
+        basis, ranks, dropped = cut(stack, limits * [[factor], [1], [1]], multiple, method)
+        return basis, ranks, dropped / factor
 
-    monkeypatch.setattr(stacked, "_analyse", stack_understated)
+    monkeypatch.setattr(cuts, "cut_within", stack_understated)
     if request.param == "understates its errors":
         monkeypatch.setattr(truncation.Certified, "__init__", understated)
     else:
@@ -120,7 +121,7 @@ def test_nor_from_other_formats(on, lying_kernel):
     assert any(lying_kernel)
 
 
-def test_if_the_exact_path_is_wrong_too_the_warning_does_not_blame_the_ranks(monkeypatch):
+def test_if_the_exact_path_is_wrong_too_the_warning_does_not_blame_the_ranks(portable, monkeypatch):
     svd = tr.backends.get("numpy").svd
     monkeypatch.setattr(tr.backends.get("numpy"), "svd", lambda a: (0.9 * svd(a)[0], *svd(a)[1:]))
     with pytest.warns(tr.ToleranceWarning, match="even on the exact path"):
@@ -237,7 +238,7 @@ def test_the_noise_covers_the_rounding_of_partial_products():
         assert error(ring.full(), expanded(ring).astype(float)) < 4 * noise
 
 
-@pytest.mark.parametrize("ndim", [32, 33], ids=["short", "long"])
+@pytest.mark.parametrize("ndim", [7, 31, 32, 33])
 @pytest.mark.parametrize("bits", [(0, 0), (30, 30), (-40, -40), (-66, 66), (70, -70)])
 @eager
 def test_the_check_holds_wherever_the_partial_products_go(on, ndim, bits):

@@ -64,11 +64,11 @@ def test_max_rank_wins_and_warns_only_against_an_rtol(name):
 
 @pytest.mark.parametrize("name", sorted(CALLS.keys() - {"batch"}))
 def test_the_seed_reaches_the_truncations(name, monkeypatch):
-    seeds, spectra = set(), truncation._spectra
+    seeds, certified = set(), truncation.Certified
     monkeypatch.setattr(
         truncation,
-        "_spectra",
-        lambda matrix, limit, *rest: seeds.add(limit.seed) or spectra(matrix, limit, *rest),
+        "Certified",
+        lambda matrix, limit, *rest: seeds.add(limit.seed) or certified(matrix, limit, *rest),
     )
     call(name, rtol=0.2, seed=7)
     assert seeds == {7}

@@ -1,7 +1,6 @@
 """Rounding stays within its bound, and finds the ranks that it should."""
 
 import math
-from unittest import mock
 
 import numpy as np
 import pytest
@@ -119,9 +118,9 @@ def test_large_rings_are_rounded_on_their_device(on, rtol, monkeypatch):
 
 @pytest.fixture
 def exact_sweeps(monkeypatch):
-    """The matrices that go through QR on the exact path."""
-    calls, factor = [], implementation.exact_factor
-    monkeypatch.setattr(implementation, "exact_factor", lambda b: calls.append(b) or factor(b))
+    """The matrices of the sweeps that no Gram matrix has served."""
+    calls, factor = [], implementation.fast_factor
+    monkeypatch.setattr(implementation, "fast_factor", lambda b: calls.append(b) or factor(b))
     return calls
 
 
@@ -190,24 +189,15 @@ def test_scale_changes_nothing(on, dtype, scale):
 
 @uncompiled
 @pytest.mark.parametrize(
-    ("dtype", "bits", "is_plain"),
-    [
-        ("float64", 110, True),
-        ("float64", 140, False),
-        ("float64", 900, False),
-        ("float32", 10, True),
-        ("float32", 20, False),
-        ("float32", 100, False),
-    ],
+    ("dtype", "bits"),
+    [*(("float64", n) for n in (110, 140, 900)), *(("float32", n) for n in (10, 20, 100))],
 )
-def test_a_train_whose_terms_keep_their_scale_apart(on, dtype, bits, is_plain, monkeypatch):
-    monkeypatch.setattr(implementation, "balanced", spy := mock.Mock(wraps=implementation.balanced))
+def test_a_train_whose_terms_keep_their_scale_apart(on, dtype, bits):
     x, y = (cores_of(on.ring((4,) * 4, (1, 2, 2, 2), dtype, seed)) for seed in (0, 1))
     up, down = y[1] * 2.0**bits, y[2] * 2.0**-bits
     middle = [np.block([[[a, 0 * a]], [[0 * b, b]]]) for a, b in [(x[1], up), (x[2], down)]]
     total = placed(on, [np.concat([x[0], y[0]], axis=2), *middle, np.concat([x[3], y[3]])])
     assert error(total.round(0.1), dense(placed(on, x)) + dense(placed(on, y))) <= 0.1
-    assert spy.called != is_plain
 
 
 @pytest.mark.parametrize("rank", [32, 33], ids=["by walks", "in one step"])

@@ -21,13 +21,19 @@ def test_no_violation(on, name):
 @pytest.mark.parametrize(
     ("seed", "outcome"),
     [
-        pytest.param(8101793, "missed, with a warning", id="both factors cancel"),
         pytest.param(8112407, "missed, with a warning", id="a fit to noise"),
         pytest.param(8329314, "refused as documented", id="a right-hand side that cancels"),
     ],
 )
 def test_cancellation_that_hides_from_a_plain_check(on, seed, outcome):
     assert stress.run(seed, on) == (outcome, None)
+
+
+@pytest.mark.only("numpy")
+def test_a_product_whose_factors_both_cancel_warns(on):
+    """Its error is all rounding, so whether it misses depends on the kernels."""
+    outcomes = [(f"{outcome}, with a warning", None) for outcome in ("missed", "met")]
+    assert stress.run(8101793, on) in outcomes
 
 
 @pytest.mark.only("numpy")

@@ -5,19 +5,12 @@ import pytest
 from hypothesis import given
 from hypothesis import strategies as st
 
+from matrices import with_values
 from support import dtypes, eager, error, gaussian, host, seeds
 from trring._kernels.cholesky_qr import cholesky_q
-from trring._linalg import spectrum, subspace_iteration, truncation
+from trring._linalg import spectrum, truncation
 from trring._linalg.sketches import sketched_floor
 from trring._linalg.truncation import Limit, analyse
-
-
-def with_values(values, rows, columns, dtype="float64", seed=0):
-    left, right = (
-        np.linalg.qr(gaussian((n, len(values)), np.result_type(dtype, "f8"), (seed, k)))[0]
-        for k, n in enumerate((rows, columns))
-    )
-    return (left * values @ right.T).astype(dtype)
 
 
 def check(on, matrix, rtol, max_rank=None):
@@ -98,19 +91,17 @@ def test_noise_within_the_tolerance_needs_no_square_factorisation(on, monkeypatc
     ("values", "rtol", "max_rank"),
     [
         (np.arange(1, 401) ** -1.0, 0.13, None),
-        (np.r_[[1] * 45, [0.01] * 355], 0.1, None),  # More equal values than the first width.
-        (np.r_[[3] * 5, np.linspace(1, 0.9, 395)], 0.92, None),  # No gap to converge on.
+        (np.r_[[1] * 45, [0.01] * 355], 0.1, None),
+        (np.r_[[3] * 5, np.linspace(1, 0.9, 395)], 0.92, None),
         (np.linspace(1, 0.5, 400), 0, 12),
+        (np.arange(1, 401) ** -1.2, 0.035, None),
+        (np.r_[1, 0.5, 0.2], 0.05, None),
+        (0.8 ** np.arange(99), 0.03, None),
     ],
-    ids=["slow decay", "plateau", "flat", "flat and capped"],
+    ids=["slow decay", "plateau", "flat", "flat and capped", "a photograph's", "low", "steep"],
 )
-def test_spectra_that_slow_subspace_iteration(on, dtype, values, rtol, max_rank):
+def test_slowly_falling_spectra(on, dtype, values, rtol, max_rank):
     check(on, with_values(values, 400, 420, dtype), rtol, max_rank)
-
-
-def test_a_low_rank_needs_no_full_eigenproblem(on, monkeypatch):
-    monkeypatch.delattr(truncation, "gram_spectrum")
-    assert check(on, with_values(np.arange(1, 401) ** -1.0, 400, 420), 0.2) == 15
 
 
 def test_a_sketch_that_reports_success_on_the_wrong_space(on, monkeypatch):
@@ -130,12 +121,10 @@ def test_long_sums_of_equal_terms_in_single_precision(on):
 @pytest.mark.parametrize("columns", [2**16 - 1, 2**16], ids=["Gram matrix", "sample"])
 @pytest.mark.parametrize("rtol", [0.1, 1e-3])
 def test_a_long_matrix_of_low_rank(on, dtype, columns, rtol, monkeypatch):
-    widths, gram = [], truncation.blocked_gram
-    monkeypatch.setattr(
-        truncation, "blocked_gram", lambda a, **how: widths.append(a.shape[1]) or gram(a, **how)
-    )
+    shapes, gram = [], spectrum.gram
+    monkeypatch.setattr(spectrum, "gram", lambda a, how: shapes.append(a.shape) or gram(a, how))
     check(on, with_values(0.15 ** np.arange(32), 32, columns, dtype), rtol)
-    assert (columns in widths) == (columns < 2**16)
+    assert ((32, columns) in shapes) == (columns < 2**16)
 
 
 @pytest.mark.parametrize(("outlier", "rank"), [(0.1, 5), (1e-4, 2)])
@@ -166,28 +155,12 @@ def test_single_precision_with_and_without_a_double_gram_matrix(
 
 
 @eager
-@pytest.mark.parametrize("shape", [(159, 300), (160, 300), (160, 64 * 160 - 1), (160, 64 * 160)])
-def test_either_side_of_subspace_iteration(on, shape):
-    assert check(on, with_values(np.arange(1, shape[0] + 1) ** -1.0, *shape), 0.2) == 14
-
-
-@eager
 @pytest.mark.parametrize(
-    ("values", "rtol"),
-    [(np.arange(1, 401) ** -1.2, 0.035), (np.r_[1, 0.5, 0.2], 0.05), (0.8 ** np.arange(99), 0.03)],
-    ids=["a photograph's", "a rank below the frame's", "steep"],
+    ("shape", "rtol"),
+    [((768, 800), 0.05), ((769, 800), 0.05), ((512, 512), 1e-12), ((512, 513), 1e-12)],
 )
-def test_spectra_that_iteration_has_to_settle(on, dtype, values, rtol, monkeypatch):
-    monkeypatch.delattr(truncation, "gram_spectrum")
-    check(on, with_values(values, 400, 420, dtype), rtol)
-
-
-@eager
-@pytest.mark.parametrize("spoil", [lambda a: 1.001 * a, lambda a: np.nan * a], ids=["skew", "NaN"])
-def test_iteration_that_loses_orthogonality_gives_way(on, spoil, monkeypatch):
-    spoilt = lambda columns: spoil(spectrum.cholesky_orthonormal(columns))  # noqa: E731
-    monkeypatch.setattr(subspace_iteration, "cholesky_orthonormal", spoilt)
-    assert check(on, with_values(np.arange(1, 202) ** -1.0, 201, 300), 0.2) == 14
+def test_either_side_of_the_sizes_that_twins_serve(on, shape, rtol):
+    check(on, with_values(np.r_[0.99 ** np.arange(500), 1e-13], *shape), rtol)
 
 
 @eager
@@ -208,7 +181,7 @@ def test_a_sketched_floor_is_below_the_best_error(on, rank, decay, is_tall, dtyp
 
 
 @eager
-def test_a_driver_that_spoils_only_its_vectors_is_replaced(on, monkeypatch):
+def test_a_driver_that_spoils_only_its_vectors_is_replaced(on, portable, monkeypatch):
     (driver, *_), matrix = on.backend.svd_drivers(on.array([[1.0]])), np.diag([1.0, 3.0, 2.0])
 
     def failing(a):
@@ -216,7 +189,7 @@ def test_a_driver_that_spoils_only_its_vectors_is_replaced(on, monkeypatch):
         return u * np.nan, s, vh
 
     monkeypatch.setattr(on.backend, "svd_drivers", lambda a: [failing])
-    vectors = host(spectrum.exact_spectrum(on.array(matrix)).vectors)
+    vectors = host(spectrum.exact_spectrum(on.array(matrix)).vectors(3))
     np.testing.assert_allclose(abs(vectors), np.eye(3)[:, [1, 2, 0]], atol=1e-14)
 
 
@@ -241,7 +214,7 @@ def test_a_long_constant_matrix_split_beyond_its_rank(on, exact):
     assert error(host(basis).astype(float) @ host(rest), matrix) < 3e-6
 
 
-def test_the_exact_path_in_blocks(on, monkeypatch):
+def test_the_exact_path_in_blocks(on, portable, monkeypatch):
     monkeypatch.setattr(on.backend, "block_size", lambda array: 400)
     matrix = with_values(values := 10.0 ** -np.arange(10), 10, 200, "complex128")
     errors = spectrum.exact_spectrum(on.array(matrix)).squared_errors
@@ -251,7 +224,7 @@ def test_the_exact_path_in_blocks(on, monkeypatch):
 @pytest.mark.parametrize("rtol", [1e-2, 1e-12, 0])
 @pytest.mark.parametrize("shape", [(20, 5000), (5000, 20), (200, 3000)])
 @eager
-def test_no_long_matrix_reaches_an_svd(on, monkeypatch, shape, rtol):
+def test_no_long_matrix_reaches_an_svd(on, portable, monkeypatch, shape, rtol):
     seen, svd = [0], on.backend.svd
     monkeypatch.setattr(on.backend, "svd", lambda a: seen.append(max(a.shape)) or svd(a))
     matrix = on.array(with_values(0.1 ** np.arange(20), *shape))

@@ -141,6 +141,14 @@ private:
     }
   }
 
+  /// Rounding lengthens rotations more often than it shortens them, above all among equal values.
+  /// A vector meets thousands, so those that are recorded are first brought back to length 1.
+  static Rotation unbiased(Rotation turn) {
+    const R c = magnitude(turn.c), s = magnitude(turn.s), high = larger(c, s), low = c > s ? s : c;
+    const R excess = ((high - 1) * (high + 1) + low * low) / 2;
+    return {turn.c - turn.c * excess, turn.s - turn.s * excess};
+  }
+
   void tridiagonal_sweep(R start, Index first, Index last, Rotation *record) {
     const R gap = (d[last - 1] - d[last]) / 2, square = e[last - 1] * e[last - 1];
     // Wilkinson's shift. It is NaN only for a matrix that is done, and that never reads it.
@@ -149,7 +157,8 @@ private:
     for (Index i = first; i < last; ++i) {
       const auto begins = start == static_cast<Real<E>>(i);
       x = begins ? d[i] - shift : x;
-      const auto [c, s] = *record++ = annihilate(x, begins ? e[i] : bulge);
+      const auto [c, s] = annihilate(x, begins ? e[i] : bulge);
+      *record++ = unbiased({c, s});
       if (i > first) {
         e[i - 1] = begins ? R{} : x;
       }
@@ -178,7 +187,8 @@ private:
       }
       const R above = right.c * e[i] - right.s * d[i], below = right.c * d[i + 1];
       d[i] = right.c * d[i] + right.s * e[i];
-      const auto [c, s] = *record++ = annihilate(d[i], right.s * d[i + 1]);
+      const auto [c, s] = annihilate(d[i], right.s * d[i + 1]);
+      *record++ = unbiased({c, s});
       x = c * above + s * below;
       d[i + 1] = c * below - s * above;
       bulge = s * e[i + 1];

@@ -26,7 +26,7 @@ struct Leading {
 template <class Factorization>
 nb::object leading_vectors(const Factorization &factorization, Index rank) {
   using E = typename Factorization::S;
-  require(0 <= rank && rank <= std::ssize(factorization.iteration.d), "The rank is out of range.");
+  require(0 < rank && rank <= std::ssize(factorization.iteration.d), "The rank is out of range.");
   const Array out = Array::empty<E>(factorization.rows(), rank);
   const Index width = 4 * lanes<E>, tasks = ceil_divide(rank, width);
   released(tasks > 1 ? out.size() : 0, [&, view = out.view<E>()](Team &team) {
@@ -213,7 +213,7 @@ nb::object transposed(nb::handle matrix) {
 }
 
 nb::object equilibrated(nb::handle array, nb::handle factor, nb::handle exponents,
-                        bool keeps_dead_ends) {
+                        bool keeps_dead_ends, bool any_scale) {
   const Array right(factor, 2), powers(exponents, 1);
   return Array(array, 3).visit([&]<class E>(const View<E> &a) -> nb::object {
     using R = Real<E>;
@@ -221,7 +221,7 @@ nb::object equilibrated(nb::handle array, nb::handle factor, nb::handle exponent
     const View<R> p = powers.view<R>();
     require(f.rows == a.columns && p.columns == a.columns, "The factor does not fit the array.");
     auto scaling = released(0, [&](Team & /*team*/) { return Equilibration(a, f, p); });
-    if (scaling.is_ordinary()) {
+    if (any_scale && scaling.is_ordinary()) {
       return nb::make_tuple(array, nb::none(), Array::make<R>("zeros", a.items).object());
     }
     const Array scaled = Array::empty<E>(a.items, a.rows, a.columns);
@@ -312,7 +312,7 @@ void define(nb::module_ &module) {
              "matrix"_a);
   module.def("transposed", transposed, "matrix"_a);
   module.def("equilibrated", equilibrated, "array"_a, "factor"_a, "exponents"_a,
-             "keeps_dead_ends"_a);
+             "keeps_dead_ends"_a, "any_scale"_a);
   module.def("dealt_sums_and_energy", dealt_sums_and_energy, "matrix"_a, "weights"_a, "groups"_a);
   module.def("product_residuals", product_residuals, "targets"_a, "factors"_a);
 }

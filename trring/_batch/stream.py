@@ -2,6 +2,7 @@
 
 import math
 from collections.abc import Callable, Iterator
+from contextlib import suppress
 from typing import Any, TypeVar
 
 import numpy as np
@@ -41,11 +42,14 @@ class Stream:
 
     def compress(self, request: Request, progress: bool) -> tuple[RingBatch, Request]:
         """Settle the request on a sample, and compress."""
-        try:
-            return self._compressed(request, progress)
-        except NonFiniteItem:
-            bad = np.concatenate([start + bad for start, bad in self._map(_non_finite)])
-        raise non_finite_error(bad)
+        # One chunk shows a bad item at once. Several are scanned before any is worked on.
+        if self._step >= self._count or not len(self._non_finite_items()):
+            with suppress(NonFiniteItem):
+                return self._compressed(request, progress)
+        raise non_finite_error(self._non_finite_items())
+
+    def _non_finite_items(self) -> HostArray:
+        return np.concatenate([start + bad for start, bad in self._map(_non_finite)])
 
     def _compressed(self, request: Request, progress: bool) -> tuple[RingBatch, Request]:
         if request.ranks is None:

@@ -12,10 +12,10 @@ from trring._cores.balancing import level_gauge
 from trring._cores.contraction import Cores, left_unfolding
 from trring._kernels.arrays import Lazy, adjoint, eye, fused, namespace, precision
 from trring._kernels.dispatch import beside_twins
-from trring._kernels.equilibration import equilibrated
+from trring._kernels.equilibration import equilibrated, row_exponents
 from trring._kernels.factorizations import has_fast_triangle, triangle
 from trring._kernels.products import gram, gram_noise, product, project
-from trring._kernels.scaling import power_of_two
+from trring._kernels.scaling import log2_peak, power_of_two
 from trring_backends import Array, Backend
 
 #: Given a matrix ``b``, returns ``w`` with no more columns than rows, and ``w wᴴ = b bᴴ``.
@@ -105,22 +105,26 @@ def refined_gram_factor(backend: Backend, matrix: Array) -> Array:
     return frame @ gram_factor(project(frame, matrix))
 
 
-def orthogonalize(cores: Cores, factor: Factor = exact_factor, gauge: Array = None) -> Chain:
+def orthogonalize(
+    cores: Cores, factor: Factor = exact_factor, gauge: Array = None, *, any_scale: bool = False
+) -> Chain:
     """Sweep from the last core to the first, at a cost of O(n r³) for each.
 
     Each index of each bond gets an exponent of its own, since the terms of a sum may keep their
-    scale in different cores. ``gauge`` gives those of the open bond.
+    scale in different cores. ``gauge`` gives those of the open bond. The factors' rows are of order
+    1, unless ``any_scale`` that is safely in range will do for all but the first.
     """
     last = cores[-1]
     exponents = gauge = _no_exponents(last) if gauge is None else gauge
     factors, scales = [eye(last, last.shape[-1])], []
     is_tracked = any(map(backends.get(last).is_tracked, cores))
     for core in reversed(cores):
-        core, scale, exponents = equilibrated(core, factors[-1], exponents, is_tracked)
+        core, scale, exponents = equilibrated(core, factors[-1], exponents, is_tracked, any_scale)
         scales.append(scale)
         factors.append(factor(_times_factor(core, factors[-1])))
-    scale = 1 if scales[-1] is None else scales[-1]
-    factors[-1], scales[-1], exponent = _share_exponent(factors[-1], scale, exponents - gauge)
+    if scales[-1] is None:
+        factors[-1], scales[-1], exponents = _leveled(factors[-1])
+    factors[-1], scales[-1], exponent = _share_exponent(factors[-1], scales[-1], exponents - gauge)
 
     def scaled(k: int) -> Array:
         return cores[k] if scales[-1 - k] is None else cores[k] * scales[-1 - k]
@@ -128,9 +132,10 @@ def orthogonalize(cores: Cores, factor: Factor = exact_factor, gauge: Array = No
     return Chain(Lazy(len(cores), scaled), factors[::-1], exponent, gauge)
 
 
-def balanced(cores: Cores, factor: Factor = exact_factor) -> Chain:
+def balanced(cores: Cores, factor: Factor = exact_factor, *, any_scale: bool = False) -> Chain:
     """`orthogonalize`, in the `level_gauge` of the open bond."""
-    return orthogonalize(cores, factor, level_gauge(cores) if cores[0].shape[-3] > 1 else None)
+    gauge = level_gauge(cores) if cores[0].shape[-3] > 1 else None
+    return orthogonalize(cores, factor, gauge, any_scale=any_scale)
 
 
 def _no_exponents(core: Array) -> Array:
@@ -142,6 +147,13 @@ def _no_exponents(core: Array) -> Array:
 def _times_factor(backend: Backend, core: Array, factor: Array) -> Array:
     """Multiply a core by the next factor, and unfold it with its left bond as the rows."""
     return backend.xp.reshape(product(left_unfolding(core), factor), (*core.shape[:-2], -1))
+
+
+def _leveled(factor: Array) -> tuple[Array, Array, Array]:
+    """Bring each row to order 1. Return the factor, its core's scales, and the rows' exponents."""
+    exponents = row_exponents(log2_peak(factor, -1))
+    scales = power_of_two(-exponents)[:, None]
+    return factor * scales, scales[..., None], exponents
 
 
 @fused

@@ -78,7 +78,7 @@ def round_open(cores: Cores, goal: Goal, is_tracked: bool) -> Rounded:
             rounded := _by_gram_matrices(cores, goal, factor, rounding_bound * len(cores))
         ):
             return rounded
-    return Rounding(balanced(cores, fast_factor), goal).run()
+    return Rounding(balanced(cores, fast_factor, any_scale=True), goal).run()
 
 
 def _by_gram_matrices(
@@ -86,7 +86,7 @@ def _by_gram_matrices(
 ) -> Rounded | None:
     """Round without a QR factorisation, or return None if that cannot be certified."""
     try:
-        rounding = Rounding(balanced(cores, factor), goal)
+        rounding = Rounding(balanced(cores, factor, any_scale=True), goal)
     except FAILED_FACTORIZATION:
         return None
     if rounding_bound * rounding.magnitude > margins.GRAM_FACTOR_SHARE * rounding.allowed:

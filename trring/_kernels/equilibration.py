@@ -8,10 +8,15 @@ from trring._kernels.scaling import exponents_of, log2_peak, power_of_two
 from trring_backends import Array, Backend
 
 
-@compiled(lambda array, factor, exponents, keeps_dead_ends: array.ndim == 3)
+@compiled(lambda array, *others: array.ndim == 3)
 @fused
 def equilibrated(
-    backend: Backend, array: Array, factor: Array, exponents: Array, keeps_dead_ends: bool
+    backend: Backend,
+    array: Array,
+    factor: Array,
+    exponents: Array,
+    keeps_dead_ends: bool,
+    any_scale: bool,
 ) -> tuple[Array, Array | None, Array]:
     """Scale an array of shape ``(..., r, n, s)``, so that each row of its product is of order 1.
 
@@ -19,8 +24,8 @@ def equilibrated(
     scaled array, the scales, and the exponent that each of the ``r`` rows has given up. A dead end
     is an entry that only meets zeros. Gradients alone need those, and they overflow.
 
-    The twin can read values for free. So where no exponent is owed and all is far inside the
-    dtype's range, it returns the array as it is, with None for the scales.
+    If ``any_scale`` far inside the dtype's range will do, and no exponent is owed, the array may
+    come back as it is, with None for the scales. That takes reading values, so only the twin does.
     """
     xp, logs, weights = backend.xp, log2_peak(array, -2), log2_peak(factor, -1)
     # No scale that the dtype holds could raise a subnormal number all the way.

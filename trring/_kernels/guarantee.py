@@ -41,7 +41,7 @@ _SKETCH_ROWS, _FEW_ENTRIES = 16, 2048
 # A partial contraction is rescaled once it is this many bits away from 1.
 _DRIFT_BITS = 32
 # At first it is looked at only after so many axes. That does if it is then still this near to 1.
-_FEW_ARRAYS, _PLAIN_BITS = 32, 256
+_FEW_ARRAYS, _PLAIN_BITS = 8, 256
 # Random numbers are drawn so many at a time.
 _DRAWS = 2**15
 # The input is perturbed by this many roundings of the check, so that the effect stands out.
