@@ -1,7 +1,9 @@
 """Every check of the project, each in an environment of its own. Run `nox`, or `nox -l`."""
 
 import platform
+import shutil
 import sys
+import sysconfig
 import tempfile
 from pathlib import Path
 
@@ -17,6 +19,12 @@ EXTRAS = PROJECT["project"]["optional-dependencies"]
 TORCH = "torch==2.13.0"
 # Test processes share the cores, so threads within one only get in each other's way.
 ONE_THREAD = {"OMP_NUM_THREADS": "1", "OPENBLAS_NUM_THREADS": "1", "MKL_NUM_THREADS": "1"}
+NATIVE = ROOT / "backends" / "native"
+# The kernels are compiled once, here, into a wheel and an editable wheel.
+BUILT = ROOT / ".nox" / "built"
+TWIN_TESTS = ["tests/test_twins.py", "tests/test_twin_safety.py"]
+# On a CPU, the twins take most calls of these tests. So they run once more without.
+PORTABLE_TESTS = [f"tests/test_{name}.py" for name in ["batch", "rounding", "tr_svd", "truncation"]]
 
 
 def group(*names):
@@ -29,50 +37,98 @@ def install(session, *requirements):
     session.install("--no-compile", *requirements)
 
 
-def pytest(session, *arguments):
-    session.run("pytest", "-q", "-n", "auto", *arguments, *session.posargs, env=ONE_THREAD)
+def install_trring(session, extras, *requirements):
+    """Install the checkout, editable, with the kernels that `build` has compiled."""
+    (wheel,) = (BUILT / "editable").glob("*.whl")
+    install(session, "--force-reinstall", "--no-deps", wheel)
+    install(session, f"{wheel}[{extras}]", *requirements)
+
+
+def pytest(session, *arguments, **env):
+    session.run("pytest", "-q", "-n", "auto", *arguments, *session.posargs, env=ONE_THREAD | env)
+
+
+def expect_kernels(session, words, **env):
+    """A build that fails falls back to the portable path, which no session may overlook."""
+    if words not in (said := session.run("trring", "backends", silent=True, env=env)):
+        session.error(f"Expected {words!r}, but `trring backends` says: {said}")
+
+
+@nox.session
+def build(session):
+    """Compile the kernels, with warnings as errors, for the sessions that require it."""
+    install(session, *PROJECT["build-system"]["requires"], "cmake", "ninja")
+    settings = {"build-dir": str(BUILT / "cmake"), "cmake.define.TRRING_WERROR": "ON"}
+    for kind in "wheel", "editable":
+        shutil.rmtree(BUILT / kind, ignore_errors=True)
+        call = f"build.build_{kind}({str(BUILT / kind)!r}, {settings})"
+        session.run("python", "-c", f"from scikit_build_core import build; {call}", silent=True)
 
 
 @nox.session
 def lint(session):
     """Check the style of all code."""
-    install(session, *group("lint"))
+    install(session, *group("lint"), "nanobind")
     session.run("ruff", "check", ".")
     session.run("ruff", "format", "--check", ".")
+    session.run("clang-format", "--dry-run", "--Werror", *NATIVE.glob("*.?pp"))
+    if shutil.which("c++"):  # Its standard library has the headers.
+        nanobind = session.run("python", "-m", "nanobind", "--include_dir", silent=True).strip()
+        flags = [f"-isystem{folder}" for folder in (nanobind, sysconfig.get_path("include"))]
+        flags += ["-std=c++20", "-DMODULE_NAME=_baseline"]
+        session.run("clang-tidy", "--quiet", NATIVE / "module.cpp", "--", *flags)
 
 
-@nox.session
+@nox.session(requires=["build"])
 def types(session):
     """Check the types of the source, and that they reject wrong calls."""
-    install(session, "-e", ".", *group("types", "test"))
+    install_trring(session, "", *group("types", "test"))
     session.run("mypy")
     session.run("pytest", "-q", "tests/test_typing.py")
 
 
 WITH_TORCH = ["ml_dtypes", "safetensors", "scikit-learn", "tntorch", "transformers"]
 BACKENDS = {
-    "numpy": [".[dask,io,plot]", "quimb"],
-    "strict": [".", "array-api-strict>=2.6"],
-    "torch": [".", TORCH, *WITH_TORCH],
-    "jax": [".[jax]"],
+    "numpy": ["dask,io,plot", "quimb"],
+    "strict": ["", "array-api-strict>=2.6"],
+    "torch": ["", TORCH, *WITH_TORCH],
+    "jax": ["jax"],
 }
 
 
-@nox.session
+@nox.session(requires=["build"])
 @nox.parametrize("backend", [nox.param(name, id=name) for name in BACKENDS])
 def tests(session, backend):
     """Run the tests on one backend. It is an error if the backend is missing."""
-    install(session, "-e", *BACKENDS[backend], *group("test", "data"))
+    install_trring(session, *BACKENDS[backend], *group("test", "data"))
     pytest(session, "--backend", backend)
+    if backend != "strict":  # No twin serves that.
+        pytest(session, "--backend", backend, *PORTABLE_TESTS, TRRING_NATIVE="0")
 
 
 @nox.session
+def sanitizers(session):
+    """Build the kernels with Clang, and test them under AddressSanitizer and UBSan."""
+    if sys.platform != "linux" or not shutil.which("clang++"):
+        session.skip("This needs Linux, with Clang and its runtime.")
+    session.env |= {"CXX": "clang++", "CMAKE_ARGS": "-DTRRING_WERROR=ON -DTRRING_SANITIZE=ON"}
+    install(session, "-e", ".", *group("test"))
+    runtimes = [
+        session.run("clang++", f"-print-file-name={name}", silent=True, external=True).strip()
+        for name in (f"libclang_rt.asan-{platform.machine()}.so", "libstdc++.so")
+    ]
+    # Python keeps objects until the process ends, which would all count as leaks.
+    env = {"LD_PRELOAD": " ".join(runtimes), "ASAN_OPTIONS": "detect_leaks=0"}
+    expect_kernels(session, "compiled kernels for", **env)
+    pytest(session, "--capture=sys", *TWIN_TESTS, **env)
+
+
+@nox.session(requires=["build"])
 def docs(session):
     """Run every example in the docstrings and the manual, and build the site."""
-    install(
+    install_trring(
         session,
-        "-e",
-        ".[dask,io,jax,plot]",
+        "dask,io,jax,plot",
         TORCH,
         *group("test", "data", "docs"),
         "quimb",
@@ -83,39 +139,49 @@ def docs(session):
     session.run("mkdocs", "build", "--strict", "--quiet")
 
 
-@nox.session
+@nox.session(requires=["build"])
 def cupy_signatures(session):
     """Hold the CuPy adapter's calls against the real library. This needs no GPU."""
     if sys.platform == "darwin" or platform.machine() not in ("x86_64", "AMD64", "aarch64"):
         session.skip("CuPy has no wheel for this platform.")
-    install(session, "-e", ".[cuda12]", *group("test"))
+    install_trring(session, "cuda12", *group("test"))
     session.run("pytest", "-q", "tests/test_cupy_signatures.py")
 
 
-@nox.session(reuse_venv=False)
+@nox.session(reuse_venv=False, requires=["build"])
 def package(session):
-    """Install a wheel, then the git URL, with no extras, and run each outside the checkout."""
+    """Install a wheel, the git URL and, with no compiler, the clone. Run each from elsewhere."""
+    compiled = "compiled kernels for" if shutil.which("c++") else "were not built"
+    sources = [(*(BUILT / "wheel").glob("*.whl"), {}, compiled)]
+    if (ROOT / ".git").exists():
+        # An unoptimised build takes a quarter of the time.
+        quick = {"SKBUILD_CMAKE_BUILD_TYPE": "Debug"}
+        sources.append((f"trring @ git+{ROOT.as_uri()}", quick, compiled))
+    sources.append((ROOT, {"CXX": "/no/compiler"}, "were not built"))
     with tempfile.TemporaryDirectory() as folder, session.chdir(folder):
-        session.run("pip", "wheel", "--quiet", "--no-deps", str(ROOT))
-        sources = [str(wheel) for wheel in Path(folder).glob("*.whl")]
-        if (ROOT / ".git").exists():
-            sources.append(f"trring @ git+{ROOT.as_uri()}")
-        for source in sources:
-            install(session, source)
+        for source, env, words in sources:
+            session.install("--no-compile", "--no-cache-dir", source, env=env)
+            expect_kernels(session, words)
             session.run("trring", "demo")
             session.run("python", str(ROOT / "tests" / "installed.py"))
             session.run("pip", "uninstall", "--quiet", "--yes", "trring")
 
 
-@nox.session(default=False)
+@nox.session(default=False, venv_backend="none")
+def arm(session):
+    """Cross-compile the kernels for Arm, and test them under QEMU. See docs/kernels.md."""
+    session.run("bash", "tests/on_arm.sh", *TWIN_TESTS, *session.posargs)
+
+
+@nox.session(default=False, requires=["build"])
 def stress(session):
     """Run the long stress test, or other counts, as in `nox -s stress -- numpy=500 --seed 7`."""
-    install(session, "-e", ".[jax]", TORCH, "array-api-strict>=2.6", *group("test"))
+    install_trring(session, "jax", TORCH, "array-api-strict>=2.6", *group("test"))
     counts = session.posargs or ["numpy=96000", "torch=3000", "strict=700", "jax=300"]
     session.run("python", "tests/stress.py", *counts, env=ONE_THREAD)
 
 
-@nox.session(default=False)
+@nox.session(default=False, requires=["build"])
 def lowest(session):
     """Run the NumPy tests on the lowest versions that the project declares."""
     declared = [
@@ -125,11 +191,11 @@ def lowest(session):
         *EXTRAS["plot"],
     ]
     pinned = [requirement.replace(">=", "==") for requirement in declared]
-    install(session, "-e", ".", *pinned, *group("test", "data"), "quimb")
+    install_trring(session, "", *pinned, *group("test", "data"), "quimb")
     pytest(session, "--backend", "numpy")
 
 
-@nox.session(default=False)
+@nox.session(default=False, requires=["build"])
 @nox.parametrize("backend", [nox.param(name, id=name) for name in ["torch", "jax", "cupy"]])
 def cuda(session, backend):
     """Run the tests on the first GPU, with CUDA 12. It is an error if there is none."""
@@ -138,13 +204,13 @@ def cuda(session, backend):
         "jax": ["jax[cuda12]"],
         "cupy": EXTRAS["cuda12"],
     }
-    install(session, "-e", ".", *library[backend], *group("test", "data"))
+    install_trring(session, "", *library[backend], *group("test", "data"))
     session.run("pytest", "-q", "--backend", backend, "--device", "cuda:0", *session.posargs)
 
 
-@nox.session(default=False)
+@nox.session(default=False, requires=["build"])
 def benchmark(session):
     """Run a script of benchmarks/ beside the peers, as in `nox -s benchmark -- dense big`."""
-    install(session, "-e", ".[dask,io,jax,plot]", TORCH, *group("data", "peers"))
+    install_trring(session, "dask,io,jax,plot", TORCH, *group("data", "peers"))
     script, *arguments = session.posargs or ["dense"]
     session.run("python", f"benchmarks/{script}.py", *arguments)

@@ -242,7 +242,7 @@ class TestTorch:
                 assert host(ring.cores[0]).dtype == "float32"
                 assert error(ring, x.double()) <= 1e-4
 
-    def test_reduced_precision_is_off_within_a_call_only(self, torch, monkeypatch):
+    def test_reduced_precision_is_off_within_a_call_only(self, torch, portable, monkeypatch):
         backend, setting, seen = tr.backends.get("torch"), torch.backends.mkldnn.matmul, set()
         svd = backend.svd
         monkeypatch.setattr(backend, "svd", lambda a: seen.add(setting.fp32_precision) or svd(a))

@@ -85,6 +85,7 @@ def test_the_exact_path_is_lapacks(called):
 
 @compiled
 @pytest.mark.only("torch")
+@pytest.mark.filterwarnings("ignore:.*torch.jit.script")
 def test_no_twin_runs_where_pytorch_follows_the_operations(on, called):
     import torch
     from torch.autograd import forward_ad

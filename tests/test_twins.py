@@ -280,7 +280,9 @@ def test_cut_at_rank(twins, dtype, method):
                 assert_orthonormal(basis, dtype)
                 assert missed(basis, exact) <= 1.001 * best + noise
                 if 1e-3 < scale < 1e3:
-                    assert energy**0.5 / scale == pytest.approx(best, rel=0.01, abs=noise)
+                    assert energy**0.5 / scale == pytest.approx(
+                        missed(basis, exact), rel=1e-4, abs=noise
+                    )
 
 
 @pytest.mark.parametrize("method", ["gram", "exact"])
@@ -310,8 +312,7 @@ def test_cut_within(twins, dtype, method, digits):
             assert_orthonormal(basis := bases[item, :, :rank], dtype)
             reached, noise = missed(basis, stack[item]), 32 * eps * errors[0] ** 0.5
             assert reached <= max(allowed[item], 1.001 * errors[rank]) ** 0.5 + noise
-            margin = (2e-3 * allowed[item]) ** 0.5 + noise
-            assert dropped[item] ** 0.5 == pytest.approx(reached, rel=0.01, abs=margin)
+            assert dropped[item] ** 0.5 == pytest.approx(reached, rel=1e-4, abs=noise)
 
 
 @pytest.mark.parametrize("bad", [np.nan, np.inf])

@@ -24,6 +24,7 @@ jobs:
         include:
           - { python: "3.11", session: lint }
           - { python: "3.11", session: types }
+          - { python: "3.11", session: sanitizers }
           - { python: "3.11", session: docs }
           - { python: "3.11", session: cupy_signatures }
           - { python: "3.11", session: lowest }

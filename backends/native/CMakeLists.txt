@@ -2,7 +2,7 @@ cmake_minimum_required(VERSION 3.18...3.30)
 project(trring_native LANGUAGES CXX)
 
 option(TRRING_WERROR "Treat warnings as errors" OFF)
-option(TRRING_SANITIZE "Build with AddressSanitizer and UndefinedBehaviorSanitizer" OFF)
+option(TRRING_SANITIZE "Build with Clang's AddressSanitizer and UndefinedBehaviorSanitizer" OFF)
 
 set(CMAKE_CXX_STANDARD 20)
 set(CMAKE_CXX_STANDARD_REQUIRED ON)
@@ -15,8 +15,9 @@ find_package(Threads REQUIRED)
 function(add_kernels name)
   nanobind_add_module(${name} NOMINSIZE NB_SUPPRESS_WARNINGS module.cpp)
   target_compile_definitions(${name} PRIVATE MODULE_NAME=${name})
-  target_compile_options(${name} PRIVATE ${ARGN} -O2 -ffp-contract=fast -fno-math-errno
-                                         -Wall -Wextra -Wno-psabi)
+  # The loops are unrolled by hand, so -O3 would only take longer to compile.
+  target_compile_options(${name} PRIVATE ${ARGN} $<$<NOT:$<CONFIG:Debug>>:-O2> -ffp-contract=fast
+                                         -fno-math-errno -Wall -Wextra -Wno-psabi)
   target_link_libraries(${name} PRIVATE Threads::Threads)
   if(TRRING_WERROR)
     target_compile_options(${name} PRIVATE -Werror)
@@ -24,7 +25,7 @@ function(add_kernels name)
   if(TRRING_SANITIZE)
     target_compile_options(${name} PRIVATE -O1 -g1 -fsanitize=address,undefined
                                            -fno-sanitize-recover=all -D_GLIBCXX_ASSERTIONS)
-    target_link_options(${name} PRIVATE -fsanitize=address,undefined)
+    target_link_options(${name} PRIVATE -fsanitize=address,undefined -shared-libasan)
   endif()
   install(TARGETS ${name} LIBRARY DESTINATION trring_backends)
 endfunction()

@@ -14,9 +14,8 @@
 #include "transposition.hpp"
 #include "triangle.hpp"
 
-namespace native {
 // Each instruction set's module has types of its own, which the bindings tell apart by name.
-namespace MODULE_NAME {
+namespace native::MODULE_NAME {
 
 /// Forms leading vectors from a finished factorisation.
 struct Leading {
@@ -317,8 +316,7 @@ void define(nb::module_ &module) {
   module.def("product_residuals", product_residuals, "targets"_a, "factors"_a);
 }
 
-} // namespace MODULE_NAME
-} // namespace native
+} // namespace native::MODULE_NAME
 
 NB_MODULE(MODULE_NAME, module) {
   // A daemon thread may be inside a kernel at exit, and its objects are no leak.

@@ -19,13 +19,12 @@ inline void require(bool holds, const char *message) {
   }
 }
 
-/// The code of an entry type in the buffer protocol, and in NumPy.
+/// The code of each entry type in the buffer protocol, and in NumPy.
 template <class E>
-constexpr std::string_view buffer_code =
-    std::is_same_v<Real<E>, float> ? (is_complex<E> ? "Zf" : "f") : (is_complex<E> ? "Zd" : "d");
+constexpr int kind = (std::is_same_v<Real<E>, float> ? 0 : 1) + (is_complex<E> ? 2 : 0);
 template <class E>
-constexpr const char *numpy_code =
-    std::is_same_v<Real<E>, float> ? (is_complex<E> ? "F" : "f") : (is_complex<E> ? "D" : "d");
+constexpr std::string_view buffer_code = std::array{"f", "d", "Zf", "Zd"}[kind<E>];
+template <class E> constexpr const char *numpy_code = std::array{"f", "d", "F", "D"}[kind<E>];
 
 /// An array, whose memory stays in place for as long as this lives. It is never copied.
 class Array {

@@ -1,8 +1,7 @@
 // Stacks of small matrices, with one matrix in each lane of the registers.
 //
 // Cost: that of eigh.hpp or svd.hpp for one matrix, shared by as many as there are lanes.
-// Rounding: as there. A Gram matrix serves only where `gram_units` epsilons of the squared norm are
-// a negligible share of the error, and they are counted against what is allowed.
+// Rounding: as there. A Gram matrix only proposes vectors, and what they drop is then measured.
 #pragma once
 
 #include <numeric>
@@ -60,11 +59,11 @@ struct Cut {
   Index rank = 0;
   double dropped = 0;
 
-  /// Choose the rank, given falling squared singular values, whose sums may be off by `noise`.
-  void choose(const std::vector<double> &energies, double noise) {
+  /// Choose the rank, given falling squared singular values.
+  void choose(const std::vector<double> &energies) {
     const Index size = std::ssize(energies);
     rank = size;
-    for (double tail = noise; rank > 1 && (tail += energies[rank - 1]) <= allowed;) {
+    for (double tail = 0; rank > 1 && (tail += energies[rank - 1]) <= allowed;) {
       --rank;
     }
     rank = std::min({ceil_divide(rank, multiple) * multiple, cap, size});
@@ -132,11 +131,9 @@ private:
   Index most_sweeps_;
   std::vector<Group> by_gram_, by_svd_;
 
-  /// A Gram matrix serves if the bound on its noise is below this share of what may be dropped. In
-  /// double precision that costs nothing, and in single it is where the noise stops swaying ranks.
-  static constexpr double noise_share = std::is_same_v<E, Double<E>> ? 1e-7 : 2e-3;
-  /// Where a cap sets the rank, the noise only turns the vectors, which costs about its square.
-  static constexpr double capped_noise_share = 20 * noise_share;
+  /// A Gram matrix serves if the bound on its noise is below this share of the squared error. The
+  /// noise is a tenth of its bound, and turns the vectors, which costs about its square.
+  static constexpr double noise_share = std::is_same_v<E, Double<E>> ? 2e-6 : 4e-2;
 
   static double gram_units(Index rows) { return 8 + 2 * std::sqrt(rows); }
 
@@ -163,7 +160,7 @@ private:
     std::vector<Index> items(stack_.items);
     std::iota(items.begin(), items.end(), 0);
     std::erase_if(items, [&](Index item) { return cuts_[item].rank > 0; });
-    std::ranges::stable_sort(items, std::greater{}, [&](Index item) { return cuts_[item].rows; });
+    std::ranges::sort(items, {}, [&](Index item) { return std::pair(-cuts_[item].rows, item); });
     std::vector<Group> groups(ceil_divide(std::ssize(items), lanes<E>));
     for (Index k = 0; const Index item : items) {
       groups[k++ / lanes<E>].items.push_back(item);
@@ -181,7 +178,7 @@ private:
     for (Index l = 0; const Index item : group.items) {
       svd.iteration.sorted_values(l++, svd.factor, energies.data());
       std::ranges::transform(energies, energies.begin(), [](double x) { return x * x; });
-      cuts_[item].choose(energies, 0);
+      cuts_[item].choose(energies);
     }
     group.bases.zero(svd.rows(), static_cast<Index>(lane_max(ranks(group))));
     svd.vectors(group.bases, 0, ranks(group));
@@ -208,28 +205,74 @@ private:
     for (Index l = 0; l < given.items; ++l) {
       Cut &cut = cuts_[group.items[l]];
       work.eigh.iteration.sorted_values(l, work.eigh.factor, work.energies.data());
-      cut.choose(work.energies, noise[l]);
-      cut.dropped = std::max(cut.dropped, 0.0);
-      const double room =
-          cut.dropped > cut.allowed ? capped_noise_share * cut.dropped : noise_share * cut.allowed;
+      cut.choose(work.energies);
+      const bool keeps_all = cut.rank == n && cut.allowed < 0;
+      const bool is_resolved = noise[l] <= noise_share * std::max(cut.allowed, cut.dropped);
       // A Gram matrix that has underflowed shows no noise, and nothing else either.
-      const bool is_resolved = noise[l] <= room || (cut.rank == n && cut.allowed < 0);
-      cut.rank = least_square<E> < noise[l] && is_resolved ? cut.rank : 0;
+      cut.rank = least_square<E> < noise[l] && (is_resolved || keeps_all) ? cut.rank : 0;
     }
     const auto widest = static_cast<Index>(lane_max(ranks(group)));
-    if (widest > 0) {
-      auto &vectors = is_tall ? work.right : group.bases;
-      vectors.zero(n, widest);
-      work.eigh.vectors(vectors, 0, ranks(group));
-      if (is_tall) {
-        orthonormal_images(work, group);
-      }
+    if (widest == 0) {
+      return;
     }
+    auto &vectors = is_tall ? work.right : group.bases;
+    vectors.zero(n, widest);
+    work.eigh.vectors(vectors, 0, ranks(group));
+    if (is_tall) {
+      orthonormal_images(work, group);
+    }
+    const auto residuals = residual(work, group.bases, is_tall);
+    for (Index l = 0; l < given.items; ++l) {
+      Cut &cut = cuts_[group.items[l]];
+      const bool has_missed = cut.dropped <= cut.allowed && cut.allowed < residuals[l];
+      cut.rank = has_missed ? 0 : cut.rank;
+      cut.dropped = residuals[l];
+    }
+    const Ranks kept = ranks(group) > 0 ? Ranks{} + 1 : Ranks{};
+    for (Index i = 0; i < group.bases.rows(); ++i) {
+      group.bases.scale_row(i, kept);
+    }
+  }
+
+  /// Measure ‖A − U Uᴴ A‖², a few columns at a time.
+  [[gnu::flatten]] static RealPack<E> residual(GramWork &work, const Matrix<Layout> &u,
+                                               bool is_tall) {
+    constexpr Index side = tile<E>;
+    const Index down = is_tall ? 1 : work.wide.stride(), across = is_tall ? work.wide.stride() : 1;
+    auto &coordinates = work.right;
+    coordinates.resize(u.columns(), side);
+    RealPack<E> total{};
+    in_chunks<side>(0, is_tall ? work.wide.rows() : work.wide.columns(), [&]<Index N>(Index j) {
+      const Pack<E> *a = work.wide[0] + j * across;
+      in_chunks<side>(0, u.columns(), [&]<Index M>(Index k) {
+        std::array<Pack<E>, M * N> sums;
+        unrolled<M * N>([&](Index q) { sums[q] = Pack<E>{}; });
+        for (Index i = 0; i < u.rows(); ++i) {
+          unrolled<M * N>([&](Index q) {
+            add_product(sums[q], conj(u[i][k + q / N]), a[i * down + q % N * across]);
+          });
+        }
+        unrolled<M * N>([&](Index q) { coordinates[k + q / N][q % N] = -sums[q]; });
+      });
+      std::array<RealPack<E>, N> squares{};
+      in_chunks<side>(0, u.rows(), [&]<Index M>(Index i) {
+        std::array<Pack<E>, M * N> rest;
+        unrolled<M * N>([&](Index q) { rest[q] = a[(i + q / N) * down + q % N * across]; });
+        for (Index k = 0; k < u.columns(); ++k) {
+          unrolled<M * N>(
+              [&](Index q) { add_product(rest[q], u[i + q / N][k], coordinates[k][q % N]); });
+        }
+        unrolled<M * N>([&](Index q) { squares[q % N] += abs2(rest[q]); });
+      });
+      unrolled<N>([&](Index n) { total += squares[n]; });
+    });
+    return total;
   }
 
   /// Turn the right vectors of tall matrices into left ones.
   [[gnu::flatten]] void orthonormal_images(GramWork &work, Group &group) {
-    auto &[images, t] = work.images;
+    auto &images = work.images.vectors;
+    auto &t = work.images.t;
     const Index count = work.right.columns(), length = work.wide.columns();
     images.resize(count, length);
     for (Index k = 0; k < count; ++k) {

@@ -36,7 +36,8 @@ public:
   }
 
   /// Run a body that does not throw: here, and on as many helpers as join before it returns here.
-  void run(Index helpers, const std::function<void()> &body) {
+  /// While they finish, call `idle`.
+  void run(Index helpers, const std::function<void()> &body, const std::function<void()> &idle) {
     Job job{body, helpers, 0};
     {
       const std::scoped_lock lock(mutex_);
@@ -51,6 +52,7 @@ public:
       job_ = job_ == &job ? nullptr : job_;
     }
     while (job.running > 0) {
+      idle();
       std::this_thread::yield();
     }
   }
@@ -112,21 +114,15 @@ public:
   /// Call task(state, k) for each k below count. Each thread has a State for its working memory.
   template <class State, class Task> void run(Index count, const Task &task) {
     std::atomic<Index> next = 0;
-    const auto body = [&] {
-      try {
-        State state;
-        for (Index k = next++; k < count; k = next++) {
-          checkpoint();
-          task(state, k);
-        }
-      } catch (...) {
-        if (!has_failed_.exchange(true)) {
-          failure_ = std::current_exception();
-        }
+    const auto body = guarded([&] {
+      State state;
+      for (Index k = next++; k < count; k = next++) {
+        checkpoint();
+        task(state, k);
       }
-    };
+    });
     const Index helpers = std::min(threads_, count) - 1;
-    helpers > 0 ? Pool::shared().run(helpers, body) : body();
+    helpers > 0 ? Pool::shared().run(helpers, body, guarded([&] { checkpoint(); })) : body();
     if (has_failed_) {
       std::rethrow_exception(failure_);
     }
@@ -156,6 +152,19 @@ private:
   Clock::time_point next_poll_ = Clock::now() + poll_every;
   std::atomic<bool> has_failed_ = false;
   std::exception_ptr failure_;
+
+  /// Wrap a step, so that it keeps the call's first exception in place of throwing.
+  std::function<void()> guarded(auto step) {
+    return [this, step] {
+      try {
+        step();
+      } catch (...) {
+        if (!has_failed_.exchange(true)) {
+          failure_ = std::current_exception();
+        }
+      }
+    };
+  }
 };
 
 /// A range, cut into a power of two of nearly equal parts.
@@ -164,7 +173,7 @@ public:
   /// No part is shorter than `shortest`, and each begins at a multiple of `unit`.
   Parts(Index length, Index shortest, Index unit, Index most = 64)
       : units_(ceil_divide(length, unit)), unit_(unit), length_(length),
-        count_(Index(std::bit_floor<std::size_t>(
+        count_(static_cast<Index>(std::bit_floor<std::size_t>(
             std::clamp<Index>(length / std::max(shortest, unit), 1, most)))) {}
 
   [[nodiscard]] Index count() const { return count_; }

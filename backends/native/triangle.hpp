@@ -163,9 +163,12 @@ private:
     return triangle;
   }
 
-  static void merge(RunningTriangle<E> &into, RunningTriangle<E> &other, Panel &panel) {
-    panel.load(other.view());
-    into.fold(panel);
+  void merge(RunningTriangle<E> &into, RunningTriangle<E> &other, Panel &panel) {
+    for (Index j = 0; j < matrix_.rows; j += panel_columns) {
+      team_.checkpoint();
+      panel.load(other.view().column_range(j, panel_columns));
+      into.fold(panel);
+    }
   }
 
   /// Normalize each row whose squares may have left the range of R. Tell whether there was one.

@@ -129,10 +129,12 @@ template <class E, class S = E>
 [[gnu::flatten, gnu::noinline]] void gather(const Strip from, Pack<E> *packs, Index step) {
   constexpr Index n = lanes<E>, size = sizeof(S);
   const Index used = from.used_lanes, count = from.packs, stride = from.stride;
+  const auto read = [](const char *source, Index entries) {
+    return entries >= n ? read_pack<E, S>(source) : read_part<E, S>(source, entries);
+  };
   if (from.lane_stride == size && from.chosen == nullptr) {
     for (Index p = 0; p < count; ++p) {
-      const char *source = from.start + p * stride;
-      packs[p * step] = used == n ? read_pack<E, S>(source) : read_part<E, S>(source, used);
+      packs[p * step] = read(from.start + p * stride, used);
     }
   } else if (stride == size) {
     const auto starts = from.lane_starts<n>();
@@ -140,9 +142,7 @@ template <class E, class S = E>
       std::array<Pack<E>, n> square;
       unrolled<n>([&](Index l) {
         const char *source = starts[l] + p * size;
-        square[l] = l >= used        ? Pack<E>{}
-                    : p + n <= count ? read_pack<E, S>(source)
-                                     : read_part<E, S>(source, count - p);
+        square[l] = l < used ? read(source, count - p) : Pack<E>{};
       });
       transpose_packs<E>(square);
       unrolled<n>([&](Index l) {

@@ -20,7 +20,9 @@ def _libraries() -> list[Any]:
 
 def threads() -> int:
     """Return how many threads BLAS may use."""
-    return int(min((library.num_threads for library in _libraries()), default=1))
+    counts = [library.num_threads for library in _libraries()]
+    # Apple's BLAS cannot be asked, and uses every core.
+    return int(min(counts) if counts else os.cpu_count() or 1)
 
 
 @contextmanager

@@ -11,6 +11,7 @@ from trring_backends import _blas
 LEVELS = "0", "baseline", "avx2", "avx512"
 
 
+@cache
 def build_for(level: str) -> ModuleType:
     """Import the kernels for one of the `usable_levels`."""
     module = importlib.import_module(f"trring_backends._{level}")

@@ -14,7 +14,6 @@ from trring._batch.scale import NonFiniteItem, ScaledStack, non_finite_items, re
 from trring._cores.contraction import left_unfolding
 from trring._kernels.arrays import HostArray, epsilon, like, namespace, rotated, to_host
 from trring._kernels.checks import product_residuals
-from trring._kernels.dispatch import has_twins
 from trring._kernels.effort import Deadline
 from trring._kernels.products import project
 from trring._kernels.scaling import spread
@@ -78,13 +77,12 @@ def compress_block(xs: Array, request: Request, *, check: bool = True) -> RingBa
         else:
             batch = _at_ranks(stack, request.ranks, request.shift or 0)
 
-        # The discarded energies leave out rounding, and count errors that land on padding. Those
-        # of the compiled cuts are eigenvalues, which would not show a poor vector.
+        # The discarded energies leave out rounding, and count errors that land on padding.
         _, r0, length, r1 = batch.cores[request.shift or 0].shape
         is_padded = r0 > 1 and r0 * r1 > min(length, math.prod(xs.shape[1:]) // length)
-        is_checked = request.ranks is None or request.rtol is not None or has_twins(xs)
+        has_tolerance = request.ranks is None or request.rtol is not None
         errors = batch.errors
-        if is_padded or (is_checked and (check or tolerance.limit < tolerance.rounding)):
+        if is_padded or (has_tolerance and (check or tolerance.limit < tolerance.rounding)):
             errors = _measured(batch, stack)
         if check and request.ranks is None:
             allowed = np.maximum(to_host(batch.errors) + tolerance.rounding, tolerance.limit)

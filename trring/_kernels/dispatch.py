@@ -81,6 +81,8 @@ def unhosted(arrays: Sequence[Array], like: Array) -> list[Array]:
 
 def _views(arguments: Sequence[Any]) -> list[Any] | None:
     """Replace each array by a NumPy view, or return None if a twin could not read one."""
+    if backends.is_compiling() or not backends.compiled_kernels():
+        return None
     views = []
     for view in arguments:
         if (kind := type(view)) is list:
@@ -91,7 +93,7 @@ def _views(arguments: Sequence[Any]) -> list[Any] | None:
         if view is None:
             return None
         views.append(view)
-    return views if backends.compiled_kernels() else None
+    return views
 
 
 def _returned(result: Any, like: Array, on_host: Collection[int] = ()) -> Any:

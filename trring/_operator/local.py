@@ -116,7 +116,9 @@ class LocalSystem(LocalOperator):
             if suits and lowest > tolerance:
                 # Each library has its own way to report a singular matrix.
                 with suppress(np.linalg.LinAlgError, RuntimeError):
-                    if (misfit := self.misfit(core := method())) < lowest:
+                    misfit = self.misfit(core := method())
+                    # One that is singular but for rounding has a solution that would overflow.
+                    if misfit < lowest and energy(core) < math.inf:
                         best, lowest = core, misfit
         return best
 
