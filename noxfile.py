@@ -15,8 +15,10 @@ nox.options.reuse_venv = "yes"
 ROOT = Path(__file__).parent
 PROJECT = nox.project.load_toml(ROOT / "pyproject.toml")
 EXTRAS = PROJECT["project"]["optional-dependencies"]
-# The version that the tests are run against.
-TORCH = "torch==2.13.0"
+# The versions that the tests are run against.
+TORCH, JAX = "torch==2.13.0", "jax==0.10.2"
+# JAX spends the tests' time compiling, and takes a third less with these flags of that version.
+QUICK_XLA = "--xla_cpu_use_fusion_emitters=false --xla_cpu_parallel_codegen_split_count=1"
 # Test processes share the cores, so threads within one only get in each other's way.
 ONE_THREAD = {"OMP_NUM_THREADS": "1", "OPENBLAS_NUM_THREADS": "1", "MKL_NUM_THREADS": "1"}
 NATIVE = ROOT / "backends" / "native"
@@ -24,7 +26,12 @@ NATIVE = ROOT / "backends" / "native"
 BUILT = ROOT / ".nox" / "built"
 TWIN_TESTS = ["tests/test_twins.py", "tests/test_twin_safety.py"]
 # On a CPU, the twins take most calls of these tests. So they run once more without.
-PORTABLE_TESTS = [f"tests/test_{name}.py" for name in ["batch", "rounding", "tr_svd", "truncation"]]
+PORTABLE_TESTS = {
+    "numpy": "batch guarantee rounding stress tr_svd truncation",
+    "strict": "",  # No twin serves it.
+    "torch": "batch rounding tr_svd truncation",
+    "jax": "batch tr_svd",
+}
 
 
 def group(*names):
@@ -92,7 +99,7 @@ BACKENDS = {
     "numpy": ["dask,io,plot", "quimb"],
     "strict": ["", "array-api-strict>=2.6"],
     "torch": ["", TORCH, *WITH_TORCH],
-    "jax": ["jax"],
+    "jax": ["jax", JAX],
 }
 
 
@@ -101,9 +108,9 @@ BACKENDS = {
 def tests(session, backend):
     """Run the tests on one backend. It is an error if the backend is missing."""
     install_trring(session, *BACKENDS[backend], *group("test", "data"))
-    pytest(session, "--backend", backend)
-    if backend != "strict":  # No twin serves that.
-        pytest(session, "--backend", backend, *PORTABLE_TESTS, TRRING_NATIVE="0")
+    pytest(session, "--backend", backend, XLA_FLAGS=QUICK_XLA)
+    if files := [f"tests/test_{name}.py" for name in PORTABLE_TESTS[backend].split()]:
+        pytest(session, "--backend", backend, *files, XLA_FLAGS=QUICK_XLA, TRRING_NATIVE="0")
 
 
 @nox.session
