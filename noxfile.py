@@ -118,7 +118,9 @@ def sanitizers(session):
     """Build the kernels with Clang, and test them under AddressSanitizer and UBSan."""
     if sys.platform != "linux" or not shutil.which("clang++"):
         session.skip("This needs Linux, with Clang and its runtime.")
-    session.env |= {"CXX": "clang++", "CMAKE_ARGS": "-DTRRING_WERROR=ON -DTRRING_SANITIZE=ON"}
+    # AVX2 has no code of its own but a square root.
+    options = "-DTRRING_WERROR=ON -DTRRING_SANITIZE=ON -DTRRING_AVX2=OFF"
+    session.env.update(CXX="clang++", CMAKE_ARGS=options)
     install(session, "-e", ".", *group("test"))
     runtimes = [
         session.run("clang++", f"-print-file-name={name}", silent=True, external=True).strip()
@@ -161,8 +163,9 @@ def package(session):
     compiled = "compiled kernels for" if shutil.which("c++") else "were not built"
     sources = [(*(BUILT / "wheel").glob("*.whl"), {}, compiled)]
     if (ROOT / ".git").exists():
-        # An unoptimised build takes a quarter of the time.
-        quick = {"SKBUILD_CMAKE_BUILD_TYPE": "Debug"}
+        # One unoptimised build shows as much as three good ones.
+        options = "-DTRRING_AVX2=OFF -DTRRING_AVX512=OFF -DCMAKE_CXX_FLAGS_DEBUG=-O0"
+        quick = {"SKBUILD_CMAKE_BUILD_TYPE": "Debug", "CMAKE_ARGS": options}
         sources.append((f"trring @ git+{ROOT.as_uri()}", quick, compiled))
     sources.append((ROOT, {"CXX": "/no/compiler"}, "were not built"))
     with tempfile.TemporaryDirectory() as folder, session.chdir(folder):

@@ -110,7 +110,8 @@ def test_no_twin_runs_where_pytorch_follows_the_operations(on, called):
 
 @pytest.mark.parametrize("cap", _native.LEVELS)
 def test_the_environment_caps_the_instruction_set(cap):
-    allowed = _native.usable_levels()[: _native.LEVELS.index(cap)]
+    order = _native.LEVELS.index
+    allowed = [level for level in _native.usable_levels() if order(level) <= order(cap)]
     with kernels_at(cap):
         kernels, text = trring_backends.compiled_kernels(), trring_backends.describe_kernels()
     assert kernels is (_native.build_for(allowed[-1]) if allowed else None)

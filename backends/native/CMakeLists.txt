@@ -1,6 +1,8 @@
 cmake_minimum_required(VERSION 3.18...3.30)
 project(trring_native LANGUAGES CXX)
 
+option(TRRING_AVX2 "On x86-64, also build for AVX2" ON)
+option(TRRING_AVX512 "On x86-64, also build for AVX-512" ON)
 option(TRRING_WERROR "Treat warnings as errors" OFF)
 option(TRRING_SANITIZE "Build with Clang's AddressSanitizer and UndefinedBehaviorSanitizer" OFF)
 
@@ -32,6 +34,10 @@ endfunction()
 
 add_kernels(_baseline)
 if(CMAKE_SYSTEM_PROCESSOR MATCHES "x86_64|AMD64|amd64" AND NOT CMAKE_OSX_ARCHITECTURES MATCHES "arm64")
-  add_kernels(_avx2 -mavx2 -mfma)
-  add_kernels(_avx512 -mavx2 -mfma -mavx512f -mavx512dq -mavx512vl -mavx512bw)
+  if(TRRING_AVX2)
+    add_kernels(_avx2 -mavx2 -mfma)
+  endif()
+  if(TRRING_AVX512)
+    add_kernels(_avx512 -mavx2 -mfma -mavx512f -mavx512dq -mavx512vl -mavx512bw)
+  endif()
 endif()

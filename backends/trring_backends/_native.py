@@ -1,6 +1,6 @@
 """Choosing among the builds of the compiled kernels: one for each instruction set, or none."""
 
-import importlib
+import importlib.util
 import os
 from functools import cache
 from types import ModuleType
@@ -22,17 +22,18 @@ def build_for(level: str) -> ModuleType:
 def usable_levels() -> list[str]:
     """Name the instruction sets that were built, and that this processor runs."""
     try:
-        return ["baseline", *build_for("baseline").instruction_sets()]
+        offered = ["baseline", *build_for("baseline").instruction_sets()]
     except ImportError:
         return []
+    return [level for level in offered if importlib.util.find_spec(f"trring_backends._{level}")]
 
 
 def _chosen_level() -> str:
     cap = os.environ.get("TRRING_NATIVE") or LEVELS[-1]
     if cap not in LEVELS:
         raise ValueError(f"TRRING_NATIVE is {cap!r}. Unset it, or use one of {', '.join(LEVELS)}.")
-    allowed = LEVELS[1 : LEVELS.index(cap) + 1]
-    return ["0", *(level for level in (usable_levels() if allowed else []) if level in allowed)][-1]
+    usable = ["0"] if cap == "0" else ["0", *usable_levels()]
+    return [level for level in LEVELS[: LEVELS.index(cap) + 1] if level in usable][-1]
 
 
 @cache
