@@ -62,6 +62,7 @@ nav:
       - graph-search.md
   - In practice:
       - backends.md
+      - kernels.md
       - tracing.md
       - layers.md
       - large-data.md
@@ -76,6 +77,7 @@ nav:
       - benchmarks/index.md
       - benchmarks/bytes.md
       - benchmarks/dense.md
+      - benchmarks/kernels.md
       - benchmarks/guarantee.md
       - benchmarks/batch.md
       - benchmarks/rounding.md

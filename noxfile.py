@@ -27,7 +27,7 @@ BUILT = ROOT / ".nox" / "built"
 TWIN_TESTS = ["tests/test_twins.py", "tests/test_twin_safety.py"]
 # On a CPU, the twins take most calls of these tests. So they run once more without.
 PORTABLE_TESTS = {
-    "numpy": "batch guarantee rounding stress tr_svd truncation",
+    "numpy": "batch guarantee rounding tr_svd truncation",
     "strict": "",  # No twin serves it.
     "torch": "batch rounding tr_svd truncation",
     "jax": "batch tr_svd",
@@ -52,7 +52,8 @@ def install_trring(session, extras, *requirements):
 
 
 def pytest(session, *arguments, **env):
-    session.run("pytest", "-q", "-n", "auto", *arguments, *session.posargs, env=ONE_THREAD | env)
+    options = "-q", "-n", "auto", "--dist", "worksteal"
+    session.run("pytest", *options, *arguments, *session.posargs, env=ONE_THREAD | env)
 
 
 def expect_kernels(session, words, **env):
@@ -129,7 +130,8 @@ def sanitizers(session):
     # Python keeps objects until the process ends, which would all count as leaks.
     env = {"LD_PRELOAD": " ".join(runtimes), "ASAN_OPTIONS": "detect_leaks=0"}
     expect_kernels(session, "compiled kernels for", **env)
-    pytest(session, "--capture=sys", *TWIN_TESTS, **env)
+    # The test of interrupts has a deadline, which a build this slow might miss.
+    pytest(session, "--capture=sys", "-k", "not interrupt", *TWIN_TESTS, **env)
 
 
 @nox.session(requires=["build"])

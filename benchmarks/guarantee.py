@@ -9,14 +9,16 @@ import numpy as np
 import trring as tr
 from harness import geometric_mean, print_table, timed
 from trring._batch import block
+from trring._cores.distance import Probes
 from trring._kernels import guarantee
-from trring._svd.problem import Problem
+from trring._svd import problem
 from workloads import load
 
 #: The functions that make up the checks.
 CHECKS = [
-    (Problem, "estimate"),
-    (Problem, "measure"),
+    (problem, "probe"),
+    (Probes, "error"),
+    (problem.Problem, "measure"),
     (guarantee, "_sketched"),
     (block, "_measured"),
 ]

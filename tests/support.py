@@ -2,9 +2,7 @@
 
 import contextlib
 import functools
-import os
 from dataclasses import dataclass
-from unittest import mock
 
 import numpy as np
 import pytest
@@ -71,7 +69,8 @@ class Place:
 def kernels_at(level):
     """Act as if the process had started with this value of TRRING_NATIVE."""
     try:
-        with mock.patch.dict(os.environ, TRRING_NATIVE=level):
+        with pytest.MonkeyPatch.context() as patch:
+            patch.setenv("TRRING_NATIVE", level)
             trring_backends.compiled_kernels.cache_clear()
             yield
     finally:

@@ -365,8 +365,14 @@ def test_the_il2_example_predicts_hidden_experiments_better_than_a_mean():
     ring_error, mean_error = complete_il2.check_on_hidden_experiments(x)
     assert ring_error < 0.9 * mean_error
     assert complete_il2.check_on_hidden_experiments(x, ranks=1)[0] > mean_error
-    # Rank 1 is off by 0.4 on both.
-    ring, info = tr.complete(x, return_info=True)
-    seen = ~np.isnan(x)
-    assert error(dense(ring)[seen], x[seen]) < 0.25
-    assert info.held_out_error < 0.33
+    # Rank 1 is off by 0.4 on both. Rounding steers a search, and one in six ends where its
+    # estimate is as poor, and says so.
+    seen, estimates = ~np.isnan(x), []
+    for seed in range(3):
+        with warnings.catch_warnings(record=True) as caught:
+            warnings.simplefilter("always")
+            ring, info = tr.complete(x, return_info=True, seed=seed)
+        assert error(dense(ring)[seen], x[seen]) < 0.25
+        assert (info.held_out_error < 0.33) == (not caught)
+        estimates.append(info.held_out_error)
+    assert np.median(estimates) < 0.33

@@ -1,6 +1,7 @@
 """Rounding stays within its bound, and finds the ranks that it should."""
 
 import math
+import warnings
 
 import numpy as np
 import pytest
@@ -198,6 +199,12 @@ def test_a_train_whose_terms_keep_their_scale_apart(on, dtype, bits):
     middle = [np.block([[[a, 0 * a]], [[0 * b, b]]]) for a, b in [(x[1], up), (x[2], down)]]
     total = placed(on, [np.concat([x[0], y[0]], axis=2), *middle, np.concat([x[3], y[3]])])
     assert error(total.round(0.1), dense(placed(on, x)) + dense(placed(on, y))) <= 0.1
+
+
+def test_terms_that_cancel_in_the_first_core_to_almost_nothing(on):
+    first, last = np.float32([[[1, -1, 1e-30]] * 4]), np.ones((3, 4, 1), "float32")
+    with warnings.catch_warnings(action="ignore", category=tr.ToleranceWarning):
+        assert np.abs(dense(placed(on, [first, last]).round(0.1))).max() < 1e-6
 
 
 @pytest.mark.parametrize("rank", [32, 33], ids=["by walks", "in one step"])

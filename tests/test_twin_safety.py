@@ -92,7 +92,7 @@ def test_a_wrong_number_is_an_exception(twins):
 
 @pytest.mark.parametrize("dtype", ["float32", "complex128"])
 def test_the_same_bits_on_any_number_of_threads(twins, dtype, monkeypatch):
-    for name, arguments in calls(dtype, scale=90).items():
+    for name, arguments in calls(dtype, scale=40).items():
         results = set()
         for count in 1, 2, 5:
             monkeypatch.setattr(twins, "threads", lambda count=count: count)

@@ -25,8 +25,9 @@ function(add_kernels name)
     target_compile_options(${name} PRIVATE -Werror)
   endif()
   if(TRRING_SANITIZE)
-    target_compile_options(${name} PRIVATE -O1 -g1 -fsanitize=address,undefined
+    target_compile_options(${name} PRIVATE -O1 -g1 -fno-unroll-loops -fsanitize=address,undefined
                                            -fno-sanitize-recover=all -D_GLIBCXX_ASSERTIONS)
+    target_compile_definitions(${name} PRIVATE TRRING_SANITIZE)
     target_link_options(${name} PRIVATE -fsanitize=address,undefined -shared-libasan)
   endif()
   install(TARGETS ${name} LIBRARY DESTINATION trring_backends)

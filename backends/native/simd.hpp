@@ -213,7 +213,9 @@ template <class T, class R> void set_lane(Complex<T> &pack, Index l, Complex<R> 
 
 /// Call body(i) for i below N, with no loop left, so that arrays indexed by i stay in registers.
 template <Index N, class Body> [[gnu::always_inline]] inline void unrolled(Body body) {
+#ifndef TRRING_SANITIZE // Checks on every copy of the body would take minutes to compile.
 #pragma GCC unroll 32
+#endif
   for (Index i = 0; i < N; ++i) {
     body(i);
   }

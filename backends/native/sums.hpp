@@ -8,7 +8,7 @@ namespace native {
 constexpr Index longest_run = 32;
 
 /// The side of a square of sums that fits in the registers, beside its operands.
-template <class E> constexpr Index tile = (registers == 32 ? 4 : 3) - (is_complex<E> ? 1 : 0);
+template <class E> constexpr Index tile = is_complex<E> ? 2 : 2 + registers / 16;
 
 template <class Run> auto pairwise(Index begin, Index end, const Run &run) -> decltype(run(0, 0));
 

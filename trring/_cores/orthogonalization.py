@@ -12,10 +12,10 @@ from trring._cores.balancing import level_gauge
 from trring._cores.contraction import Cores, left_unfolding
 from trring._kernels.arrays import Lazy, adjoint, eye, fused, namespace, precision
 from trring._kernels.dispatch import beside_twins
-from trring._kernels.equilibration import equilibrated, row_exponents
+from trring._kernels.equilibration import equilibrated
 from trring._kernels.factorizations import has_fast_triangle, triangle
 from trring._kernels.products import gram, gram_noise, product, project
-from trring._kernels.scaling import log2_peak, power_of_two
+from trring._kernels.scaling import power_of_two
 from trring_backends import Array, Backend
 
 #: Given a matrix ``b``, returns ``w`` with no more columns than rows, and ``w wᴴ = b bᴴ``.
@@ -118,12 +118,11 @@ def orthogonalize(
     exponents = gauge = _no_exponents(last) if gauge is None else gauge
     factors, scales = [eye(last, last.shape[-1])], []
     is_tracked = any(map(backends.get(last).is_tracked, cores))
-    for core in reversed(cores):
-        core, scale, exponents = equilibrated(core, factors[-1], exponents, is_tracked, any_scale)
+    for k in reversed(range(len(cores))):
+        is_free = any_scale and k > 0
+        core, scale, exponents = equilibrated(cores[k], factors[-1], exponents, is_tracked, is_free)
         scales.append(scale)
         factors.append(factor(_times_factor(core, factors[-1])))
-    if scales[-1] is None:
-        factors[-1], scales[-1], exponents = _leveled(factors[-1])
     factors[-1], scales[-1], exponent = _share_exponent(factors[-1], scales[-1], exponents - gauge)
 
     def scaled(k: int) -> Array:
@@ -147,13 +146,6 @@ def _no_exponents(core: Array) -> Array:
 def _times_factor(backend: Backend, core: Array, factor: Array) -> Array:
     """Multiply a core by the next factor, and unfold it with its left bond as the rows."""
     return backend.xp.reshape(product(left_unfolding(core), factor), (*core.shape[:-2], -1))
-
-
-def _leveled(factor: Array) -> tuple[Array, Array, Array]:
-    """Bring each row to order 1. Return the factor, its core's scales, and the rows' exponents."""
-    exponents = row_exponents(log2_peak(factor, -1))
-    scales = power_of_two(-exponents)[:, None]
-    return factor * scales, scales[..., None], exponents
 
 
 @fused
