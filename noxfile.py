@@ -48,7 +48,7 @@ def install_trring(session, extras, *requirements):
     """Install the checkout, editable, with the kernels that `build` has compiled."""
     (wheel,) = (BUILT / "editable").glob("*.whl")
     install(session, "--force-reinstall", "--no-deps", wheel)
-    install(session, f"{wheel}[{extras}]", *requirements)
+    install(session, f"{wheel}[{extras}]" if extras else wheel, *requirements)
 
 
 def pytest(session, *arguments, **env):
