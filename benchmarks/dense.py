@@ -101,7 +101,8 @@ def run(name, options):
     contenders = {
         method: (ours, method, options.backend, options.device) for method in options.methods
     }
-    for peer, (setup, *extra) in ({} if options.no_peers else PEERS).items():
+    for peer in [] if options.no_peers else options.peers:
+        setup, *extra = PEERS[peer]
         if importlib.util.find_spec(setup.__name__):
             contenders[peer] = (setup, *extra)
         else:
@@ -159,6 +160,7 @@ def main():
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("inputs", nargs="*", default=["main"], help=" ".join([*GROUPS, *WORKLOADS]))
     parser.add_argument("--methods", nargs="+", choices=OURS, default=["tr_svd", "auto"])
+    parser.add_argument("--peers", nargs="+", choices=PEERS, default=PEERS)
     parser.add_argument("--no-peers", action="store_true")
     add_placement(parser)
     options = parser.parse_args()

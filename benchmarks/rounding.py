@@ -118,7 +118,8 @@ def comparison(inputs, tolerances, peers, options):
                 timing = partial(measure, repeats=options.repeats, seconds=1.0)
                 runs = {"trring": timing(ours, make, rtol, options.backend, options.device)}
                 for peer, (setup, *arguments) in peers.items():
-                    if importlib.util.find_spec(peer.split()[0]):
+                    library = peer.split()[0]
+                    if library not in options.skip and importlib.util.find_spec(library):
                         runs[peer] = timing(setup, make, rtol, *arguments)
                 for who, run in runs.items():
                     error = f"{run.error:.1e}{'' if run.error <= rtol else ' (missed)'}"
@@ -160,6 +161,7 @@ PARTS = {
 if __name__ == "__main__":
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("--only", choices=PARTS, nargs="+", default=PARTS)
+    parser.add_argument("--skip", nargs="+", default=[], help="peers to leave out, such as teneva")
     parser.add_argument("--repeats", type=int, default=10)
     add_placement(parser)
     options = parser.parse_args()

@@ -128,6 +128,7 @@ def test_an_unknown_cap_is_refused():
 
 def test_without_a_build_everything_works_and_says_so(monkeypatch):
     monkeypatch.setitem(sys.modules, "trring_backends._baseline", None)
+    _native.build_for.cache_clear()
     with kernels_at(""):
         assert error(tr.decompose(x := decaying((9, 9, 9)), rtol=1e-6), x) <= 1e-6
         assert "were not built" in trring_backends.describe_kernels()
