@@ -17,7 +17,7 @@ version=$("${python[@]}" -c 'import sys; print("%d.%d" % sys.version_info[:2])')
 
 python3 -m pip install -q --upgrade --target "$work/site" --only-binary :all: \
     --python-version "$version" --platform manylinux_2_28_aarch64 --platform manylinux2014_aarch64 \
-    array-api-compat constriction hypothesis nanobind numpy opt_einsum pytest threadpoolctl
+    array-api-compat hypothesis nanobind numpy opt_einsum pytest threadpoolctl
 cp -r backends/trring_backends "$work/site"
 nanobind=$work/site/nanobind
 aarch64-linux-gnu-g++ -std=c++20 -O2 -ffp-contract=fast -fno-math-errno -fno-strict-aliasing \

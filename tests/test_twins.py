@@ -72,9 +72,11 @@ def test_singular_pairs(twins, dtype):
     for matrix in cases([*SMALL, (70, 75), (300, 9), (9, 300)], dtype):
         (exact, scale), n = unit(matrix), min(matrix.shape)
         leading, values = twins.singular_pairs(matrix)
-        assert_near(values / scale, np.linalg.svdvals(exact), dtype, 8 + 2 * n**0.5)
+        # LAPACK's own rounding grows with the long side.
+        units = 8 + 2 * max(matrix.shape) ** 0.5
+        assert_near(values / scale, np.linalg.svdvals(exact), dtype, units)
         others = portable(factorizations.singular_pairs, matrix)[1]
-        assert_near(values / scale, others / scale, dtype, 16 + 2 * n**0.5)
+        assert_near(values / scale, others / scale, dtype, 8 + units)
         for rank in {1, n // 2 + 1, n}:
             assert_orthonormal(basis := leading(rank), dtype)
             dropped = np.linalg.norm(values[rank:] / scale)
