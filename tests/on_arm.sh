@@ -12,7 +12,8 @@ apt=(apt-get -qq -o APT::Architecture=arm64 -o APT::Architectures=arm64 -o Dir::
 "${apt[@]}" update
 "${apt[@]}" install -y --download-only --no-install-recommends python3 libpython3-dev libstdc++6
 for package in "$work"/cache/archives/*.deb; do dpkg -x "$package" "$root"; done
-python=(qemu-aarch64 -L "$root" "$root/usr/bin/python3")
+# A plain processor: emulating the scalable vectors, which OpenBLAS would use, is very slow.
+python=(qemu-aarch64 -cpu cortex-a72 -L "$root" "$root/usr/bin/python3")
 version=$("${python[@]}" -c 'import sys; print("%d.%d" % sys.version_info[:2])')
 
 python3 -m pip install -q --upgrade --target "$work/site" --only-binary :all: \

@@ -116,7 +116,7 @@ def test_gram(twins, dtype, widened):
         units = 8 + twins.gram_terms(matrix, widened) ** 0.5
         assert_near(result, accurate_gram(matrix), result.dtype, units)
         others = portable(products.gram, matrix, widened)
-        assert_near(result, others, result.dtype, units + 4 * matrix.shape[1] ** 0.5)
+        assert_near(result, others, result.dtype, 16 + units + matrix.shape[1] / 16)
 
 
 def test_products_and_projections(twins, dtype):
