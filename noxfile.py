@@ -182,7 +182,8 @@ def package(session):
 @nox.session(default=False, venv_backend="none")
 def arm(session):
     """Cross-compile the kernels for Arm, and test them under QEMU. See docs/kernels.md."""
-    session.run("bash", "tests/on_arm.sh", *TWIN_TESTS, *session.posargs)
+    # QEMU itself aborts when the child of a fork starts a thread.
+    session.run("bash", "tests/on_arm.sh", *TWIN_TESTS, "-k", "not fork", *session.posargs)
 
 
 @nox.session(default=False, requires=["build"])
