@@ -1,8 +1,8 @@
 """The singular vectors of a stack of matrices, by operations that GPUs run on whole stacks.
 
 Stacked SVDs loop over the matrices beyond 32 × 32, so only matmul, eigh, and QR or Cholesky are
-used. No value is read. The eigenvalues are thrown away: what each vector carries is measured from
-the matrix, so poor vectors cost rank but never break a bound.
+used. Only `cut_within` reads values. The eigenvalues are thrown away: what each vector carries is
+measured from the matrix, so poor vectors cost rank but never break a bound.
 """
 
 from typing import Literal
