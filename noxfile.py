@@ -24,6 +24,8 @@ ONE_THREAD = {"OMP_NUM_THREADS": "1", "OPENBLAS_NUM_THREADS": "1", "MKL_NUM_THRE
 NATIVE = ROOT / "backends" / "native"
 # The kernels are compiled once, here, into a wheel and an editable wheel.
 BUILT = ROOT / ".nox" / "built"
+# What `trring backends` has to say after that build.
+COMPILED = "compiled kernels for" if shutil.which("c++") else "were not built"
 TWIN_TESTS = ["tests/test_twins.py", "tests/test_twin_safety.py"]
 # On a CPU, the twins take most calls of these tests. So they run once more without.
 PORTABLE_TESTS = {
@@ -109,6 +111,7 @@ BACKENDS = {
 def tests(session, backend):
     """Run the tests on one backend. It is an error if the backend is missing."""
     install_trring(session, *BACKENDS[backend], *group("test", "data"))
+    expect_kernels(session, COMPILED)
     pytest(session, "--backend", backend, XLA_FLAGS=QUICK_XLA)
     if files := [f"tests/test_{name}.py" for name in PORTABLE_TESTS[backend].split()]:
         pytest(session, "--backend", backend, *files, XLA_FLAGS=QUICK_XLA, TRRING_NATIVE="0")
@@ -162,13 +165,12 @@ def cupy_signatures(session):
 @nox.session(reuse_venv=False, requires=["build"])
 def package(session):
     """Install a wheel, the git URL and, with no compiler, the clone. Run each from elsewhere."""
-    compiled = "compiled kernels for" if shutil.which("c++") else "were not built"
-    sources = [(*(BUILT / "wheel").glob("*.whl"), {}, compiled)]
+    sources = [(*(BUILT / "wheel").glob("*.whl"), {}, COMPILED)]
     if (ROOT / ".git").exists():
         # One unoptimised build shows as much as three good ones.
         options = "-DTRRING_AVX2=OFF -DTRRING_AVX512=OFF -DCMAKE_CXX_FLAGS_DEBUG=-O0"
         quick = {"SKBUILD_CMAKE_BUILD_TYPE": "Debug", "CMAKE_ARGS": options}
-        sources.append((f"trring @ git+{ROOT.as_uri()}", quick, compiled))
+        sources.append((f"trring @ git+{ROOT.as_uri()}", quick, COMPILED))
     sources.append((ROOT, {"CXX": "/no/compiler"}, "were not built"))
     with tempfile.TemporaryDirectory() as folder, session.chdir(folder):
         for source, env, words in sources:

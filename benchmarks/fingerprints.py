@@ -35,6 +35,7 @@ def calls(dtype):
     net, op = tr.TensorNetwork.from_ring(total), tr.laplacian(a.shape, dtype=dtype)
     seen, index = rng.random(noisy.shape) < 0.6, rng.integers(4, size=(9, 4))
     batch = tr.decompose_batch(smooth, rtol=1e-4)
+    chain = tr.laplacian((3, 4, 5, 6, 7), dtype=dtype)
     methods = "auto", "exhaustive", "heuristic"
     return {
         "tr_svd": lambda: [tr.tr_svd(smooth, rtol=1e-4, r0=2), tr.tr_svd(smooth, ranks=3, shift=1)],
@@ -71,6 +72,15 @@ def calls(dtype):
         "operator": lambda: [op @ a, op.apply(a, rtol=1e-3), (op + op).round(), op.full()],
         "from_dense": lambda: [tr.RingOperator.from_dense(op.full(), a.shape, rtol=1e-3)],
         "solve": lambda: [tr.solve(op, a, rtol=1e-3), tr.inverse(op, rtol=0.05)],
+        "eigsh": lambda: [tr.eigsh(-x, 2, rtol=1e-3)[1][0] for x in (op, chain)],
+        "array methods": lambda: [total.reshape((10, 3, 20)), total.transpose((0, 2, 1, 3))],
+        "multiply": lambda: [tr.multiply(a, b, rtol=1e-3)],
+        "cross": lambda: [tr.cross(lambda at: smooth[tuple(at.T)], smooth.shape, rtol=1e-3)],
+        "encode": lambda: [
+            np.frombuffer(tr.encode(x, **bound), np.uint8)
+            for x in (smooth, total)
+            for bound in ({"rtol": 1e-3}, {"max_error": 1e-2})
+        ],
         "relative_error": lambda: [np.array([tr.relative_error(x, a) for x in (b, net)])],
     }
 
