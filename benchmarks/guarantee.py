@@ -9,8 +9,8 @@ import numpy as np
 import trring as tr
 from harness import geometric_mean, print_table, timed
 from trring._batch import block
+from trring._check import factored as guarantee
 from trring._cores.distance import Probes
-from trring._kernels import guarantee
 from trring._svd import problem
 from workloads import load
 

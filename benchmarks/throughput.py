@@ -7,7 +7,8 @@ from functools import partial
 import numpy as np
 
 from harness import measure, print_table
-from trring._kernels import checks, factorizations, products, scaling, stacked, unfolding
+from trring._base import scaling
+from trring._kernels import checks, factorizations, products, stacked, unfolding
 
 
 def random(*shape, dtype="float64"):

@@ -17,9 +17,10 @@ from hypothesis import strategies as st
 import reference_decoder
 import trring as tr
 from support import decaying, error, gaussian, seeds, shapes
-from trring._codec import tables, transforms
-from trring._codec.fields import FieldReader, FieldWriter
-from trring._codec.integers import Sparse, read_integers, write_integers
+from trring._codec.format import tables, transforms
+from trring._codec.format.fields import FieldReader, FieldWriter
+from trring._codec.format.integers import Sparse, TensorWriter, read_integers, write_integers
+from trring._codec.search.modelling import coding
 from workloads import f2, sample
 
 SAMPLES = Path(__file__).parent / "samples" / "version-2"
@@ -90,7 +91,7 @@ def test_saved_files_load(name):
 
 
 def round_trip(integers):
-    write_integers(fields := FieldWriter(), Sparse.of(integers))
+    write_integers(fields := TensorWriter(coding), Sparse.of(integers))
     assert np.array_equal(
         read_integers(FieldReader(bytes(fields)), integers.shape).dense(), integers
     )

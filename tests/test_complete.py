@@ -11,9 +11,9 @@ from hypothesis import strategies as st
 
 import trring as tr
 from support import dense, dtypes, eager, error, gaussian, rounding, seeds, shapes
+from trring._base import effort
 from trring._fitting import observations
 from trring._fitting.environments import as_rows
-from trring._kernels import effort
 
 
 def planted(shape=(8, 8, 8, 8), ranks=2, share=0.3, dtype="float64"):

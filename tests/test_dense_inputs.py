@@ -8,7 +8,7 @@ import pytest
 
 import trring as tr
 from support import decaying, eager, error, gaussian, host, rounding
-from trring._kernels.scaling import energy
+from trring._kernels.norms import energy
 
 X = decaying((7, 6, 5))
 

@@ -15,9 +15,9 @@ from spin_chain import SZ, heisenberg
 import trring as tr
 from rings import layouts, matrix_of, random_operator, uncompiled
 from support import dense, dtypes, gaussian, host, rounding, seeds
-from trring._kernels import effort
+from trring._base import effort
 from trring._linalg.davidson import davidson
-from trring._operator import eigensearch
+from trring._sweeps import eigensearch
 
 X, Z, COUNT = np.array([[0.0, 1.0], [1.0, 0.0]]), 2 * SZ, np.diag([0.0, 1.0])
 

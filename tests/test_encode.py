@@ -13,8 +13,8 @@ from hypothesis import strategies as st
 import trring as tr
 from stress_inputs import expanded
 from support import decaying, dtypes, eager, error, gaussian, host, seeds, shapes
-from trring._codec import arrays, encoder, network_encoder, steps
-from trring._codec.block import DTYPES
+from trring._codec.format.block import DTYPES
+from trring._codec.search import arrays, encoder, network_encoder, steps
 from trring._files.native import coded
 from workloads import f2, planted, sample
 

@@ -12,9 +12,9 @@ from stress_calls import Sliced
 from stress_inputs import expanded
 from support import decaying, dense, eager, gaussian, host, rounding, skewed
 from trring._batch import cuts
+from trring._check import factored as guarantee
+from trring._check.tolerance import Tolerance
 from trring._cores.factored import RingCores
-from trring._kernels import guarantee
-from trring._kernels.tolerance import Tolerance
 from trring._linalg import spectrum, truncation
 
 RTOL = 1e-3

@@ -141,7 +141,7 @@ def test_an_entry_of_a_matrix_with_more_rows_than_64_bits_count():
 
 @pytest.mark.parametrize("limit", [1, 5, 17, 100])
 def test_an_operator_is_measured_in_blocks(monkeypatch, limit):
-    monkeypatch.setattr("trring._kernels.tiles.TILE_ENTRIES", limit)
+    monkeypatch.setattr("trring._base.tiles.TILE_ENTRIES", limit)
     op = tr.RingOperator([gaussian((2, 2, 3, 2)), gaussian((2, 3, 1, 2)), gaussian((2, 2, 4, 2))])
     other = expanded(op).astype(float) + gaussian(op.shape, seed=1)
     assert tr.relative_error(op, other) == pytest.approx(error(values(op), other))

@@ -18,8 +18,8 @@ from scipy.sparse.linalg import lsqr, spsolve
 import trring as tr
 from rings import fading, layouts, matrix_of, placed, random_operator, uncompiled
 from support import dense, dtypes, error, gaussian, rounding, seeds
-from trring._kernels import effort
-from trring._operator import local
+from trring._base import effort
+from trring._sweeps import local
 
 
 def here(on, dtype="float64"):

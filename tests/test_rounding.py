@@ -11,7 +11,7 @@ from hypothesis import strategies as st
 import trring as tr
 from rings import block_diagonal_sum, cores_of, fading, layouts, placed, regauged, uncompiled
 from support import dense, dtypes, error, rounding, seeds
-from trring._cores import orthogonalization
+from trring._cores import chain as orthogonalization
 from trring._cores import rounding as implementation
 
 SHAPE = (5, 6, 4, 5)

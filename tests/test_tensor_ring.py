@@ -142,7 +142,7 @@ def test_to_changes_the_dtype(on):
 
 @pytest.mark.parametrize("scale", [1.0, 1e-200, 1e200])
 def test_relative_error(on, scale, monkeypatch):
-    monkeypatch.setattr("trring._kernels.tiles.TILE_ENTRIES", 50)
+    monkeypatch.setattr("trring._base.tiles.TILE_ENTRIES", 50)
     ring = scale * on.ring(SHAPE, RANKS)
     x = dense(ring) + scale * gaussian(SHAPE, "complex128")
     assert tr.relative_error(ring, on.array(x)) == pytest.approx(error(ring, x), rel=1e-12)

@@ -5,15 +5,8 @@ import pytest
 
 from matrices import KINDS, LAYOUTS, MODERATE, SIZES, cases, unit, with_values
 from support import DTYPES, gaussian, kernels_at
-from trring._kernels import (
-    checks,
-    equilibration,
-    factorizations,
-    margins,
-    products,
-    scaling,
-    stacked,
-)
+from trring._base import margins, scaling
+from trring._kernels import checks, equilibration, factorizations, products, stacked
 
 WIDE = [
     (n, m)

@@ -13,7 +13,7 @@ from matplotlib.figure import Figure
 import trring as tr
 from commands import assert_same, call, coded, expand, round_trip
 from support import decaying, error
-from trring._codec.block import Block
+from trring._codec.format.block import Block
 
 X = decaying((24, 20, 32))
 LAND = np.arange(20 * 32).reshape(20, 32) % 7 == 0

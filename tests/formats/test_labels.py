@@ -11,7 +11,7 @@ import xarray as xr
 import trring as tr
 from commands import assert_same, call, coded, expand
 from support import decaying, error
-from trring._codec.bounds import Request
+from trring._codec.search.bounds import Request
 from trring._files.native import coded as container
 
 X = decaying((6, 7, 8))

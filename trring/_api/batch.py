@@ -4,19 +4,19 @@ from collections.abc import Sequence
 from typing import Any, Literal, Unpack, overload
 
 import trring_backends as backends
+from trring._base.arguments import as_amount, as_integer, as_max_rank, as_rtol, as_start
+from trring._base.arrays import size, to_host
+from trring._base.effort import Deadline
+from trring._base.info import Info
+from trring._base.inputs import as_array, convert
+from trring._base.options import BasicOptions
+from trring._base.tracing import eager_if_needed, require_untraced
 from trring._batch.batch import RingBatch, warn_if_any_missed
 from trring._batch.block import Request, compress_block
 from trring._batch.stream import Stream
 from trring._chunked import batches as chunked
 from trring._chunked.blocks import Blocks
 from trring._chunked.source import as_source, is_chunked
-from trring._kernels.arguments import as_amount, as_integer, as_max_rank, as_rtol, as_start
-from trring._kernels.arrays import size, to_host
-from trring._kernels.effort import Deadline
-from trring._kernels.info import Info
-from trring._kernels.inputs import as_array, convert
-from trring._kernels.options import BasicOptions
-from trring._kernels.tracing import eager_if_needed, require_untraced
 from trring_backends import Array, Device
 
 

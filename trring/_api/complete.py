@@ -7,30 +7,25 @@ from typing import Any, Literal, Unpack, overload
 import numpy as np
 
 import trring_backends as backends
+from trring._base.arguments import as_fixed_ranks, as_max_rank, as_rtol, as_seed
+from trring._base.arrays import HostArray, namespace, take, zeros
+from trring._base.effort import Deadline
+from trring._base.info import Info
+from trring._base.inputs import as_array, as_dense, without_mask
+from trring._base.options import SearchOptions
+from trring._base.progress import progress_bar
+from trring._base.scaling import count_non_finite, largest_magnitude, spread, times_power_of_two
+from trring._base.tracing import eager_if_needed, require_untraced
+from trring._check.tolerance import Tolerance, default_rtol, warn
 from trring._cores.contraction import padded, ranks_of
 from trring._fitting.completion import Completed, Completion
 from trring._fitting.completion_settings import SETTINGS
 from trring._fitting.fixed_ranks import useful_ranks
 from trring._fitting.observations import Observations
 from trring._fitting.resizing import without_spare_ranks
-from trring._kernels.arguments import as_fixed_ranks, as_max_rank, as_rtol, as_seed
-from trring._kernels.arrays import HostArray, namespace, take, zeros
-from trring._kernels.compressed import abridged
-from trring._kernels.effort import Deadline
-from trring._kernels.info import Info
-from trring._kernels.inputs import as_array, as_dense, without_mask
-from trring._kernels.options import SearchOptions
-from trring._kernels.progress import progress_bar
-from trring._kernels.scaling import (
-    count_non_finite,
-    energy,
-    largest_magnitude,
-    spread,
-    times_power_of_two,
-)
-from trring._kernels.tolerance import Tolerance, default_rtol, warn
-from trring._kernels.tracing import eager_if_needed, require_untraced
+from trring._kernels.norms import energy
 from trring._ring.ring import TensorRing
+from trring._values.compressed import abridged
 from trring_backends import Array, Device
 
 

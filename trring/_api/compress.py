@@ -3,16 +3,16 @@
 from typing import Any, Literal, Unpack, overload
 
 import trring_backends as backends
+from trring._base.effort import Deadline
+from trring._base.info import Info, with_info
+from trring._base.inputs import as_dense
+from trring._base.options import TimedOptions
+from trring._base.progress import progress_bar
+from trring._base.tracing import eager_if_needed
 from trring._cores.factored import Goal
 from trring._graph.network import TensorNetwork
 from trring._graph_search.dense_source import DenseSource
 from trring._graph_search.stages import smallest_network
-from trring._kernels.effort import Deadline
-from trring._kernels.info import Info, with_info
-from trring._kernels.inputs import as_dense
-from trring._kernels.options import TimedOptions
-from trring._kernels.progress import progress_bar
-from trring._kernels.tracing import eager_if_needed
 from trring_backends import Array, Device
 
 

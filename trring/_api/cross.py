@@ -8,6 +8,17 @@ from typing import Any, Literal, Unpack, overload
 import numpy as np
 
 import trring_backends as backends
+from trring._base.arguments import as_choice, as_positive, as_rtol, as_shape
+from trring._base.arrays import HostArray
+from trring._base.effort import Deadline
+from trring._base.info import Info, with_info
+from trring._base.inputs import as_array, place, require_together
+from trring._base.integers import divisors
+from trring._base.options import CommonOptions
+from trring._base.progress import Report, progress_bar
+from trring._base.scaling import is_in_range, largest_magnitude
+from trring._base.tracing import eager_if_needed, require_untraced
+from trring._check.tolerance import Tolerance, warn
 from trring._convert.search import cheapest
 from trring._cores.contraction import Cores, ranks_of
 from trring._cores.edges import relative_to, reroute
@@ -19,19 +30,8 @@ from trring._cores.sampling import Marginals
 from trring._cross.black_box import BlackBox
 from trring._cross.search import Sampled, Search
 from trring._fitting.optimize_rounding import refit
-from trring._kernels.arguments import as_choice, as_positive, as_rtol, as_shape
-from trring._kernels.arrays import HostArray
-from trring._kernels.effort import Deadline
-from trring._kernels.indices import as_indices
-from trring._kernels.info import Info, with_info
-from trring._kernels.inputs import as_array, place, require_together
-from trring._kernels.integers import divisors
-from trring._kernels.options import CommonOptions
-from trring._kernels.progress import Report, progress_bar
-from trring._kernels.scaling import is_in_range, largest_magnitude
-from trring._kernels.tolerance import Tolerance, warn
-from trring._kernels.tracing import eager_if_needed, require_untraced
 from trring._ring.ring import TensorRing, require_ring
+from trring._values.indices import as_indices
 from trring_backends import Array, Device
 
 # The sampled error counts this many times when the tolerance is shared out, since an estimate from

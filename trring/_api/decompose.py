@@ -3,22 +3,22 @@
 from typing import Any, Literal, Unpack, overload
 
 import trring_backends as backends
+from trring._base.arguments import as_choice, as_max_rank, as_rtol, as_seed
+from trring._base.effort import Deadline
+from trring._base.info import Info, with_info
+from trring._base.options import SearchOptions
+from trring._base.progress import progress_bar
+from trring._base.tracing import eager_if_needed, require_untraced
 from trring._chunked import solve as chunked
 from trring._chunked.blocks import Blocks
 from trring._chunked.source import as_source
 from trring._fitting.optimize import optimize
-from trring._kernels.arguments import as_choice, as_max_rank, as_rtol, as_seed
 from trring._kernels.dispatch import hosted
-from trring._kernels.effort import Deadline
-from trring._kernels.info import Info, with_info
-from trring._kernels.options import SearchOptions
-from trring._kernels.progress import progress_bar
-from trring._kernels.tracing import eager_if_needed, require_untraced
 from trring._ring.ring import TensorRing
 from trring._svd import paper
 from trring._svd.auto import RingSearch, auto, searched
+from trring._svd.checked import finished
 from trring._svd.problem import scaled_problem
-from trring._svd.result import finished
 from trring_backends import Array, Device
 
 _SEARCHES: dict[str, RingSearch] = {

@@ -6,8 +6,10 @@ from typing import Any
 import numpy as np
 
 import trring_backends as backends
-from trring._codec.bounds import Request
-from trring._codec.fields import require_room
+from trring._base.progress import progress_bar
+from trring._base.tracing import eager_if_needed
+from trring._codec.format.fields import require_room
+from trring._codec.search.bounds import Request
 from trring._files.contents import with_nan
 from trring._files.labelled import as_array, from_dataarray, is_labelled
 from trring._files.native import coded
@@ -15,8 +17,6 @@ from trring._files.native.dataset import EXACT
 from trring._files.native.notes import notes_on, opened
 from trring._files.native.streams import MAX_BYTES
 from trring._files.selection import choose
-from trring._kernels.progress import progress_bar
-from trring._kernels.tracing import eager_if_needed
 from trring_backends import Array, Device, dtype_name
 
 

@@ -3,11 +3,11 @@
 from collections.abc import Iterable
 
 import trring_backends as backends
+from trring._base.inputs import common_dtype, require_together
 from trring._cores import joining
 from trring._cores.contraction import Cores
-from trring._kernels.indices import as_axis
-from trring._kernels.inputs import common_dtype, require_together
 from trring._ring.ring import TensorRing, require_ring
+from trring._values.indices import as_axis
 
 
 def concatenate(rings: Iterable[TensorRing], axis: int = 0) -> TensorRing:

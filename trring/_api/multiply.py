@@ -3,12 +3,12 @@
 from typing import Any, Literal, Unpack, overload
 
 import trring_backends as backends
+from trring._base.info import Info, with_info
+from trring._base.options import CommonOptions
+from trring._base.progress import progress_bar
+from trring._base.tracing import eager_if_needed
 from trring._cores import product
 from trring._cores.factored import Goal
-from trring._kernels.info import Info, with_info
-from trring._kernels.options import CommonOptions
-from trring._kernels.progress import progress_bar
-from trring._kernels.tracing import eager_if_needed
 from trring._ring.ring import TensorRing, require_ring
 from trring_backends import Device
 

@@ -7,9 +7,9 @@ from typing import Any
 import numpy as np
 
 import trring_backends as backends
-from trring._kernels.arguments import as_ranks, as_seed, as_shape
-from trring._kernels.arrays import rotated
-from trring._kernels.inputs import as_dtype
+from trring._base.arguments import as_ranks, as_seed, as_shape
+from trring._base.arrays import rotated
+from trring._base.inputs import as_dtype
 from trring._ring.ring import TensorRing
 from trring_backends import Device, DType
 

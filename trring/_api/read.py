@@ -8,12 +8,12 @@ from typing import Any
 
 import numpy as np
 
+from trring._base.arguments import as_integer, as_positive
 from trring._files.contents import Contents
 from trring._files.labelled import as_array
 from trring._files.lazy import detached, mapped
 from trring._files.opening import open_any
 from trring._files.selection import choose
-from trring._kernels.arguments import as_integer, as_positive
 
 
 def read(

@@ -5,6 +5,13 @@ from functools import partial
 from typing import Any, Literal, Unpack, overload
 
 import trring_backends as backends
+from trring._base.arguments import as_choice
+from trring._base.effort import Deadline
+from trring._base.info import Info, with_info
+from trring._base.inputs import as_dense
+from trring._base.options import SearchOptions
+from trring._base.progress import progress_bar
+from trring._base.tracing import eager_if_needed
 from trring._cores.factored import Goal
 from trring._graph.checks import as_edges
 from trring._graph.network import TensorNetwork
@@ -12,13 +19,6 @@ from trring._graph.scaled import Edge
 from trring._graph_search.dense_source import DenseSource
 from trring._graph_search.search import Allowed
 from trring._graph_search.selection import Selection
-from trring._kernels.arguments import as_choice
-from trring._kernels.effort import Deadline
-from trring._kernels.info import Info, with_info
-from trring._kernels.inputs import as_dense
-from trring._kernels.options import SearchOptions
-from trring._kernels.progress import progress_bar
-from trring._kernels.tracing import eager_if_needed
 from trring._ring.ring import TensorRing
 from trring_backends import Array, Device
 

@@ -4,17 +4,17 @@ from collections.abc import Sequence
 from typing import Any, Literal, Unpack, overload
 
 import trring_backends as backends
+from trring._base.arguments import as_amount, as_positive, as_ranks, as_rtol, as_seed
+from trring._base.arrays import detached
+from trring._base.effort import Deadline
+from trring._base.info import Info, with_info
+from trring._base.inputs import as_dense, convert, require_together
+from trring._base.options import BasicOptions
+from trring._base.progress import progress_bar
+from trring._base.tracing import eager_if_needed, require_untraced
 from trring._cores.contraction import padded
 from trring._fitting.fixed_ranks import Limits, fit_at_ranks, useful_ranks
 from trring._fitting.ring_target import RingTarget
-from trring._kernels.arguments import as_amount, as_positive, as_ranks, as_rtol, as_seed
-from trring._kernels.arrays import detached
-from trring._kernels.effort import Deadline
-from trring._kernels.info import Info, with_info
-from trring._kernels.inputs import as_dense, convert, require_together
-from trring._kernels.options import BasicOptions
-from trring._kernels.progress import progress_bar
-from trring._kernels.tracing import eager_if_needed, require_untraced
 from trring._ring.ring import TensorRing, require_ring
 from trring_backends import Array, Device
 

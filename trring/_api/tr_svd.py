@@ -4,11 +4,7 @@ from collections.abc import Sequence
 from typing import Any, Literal, Unpack, overload
 
 import trring_backends as backends
-from trring._chunked import solve as chunked
-from trring._chunked.blocks import Blocks
-from trring._chunked.source import as_source
-from trring._cores.contraction import storage_of
-from trring._kernels.arguments import (
+from trring._base.arguments import (
     as_choice,
     as_integer,
     as_max_rank,
@@ -17,16 +13,20 @@ from trring._kernels.arguments import (
     as_seed,
     as_start,
 )
+from trring._base.info import Info, with_info
+from trring._base.inputs import as_dense, require_memory
+from trring._base.options import FixedRankOptions
+from trring._base.progress import progress_bar
+from trring._base.tracing import eager_if_needed, require_untraced
+from trring._chunked import solve as chunked
+from trring._chunked.blocks import Blocks
+from trring._chunked.source import as_source
+from trring._cores.contraction import storage_of
 from trring._kernels.dispatch import hosted
-from trring._kernels.info import Info, with_info
-from trring._kernels.inputs import as_dense, require_memory
-from trring._kernels.options import FixedRankOptions
-from trring._kernels.progress import progress_bar
-from trring._kernels.tracing import eager_if_needed, require_untraced
 from trring._ring.ring import TensorRing
 from trring._svd import fixed, paper
+from trring._svd.checked import finished
 from trring._svd.problem import Candidate, Problem, scaled_problem
-from trring._svd.result import finished
 from trring_backends import Array, Device
 
 

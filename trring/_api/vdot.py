@@ -1,7 +1,7 @@
 """`vdot`."""
 
 import trring_backends as backends
-from trring._kernels.compressed import Compressed, in_one_format
+from trring._values.compressed import Compressed, in_one_format
 from trring_backends import Array
 
 

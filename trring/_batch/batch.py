@@ -8,15 +8,8 @@ from typing import Any, Literal, Self, Unpack, overload
 import numpy as np
 
 import trring_backends as backends
-from trring._batch import rounding
-from trring._cores import contraction
-from trring._cores.contraction import padded
-from trring._cores.factored import Goal, RingCores, checked_ring
-from trring._cores.norm import relative_distances
-from trring._cores.ring_format import RingFormat
-from trring._cores.rounding import round_cores
-from trring._kernels.arguments import as_fixed_ranks
-from trring._kernels.arrays import (
+from trring._base.arguments import as_fixed_ranks
+from trring._base.arrays import (
     HostArray,
     detached,
     like,
@@ -26,18 +19,25 @@ from trring._kernels.arrays import (
     take,
     to_host,
 )
-from trring._kernels.compressed import Compressed, abridged
-from trring._kernels.container import scoped
-from trring._kernels.guarantee import passes
-from trring._kernels.indices import as_axes, as_positions
-from trring._kernels.info import Info
-from trring._kernels.inputs import require_together
-from trring._kernels.options import FixedRankOptions
-from trring._kernels.progress import progress_bar
-from trring._kernels.scalars import as_scalars
-from trring._kernels.tolerance import Tolerance
-from trring._kernels.tracing import eager_if_needed, require_untraced
+from trring._base.info import Info
+from trring._base.inputs import require_together
+from trring._base.options import FixedRankOptions
+from trring._base.progress import progress_bar
+from trring._base.tracing import eager_if_needed, require_untraced
+from trring._batch import rounding
+from trring._check.factored import passes
+from trring._check.tolerance import Tolerance
+from trring._cores import contraction
+from trring._cores.contraction import padded
+from trring._cores.factored import Goal, RingCores, checked_ring
+from trring._cores.norm import relative_distances
+from trring._cores.ring_format import RingFormat
+from trring._cores.rounding import round_cores
 from trring._ring.ring import TensorRing
+from trring._values.compressed import Compressed, abridged
+from trring._values.container import scoped
+from trring._values.indices import as_axes, as_positions
+from trring._values.scalars import as_scalars
 from trring_backends import Array, Device
 
 

@@ -8,17 +8,17 @@ from itertools import chain, takewhile
 import numpy as np
 
 import trring_backends as backends
+from trring._base.arrays import HostArray, epsilon, like, namespace, rotated, to_host
+from trring._base.effort import Deadline
+from trring._base.scaling import spread
 from trring._batch.batch import RingBatch, assemble
 from trring._batch.cuts import FixedCuts, ToleranceCuts
 from trring._batch.scale import NonFiniteItem, ScaledStack, non_finite_items, relative, scaled
+from trring._check.tolerance import Tolerance, allowed_fraction, default_rtol
 from trring._cores.contraction import left_unfolding
-from trring._kernels.arrays import HostArray, epsilon, like, namespace, rotated, to_host
 from trring._kernels.checks import product_residuals
-from trring._kernels.effort import Deadline
 from trring._kernels.products import project
-from trring._kernels.scaling import spread
 from trring._kernels.stacked import GRAM_RESOLUTION, Method, method_for
-from trring._kernels.tolerance import Tolerance, allowed_fraction, default_rtol
 from trring._kernels.unfolding import unfold
 from trring._svd import fixed
 from trring._svd.sweep import sweep

@@ -5,7 +5,7 @@ from dataclasses import dataclass, field
 import numpy as np
 
 import trring_backends as backends
-from trring._kernels.arrays import HostArray, fused, like
+from trring._base.arrays import HostArray, fused, like
 from trring._kernels.products import project
 from trring._kernels.stacked import Method, StackedSpectrum, cut_at_rank, cut_within
 from trring._linalg.gradient import differentiable_basis

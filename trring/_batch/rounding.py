@@ -2,17 +2,17 @@
 
 import numpy as np
 
+from trring._base.arrays import HostArray, like, namespace, rotated, to_host
+from trring._base.integers import thinnest
 from trring._batch.cuts import FixedCuts, ToleranceCuts
 from trring._batch.scale import relative
+from trring._check.tolerance import allowed_fraction
+from trring._cores.chain import balanced, differentiable_factor
 from trring._cores.contraction import Cores, padded, ranks_of
 from trring._cores.norm import norm_squared
-from trring._cores.orthogonalization import balanced, differentiable_factor
 from trring._cores.sweep import cut_count, truncate
-from trring._kernels.arrays import HostArray, like, namespace, rotated, to_host
-from trring._kernels.integers import thinnest
-from trring._kernels.scaling import item_energies
+from trring._kernels.norms import item_energies
 from trring._kernels.stacked import method_for
-from trring._kernels.tolerance import allowed_fraction
 from trring_backends import Array
 
 

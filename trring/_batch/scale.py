@@ -5,14 +5,9 @@ from typing import NamedTuple
 import numpy as np
 
 import trring_backends as backends
-from trring._kernels.arrays import HostArray, fused, namespace, to_host
-from trring._kernels.scaling import (
-    exponents_of,
-    is_moderate,
-    item_energies,
-    peak,
-    times_power_of_two,
-)
+from trring._base.arrays import HostArray, fused, namespace, to_host
+from trring._base.scaling import exponents_of, is_moderate, peak, times_power_of_two
+from trring._kernels.norms import item_energies
 from trring_backends import Array, Backend
 
 

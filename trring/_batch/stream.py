@@ -8,13 +8,13 @@ from typing import Any, TypeVar
 import numpy as np
 
 import trring_backends as backends
+from trring._base.arrays import HostArray, item_bytes, size, to_host
+from trring._base.inputs import convert
+from trring._base.progress import progress_bar
 from trring._batch.batch import RingBatch, join
 from trring._batch.block import Request, compress_block, plan
 from trring._batch.scale import NonFiniteItem, non_finite_items
-from trring._kernels.arrays import HostArray, item_bytes, size, to_host
 from trring._kernels.dispatch import hosted, unhosted
-from trring._kernels.inputs import convert
-from trring._kernels.progress import progress_bar
 from trring_backends import Array, Device
 
 T = TypeVar("T")

@@ -8,6 +8,11 @@ from typing import Any, TypeVar
 import numpy as np
 
 import trring_backends as backends
+from trring._base.arrays import HostArray, detached, to_host
+from trring._base.inputs import place, promoted
+from trring._base.progress import progress_bar
+from trring._base.scaling import quotient
+from trring._base.tiles import Tile
 from trring._batch.batch import RingBatch, join
 from trring._batch.block import Request, compress_block, plan
 from trring._batch.scale import non_finite_items, scaled
@@ -15,11 +20,6 @@ from trring._batch.stream import non_finite_error, sample_span
 from trring._chunked.blocks import Blocks
 from trring._cores.contraction import Cores
 from trring._cores.evaluation import full
-from trring._kernels.arrays import HostArray, detached, to_host
-from trring._kernels.inputs import place, promoted
-from trring._kernels.progress import progress_bar
-from trring._kernels.scaling import quotient
-from trring._kernels.tiles import Tile
 from trring_backends import Array
 
 T = TypeVar("T")

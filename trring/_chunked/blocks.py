@@ -6,8 +6,8 @@ from collections.abc import Callable, Sequence
 from dataclasses import dataclass
 from typing import Self, TypeVar
 
-from trring._kernels.arrays import item_bytes
-from trring._kernels.tiles import Tile
+from trring._base.arrays import item_bytes
+from trring._base.tiles import Tile
 from trring_backends import Array
 
 T = TypeVar("T")

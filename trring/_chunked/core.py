@@ -9,18 +9,19 @@ from collections.abc import Callable, Sequence
 from dataclasses import dataclass, replace
 from typing import Any, Self
 
+from trring._base.arrays import adjoint, eye, namespace, rotated, size
+from trring._base.effort import Deadline
+from trring._base.inputs import place
+from trring._base.progress import Report
+from trring._base.scaling import spread
+from trring._check.tolerance import allowed_fraction
 from trring._chunked.blocks import Run, Shape
 from trring._chunked.shrink import Projections, denoised
 from trring._cores.contraction import Cores, merge
 from trring._cores.factored import Goal
 from trring._cores.norm import norm
 from trring._cores.rounding import round_cores
-from trring._kernels.arrays import adjoint, eye, namespace, rotated, size
-from trring._kernels.effort import Deadline
-from trring._kernels.inputs import place
-from trring._kernels.progress import Report
-from trring._kernels.scaling import energy, normalize, spread
-from trring._kernels.tolerance import allowed_fraction
+from trring._kernels.norms import energy, normalize
 from trring._kernels.unfolding import unfold
 from trring._svd import fixed, paper
 from trring._svd.auto import RingSearch, searched

@@ -12,14 +12,14 @@ from typing import NamedTuple
 import numpy as np
 
 import trring_backends as backends
+from trring._base import margins
+from trring._base.arrays import HostArray, namespace, to_host
+from trring._base.inputs import place
+from trring._base.scaling import times_power_of_two
+from trring._base.tiles import Tile
 from trring._cores import contraction
 from trring._cores.contraction import Cores, merge
 from trring._cores.distance import count_sketch
-from trring._kernels import margins
-from trring._kernels.arrays import HostArray, namespace, to_host
-from trring._kernels.inputs import place
-from trring._kernels.scaling import times_power_of_two
-from trring._kernels.tiles import Tile
 from trring_backends import Array
 
 # The most sums along each side of a block, and the fewest entries that each sum stands for.

@@ -12,13 +12,13 @@ from functools import partial
 
 import numpy as np
 
+from trring._base import margins
+from trring._base.arrays import HostArray, adjoint, epsilon, item_bytes, rotated
+from trring._base.progress import Report, silent
 from trring._chunked.blocks import Blocks, Room, Run, Shape
 from trring._chunked.probes import Probe
 from trring._chunked.stored import StoredBlocks, layout_of
 from trring._chunked.summary import Summary, Unfolding, least_rank
-from trring._kernels import margins
-from trring._kernels.arrays import HostArray, adjoint, epsilon, item_bytes, rotated
-from trring._kernels.progress import Report, silent
 from trring._linalg.truncation import Limit, analyse
 from trring_backends import Array
 

@@ -7,6 +7,12 @@ from dataclasses import dataclass, replace
 from functools import partial
 
 import trring_backends as backends
+from trring._base.effort import Deadline, StopReason
+from trring._base.inputs import place
+from trring._base.progress import Report, silent
+from trring._base.scaling import spread
+from trring._base.tiles import ScaledEnergy, Tile, block_error, total_error
+from trring._check.tolerance import allowed_fraction
 from trring._chunked.blocks import Blocks
 from trring._chunked.core import Core, CoreSearch, CoreSweep, verified
 from trring._chunked.probes import Probe, probed_error
@@ -14,12 +20,6 @@ from trring._chunked.shrink import Projections, Shrinking
 from trring._chunked.stored import StoredBlocks
 from trring._cores.contraction import Cores
 from trring._cores.evaluation import ring_tile
-from trring._kernels.effort import Deadline, StopReason
-from trring._kernels.inputs import place
-from trring._kernels.progress import Report, silent
-from trring._kernels.scaling import spread
-from trring._kernels.tiles import ScaledEnergy, Tile, block_error, total_error
-from trring._kernels.tolerance import allowed_fraction
 from trring._svd.auto import RingSearch
 from trring._svd.problem import Candidate, Problem
 from trring_backends import Array

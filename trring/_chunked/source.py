@@ -7,11 +7,11 @@ import numpy as np
 from array_api_compat import is_dask_array
 
 import trring_backends as backends
+from trring._base.arguments import as_amount
+from trring._base.inputs import as_dense, convert
 from trring._chunked.blocks import Blocks, Room, StorageLayout
 from trring._chunked.cluster import DaskBlocks, require_known_shape, worker_memory
 from trring._chunked.stored import StoredBlocks, layout_of, read_tile
-from trring._kernels.arguments import as_amount
-from trring._kernels.inputs import as_dense, convert
 from trring_backends import Array, Device
 
 

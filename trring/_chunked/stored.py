@@ -7,10 +7,10 @@ from typing import Any, TypeVar
 
 import numpy as np
 
+from trring._base.arrays import reduce_pairwise, spans
+from trring._base.inputs import as_array
+from trring._base.tiles import Tile
 from trring._chunked.blocks import Blocks, Run, Shape, StorageLayout, projected_shape
-from trring._kernels.arrays import reduce_pairwise, spans
-from trring._kernels.inputs import as_array
-from trring._kernels.tiles import Tile
 from trring_backends import Array, dtype_name
 
 T = TypeVar("T")

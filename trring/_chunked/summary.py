@@ -12,13 +12,14 @@ from dataclasses import dataclass, replace
 import numpy as np
 
 import trring_backends as backends
+from trring._base.arrays import HostArray, adjoint, rotated
+from trring._base.inputs import place
+from trring._base.scaling import times_power_of_two
+from trring._base.tiles import Tile
 from trring._chunked.blocks import Run, Shape, projected_shape
 from trring._chunked.probes import Probe, probe
-from trring._kernels.arrays import HostArray, adjoint, rotated
-from trring._kernels.inputs import place
+from trring._kernels.norms import normalize
 from trring._kernels.products import project
-from trring._kernels.scaling import normalize, times_power_of_two
-from trring._kernels.tiles import Tile
 from trring._kernels.unfolding import unfold
 from trring._linalg.truncation import Limit, analyse
 from trring_backends import Array

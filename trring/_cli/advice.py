@@ -1,7 +1,7 @@
 """Warnings about a result that meets its bound, and may still not be what the user wants."""
 
 from trring._cli.terminal import warn
-from trring._files.tally import Tally
+from trring._files.survey import Tally
 
 # The mean takes the budget if it is this many standard deviations from zero, and the error is
 # this share of one.

@@ -7,11 +7,11 @@ from typing import Any
 
 import numpy as np
 
+from trring._base.arrays import HostArray
+from trring._base.extras import require
+from trring._base.tiles import Tile
 from trring._chunked.stored import layout_of
 from trring._files.lazy import SMALL, LazyArray
-from trring._kernels.arrays import HostArray
-from trring._kernels.extras import require
-from trring._kernels.tiles import Tile
 
 
 @contextmanager

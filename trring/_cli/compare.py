@@ -13,7 +13,7 @@ from trring._files.foreign.reading import size_on_disk
 from trring._files.lazy import as_index, mapped, sliced, whole
 from trring._files.opening import open_any
 from trring._files.selection import choose, part_of
-from trring._files.tally import measure
+from trring._files.survey import measure
 from trring._plot.comparison import plane_of, save_comparison
 
 

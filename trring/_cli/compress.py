@@ -10,6 +10,8 @@ from typing import Any
 import numpy as np
 
 import trring as tr
+from trring._base.arrays import to_host
+from trring._base.tiles import Tile
 from trring._batch.batch import RingBatch, assemble
 from trring._chunked.blocks import Blocks
 from trring._chunked.source import as_source
@@ -23,9 +25,7 @@ from trring._files.lazy import LazyArray, blocks
 from trring._files.native import archive
 from trring._files.native.header import PRECISIONS
 from trring._files.native.precision import own_precision
-from trring._files.tally import Tally, entries_within, measure
-from trring._kernels.arrays import to_host
-from trring._kernels.tiles import Tile
+from trring._files.survey import Tally, entries_within, measure
 from trring_backends import dtype_name
 
 METHODS = ("auto", "optimize", "exhaustive", "heuristic", "train", "network")

@@ -8,21 +8,21 @@ from functools import partial
 from typing import Any
 
 import trring_backends
+from trring._base.effort import Deadline
+from trring._base.progress import progress_bar
 from trring._cli import advice
 from trring._cli.cluster import connected, on_cluster
 from trring._cli.output import require_free
 from trring._cli.source import Origin, bytes_in, resolved
 from trring._cli.summary import about_input, describe_coded, show, sizes
 from trring._cli.terminal import printable, warn
-from trring._codec.bounds import Request
+from trring._codec.search.bounds import Request
 from trring._files.contents import Contents, Variable
 from trring._files.lazy import Shape, reshaped
 from trring._files.native import coded, dataset
 from trring._files.native.dataset import Plan
 from trring._files.native.notes import opened
 from trring._files.selection import about, choose, listed, narrowed, require_largest
-from trring._kernels.effort import Deadline
-from trring._kernels.progress import progress_bar
 
 BOUNDS = ("rtol", "rmse", "max_error")
 

@@ -11,6 +11,8 @@ from typing import Any, Self
 
 import numpy as np
 
+from trring._base.arrays import HostArray
+from trring._base.tiles import Tile
 from trring._cli.cluster import connected, on_cluster
 from trring._cli.terminal import entries_bar
 from trring._files.atomic import scratch_beside
@@ -19,8 +21,6 @@ from trring._files.foreign.reading import open_contents, size_on_disk
 from trring._files.foreign.writing import write_contents
 from trring._files.lazy import SMALL, LazyArray, Shape, detached, mapped, reshaped, whole
 from trring._files.selection import choose
-from trring._kernels.arrays import HostArray
-from trring._kernels.tiles import Tile
 
 # This many entries are reshaped in memory.
 _CHUNK_ENTRIES = SMALL

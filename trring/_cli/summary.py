@@ -6,11 +6,11 @@ from collections.abc import Sequence
 from typing import Any
 
 from trring._cli.terminal import printable
-from trring._codec.bounds import Errors
+from trring._codec.search.bounds import Errors
 from trring._files.contents import Variable
 from trring._files.native.archive import Saved
 from trring._files.native.notes import Coded
-from trring._kernels.compressed import abridged
+from trring._values.compressed import abridged
 
 Facts = dict[str, Any]
 

@@ -8,14 +8,9 @@ from typing import Any, Literal, Self, Unpack, overload
 import numpy as np
 
 import trring_backends as backends
-from trring._convert.search import Conversion, cheapest
-from trring._cores.contraction import Cores
-from trring._cores.edges import SMALL_RANK, rounded_sum
-from trring._cores.factored import Goal, Rounded, Sequential
-from trring._cores.orthogonalization import orthogonalize
-from trring._kernels import margins
-from trring._kernels.arguments import as_integer, as_positive
-from trring._kernels.arrays import (
+from trring._base import margins
+from trring._base.arguments import as_integer, as_positive
+from trring._base.arrays import (
     Lazy,
     adjoint,
     detached,
@@ -28,15 +23,20 @@ from trring._kernels.arrays import (
     spans,
     zeros,
 )
-from trring._kernels.container import adopt
-from trring._kernels.info import Info
-from trring._kernels.inputs import as_array, convert, promoted, require_together
-from trring._kernels.integers import ceil_divide, divisors
-from trring._kernels.options import SearchOptions
-from trring._kernels.progress import Report
-from trring._kernels.scaling import exponents_of, log2_peak, require_finite, times_power_of_two
-from trring._kernels.tracing import eager_if_needed
+from trring._base.info import Info
+from trring._base.inputs import as_array, convert, promoted, require_together
+from trring._base.integers import ceil_divide, divisors
+from trring._base.options import SearchOptions
+from trring._base.progress import Report
+from trring._base.scaling import exponents_of, log2_peak, require_finite, times_power_of_two
+from trring._base.tracing import eager_if_needed
+from trring._convert.search import Conversion, cheapest
+from trring._cores.chain import orthogonalize
+from trring._cores.contraction import Cores
+from trring._cores.edges import SMALL_RANK, rounded_sum
+from trring._cores.factored import Goal, Rounded, Sequential
 from trring._ring.ring import TensorRing
+from trring._values.container import adopt
 from trring_backends import Array, Backend, Device
 
 # A term is left as it is while its columns are level to within this many bits. Scaling it changes

@@ -7,14 +7,14 @@ from itertools import takewhile
 from typing import Any, TypeVar
 
 import trring_backends as backends
+from trring._base.arrays import detached, size
+from trring._base.effort import Deadline
+from trring._base.info import Info, with_info
+from trring._base.progress import Report, progress_bar
+from trring._base.tracing import require_untraced
 from trring._cores.contraction import Cores
 from trring._cores.edges import TooLarge
 from trring._cores.factored import Goal, Rounded, Sequential, checked_ring
-from trring._kernels.arrays import detached, size
-from trring._kernels.effort import Deadline
-from trring._kernels.info import Info, with_info
-from trring._kernels.progress import Report, progress_bar
-from trring._kernels.tracing import require_untraced
 from trring._ring.ring import TensorRing
 
 Choice = TypeVar("Choice")

@@ -6,28 +6,22 @@ from dataclasses import replace
 from typing import Any, Literal, Self, Unpack, overload
 
 import trring_backends as backends
+from trring._base.arrays import detached, namespace
+from trring._base.info import Info
+from trring._base.inputs import as_dense, promoted, require_together
+from trring._base.options import SearchOptions
+from trring._base.progress import Report
+from trring._base.scaling import exponents_of, log2_peak, require_finite, spread, times_power_of_two
+from trring._base.tracing import eager_if_needed, require_untraced
 from trring._convert.search import Conversion
 from trring._cores.contraction import Cores
 from trring._cores.factored import Goal, Rounded, Sequential
-from trring._kernels.arrays import detached, namespace
-from trring._kernels.container import adopt
-from trring._kernels.info import Info
-from trring._kernels.inputs import as_dense, promoted, require_together
-from trring._kernels.options import SearchOptions
-from trring._kernels.progress import Report
-from trring._kernels.scaling import (
-    exponents_of,
-    log2_peak,
-    normalize,
-    require_finite,
-    spread,
-    times_power_of_two,
-)
-from trring._kernels.tracing import eager_if_needed, require_untraced
+from trring._kernels.norms import normalize
 from trring._kernels.unfolding import unfold
 from trring._ring.ring import TensorRing
 from trring._svd.auto import searched
 from trring._svd.problem import scaled_problem
+from trring._values.container import adopt
 from trring_backends import Array, Device
 
 # Stands for the exponent of a column of zeros, which is −∞.

@@ -6,13 +6,13 @@ from collections.abc import Sequence
 from typing import Any
 
 import trring_backends as backends
+from trring._base.arrays import fused, is_complex, pad, zeros
+from trring._base.inputs import as_array, convert, promoted, require_memory, require_together
+from trring._base.integers import thinnest
+from trring._base.scaling import require_finite
 from trring._cores.balancing import in_gauge_of, rebalanced
 from trring._cores.contraction import Cores, ranks_of, shape_of, storage_of, trace
-from trring._kernels.arrays import fused, is_complex, pad, zeros
-from trring._kernels.indices import as_axis
-from trring._kernels.inputs import as_array, convert, promoted, require_memory, require_together
-from trring._kernels.integers import thinnest
-from trring._kernels.scaling import require_finite
+from trring._values.indices import as_axis
 from trring_backends import Array, Backend, dtype_name
 
 

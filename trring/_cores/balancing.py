@@ -9,10 +9,8 @@ import math
 from functools import reduce
 
 import trring_backends as backends
-from trring._cores.contraction import Cores
-from trring._kernels.arrays import eye, fused, namespace, rotated, size, spans
-from trring._kernels.equilibration import entry_exponents, row_exponents
-from trring._kernels.scaling import (
+from trring._base.arrays import eye, fused, namespace, rotated, size, spans
+from trring._base.scaling import (
     ORDINARY_BITS,
     exponents_of,
     is_extreme,
@@ -20,6 +18,8 @@ from trring._kernels.scaling import (
     spread,
     times_power_of_two,
 )
+from trring._cores.contraction import Cores
+from trring._kernels.equilibration import entry_exponents, row_exponents
 from trring_backends import Array, Backend
 
 # A bond's gauge is left as it is while its indices are level to within this many bits.

@@ -5,8 +5,8 @@ from collections.abc import Sequence
 from itertools import accumulate, combinations
 from operator import mul
 
-from trring._kernels.arrays import Lazy, fused, namespace, pad, rotated
-from trring._kernels.inputs import require_memory
+from trring._base.arrays import Lazy, fused, namespace, pad, rotated
+from trring._base.inputs import require_memory
 from trring._kernels.unfolding import unfold
 from trring_backends import Array, Backend
 

@@ -9,12 +9,12 @@ from typing import NamedTuple
 import numpy as np
 
 import trring_backends as backends
+from trring._base.arrays import is_complex, like, namespace, size
 from trring._cores import contraction
 from trring._cores.contraction import Cores, merge
-from trring._kernels.arrays import is_complex, like, namespace, size
 from trring._kernels.checks import dealt_sums, dealt_sums_and_energy
 from trring._kernels.dispatch import beside_twins
-from trring._kernels.scaling import energy
+from trring._kernels.norms import energy
 from trring_backends import Array
 
 # The groups into which an estimate deals the slices of an array, and the fewest slices.

@@ -10,18 +10,18 @@ from dataclasses import replace
 from functools import partial
 
 import trring_backends as backends
+from trring._base.arrays import detached, eye, reduce_pairwise, rotated, size, spans
+from trring._base.integers import ceil_divide, thinnest
+from trring._base.scaling import spread
+from trring._base.tracing import require_untraced
 from trring._cores.arithmetic import add
+from trring._cores.chain import Chain, balanced, orthogonalize
 from trring._cores.contraction import Cores, mirrored, ranks_of
 from trring._cores.factored import Goal, RingCores, Rounded, checked_ring
 from trring._cores.norm import log_norm
-from trring._cores.orthogonalization import Chain, balanced, orthogonalize
 from trring._cores.rounding import Rounding, round_cores
 from trring._cores.sweep import ChooseBasis
-from trring._kernels.arrays import detached, eye, reduce_pairwise, rotated, size, spans
-from trring._kernels.integers import ceil_divide, thinnest
 from trring._kernels.products import project
-from trring._kernels.scaling import spread
-from trring._kernels.tracing import require_untraced
 from trring_backends import Array
 
 # The share of the tolerance that all partial sums together may spend.

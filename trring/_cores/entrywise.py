@@ -7,13 +7,13 @@ from typing import Any
 
 import numpy as np
 
+from trring._base.arrays import HostArray, is_complex, like, namespace, rotated
+from trring._base.inputs import require_memory
+from trring._base.integers import thinnest
+from trring._base.scaling import spread
 from trring._cores.arithmetic import kronecker, multiply, ones_like
+from trring._cores.chain import balanced
 from trring._cores.contraction import Cores, core_times, ranks_of, shape_of, storage_of, times_core
-from trring._cores.orthogonalization import balanced
-from trring._kernels.arrays import HostArray, is_complex, like, namespace, rotated
-from trring._kernels.inputs import require_memory
-from trring._kernels.integers import thinnest
-from trring._kernels.scaling import spread
 from trring_backends import Array
 
 

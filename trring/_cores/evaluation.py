@@ -5,13 +5,13 @@ from itertools import pairwise
 import numpy as np
 
 import trring_backends as backends
+from trring._base.arrays import HostArray, fused, like, namespace, rotated, spans, take
+from trring._base.integers import thinnest
+from trring._base.scaling import exponents_of, log2_peak, times_power_of_two
+from trring._base.tiles import Tile
 from trring._cores import contraction
 from trring._cores.balancing import rebalanced
 from trring._cores.contraction import Cores, merge, ranks_of, shape_of, trace
-from trring._kernels.arrays import HostArray, fused, like, namespace, rotated, spans, take
-from trring._kernels.integers import thinnest
-from trring._kernels.scaling import exponents_of, log2_peak, times_power_of_two
-from trring._kernels.tiles import Tile
 from trring_backends import Array, Backend
 
 # Over this many ordinary cores, a product cannot drift out of range.

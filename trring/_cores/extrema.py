@@ -3,14 +3,14 @@
 import numpy as np
 
 import trring_backends as backends
+from trring._base.arrays import HostArray, eye, namespace, rotated, take
+from trring._base.integers import thinnest
 from trring._cores.arithmetic import add, ones_like
 from trring._cores.balancing import rebalanced
 from trring._cores.contraction import Cores, mirrored, ranks_of
 from trring._cores.evaluation import scalar, values_at
 from trring._cores.sampling import Marginals
-from trring._kernels.arrays import HostArray, eye, namespace, rotated, take
-from trring._kernels.integers import thinnest
-from trring._kernels.scalars import scale
+from trring._values.scalars import scale
 from trring_backends import Array
 
 # Coordinate ascent starts from so many of the beams' entries, and takes at most so many steps.

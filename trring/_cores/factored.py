@@ -8,15 +8,15 @@ from typing import Any, Self
 import numpy as np
 
 import trring_backends as backends
+from trring._base.arguments import as_max_rank, as_rtol, as_seed
+from trring._base.arrays import namespace, precision, rotated, size, to_host
+from trring._base.integers import thinnest
+from trring._base.scaling import peak, spread, times_power_of_two
+from trring._check.factored import Factored, Outcome, Reduce, guaranteed
+from trring._check.tolerance import Tolerance
 from trring._cores.balancing import rebalanced
 from trring._cores.contraction import Cores, ranks_of, slices_of, trace
-from trring._kernels.arguments import as_max_rank, as_rtol, as_seed
-from trring._kernels.arrays import namespace, precision, rotated, size, to_host
 from trring._kernels.dispatch import has_twins, hosted, unhosted
-from trring._kernels.guarantee import Factored, Outcome, Reduce, guaranteed
-from trring._kernels.integers import thinnest
-from trring._kernels.scaling import peak, spread, times_power_of_two
-from trring._kernels.tolerance import Tolerance
 from trring_backends import Array
 
 # Up to this storage, a library that compiles for each shape would spend its time on that alone.

@@ -3,11 +3,11 @@
 from collections.abc import Sequence
 from itertools import pairwise
 
+from trring._base.arrays import eye, zeros
 from trring._cores.balancing import rebalanced
 from trring._cores.contraction import Cores, merge
 from trring._cores.evaluation import scalar
-from trring._kernels.arrays import eye, zeros
-from trring._kernels.indices import AxisChange
+from trring._values.indices import AxisChange
 from trring_backends import Array
 
 

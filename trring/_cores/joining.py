@@ -2,10 +2,10 @@
 
 from collections.abc import Sequence
 
+from trring._base.arrays import eye, namespace, reduce_pairwise, size, zeros
 from trring._cores.arithmetic import add, multiply
 from trring._cores.balancing import rebalanced
 from trring._cores.contraction import Cores, core_times, times_core, trace
-from trring._kernels.arrays import eye, namespace, reduce_pairwise, size, zeros
 from trring_backends import Array
 
 

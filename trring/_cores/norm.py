@@ -6,15 +6,11 @@ Cores have shape ``(..., r, n, r')``, with any leading stack axes.
 import math
 
 import trring_backends as backends
-from trring._cores.arithmetic import add
-from trring._cores.contraction import Cores, ranks_of, slices_of
-from trring._cores.orthogonalization import Chain, balanced, exact_factor
-from trring._kernels import margins
-from trring._kernels.arrays import conj, epsilon, eye, fused, rotated, spans, to_host
-from trring._kernels.inputs import in_double, promoted
-from trring._kernels.integers import thinnest
-from trring._kernels.scalars import scale
-from trring._kernels.scaling import (
+from trring._base import margins
+from trring._base.arrays import conj, epsilon, eye, fused, rotated, spans, to_host
+from trring._base.inputs import in_double, promoted
+from trring._base.integers import thinnest
+from trring._base.scaling import (
     exponents_of,
     log2_peak,
     quotient,
@@ -22,6 +18,10 @@ from trring._kernels.scaling import (
     scaled_log,
     times_power_of_two,
 )
+from trring._cores.arithmetic import add
+from trring._cores.chain import Chain, balanced, exact_factor
+from trring._cores.contraction import Cores, ranks_of, slices_of
+from trring._values.scalars import scale
 from trring_backends import Array, Backend
 
 # Up to this product of the open rank and the largest rank, orthogonalising is the faster way.

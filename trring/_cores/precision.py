@@ -7,13 +7,13 @@ from dataclasses import replace
 import numpy as np
 
 import trring_backends as backends
+from trring._base.arrays import epsilon, namespace, precision, to_host, zeros
+from trring._base.inputs import in_double, in_dtype_of
+from trring._check.factored import is_zero, measured
+from trring._check.tolerance import Tolerance, default_rtol
 from trring._cores.contraction import Cores, shape_of
 from trring._cores.factored import Goal, RingCores, Rounded
 from trring._cores.norm import log_norm
-from trring._kernels.arrays import epsilon, namespace, precision, to_host, zeros
-from trring._kernels.guarantee import is_zero, measured
-from trring._kernels.inputs import in_double, in_dtype_of
-from trring._kernels.tolerance import Tolerance, default_rtol
 from trring_backends import Array
 
 

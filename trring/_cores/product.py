@@ -14,16 +14,7 @@ from dataclasses import dataclass, replace
 import numpy as np
 
 import trring_backends as backends
-from trring._cores import arithmetic, contraction
-from trring._cores.balancing import rebalanced
-from trring._cores.contraction import Cores, merge, ranks_of, shape_of, trace
-from trring._cores.factored import Goal, OfRings, Rounded, checked_ring
-from trring._cores.norm import log_norm, relative_distance
-from trring._cores.orthogonalization import Chain, balanced
-from trring._cores.precision import narrowed, widened
-from trring._cores.reshaping import regrouped, rounded_train
-from trring._cores.rounding import round_cores, round_ring
-from trring._kernels.arrays import (
+from trring._base.arrays import (
     adjoint,
     namespace,
     pad,
@@ -34,19 +25,22 @@ from trring._kernels.arrays import (
     take,
     to_host,
 )
-from trring._kernels.inputs import require_memory
-from trring._kernels.integers import thinnest
+from trring._base.inputs import require_memory
+from trring._base.integers import thinnest
+from trring._base.progress import Report, silent
+from trring._base.scaling import largest_magnitude, quotient, spread, times_power_of_two
+from trring._check.tolerance import default_rtol
+from trring._cores import arithmetic, contraction
+from trring._cores.balancing import rebalanced
+from trring._cores.chain import Chain, balanced
+from trring._cores.contraction import Cores, merge, ranks_of, shape_of, trace
+from trring._cores.factored import Goal, OfRings, Rounded, checked_ring
+from trring._cores.norm import log_norm, relative_distance
+from trring._cores.precision import narrowed, widened
+from trring._cores.reshaping import regrouped, rounded_train
+from trring._cores.rounding import round_cores, round_ring
+from trring._kernels.norms import energy, normalize
 from trring._kernels.products import project
-from trring._kernels.progress import Report, silent
-from trring._kernels.scaling import (
-    energy,
-    largest_magnitude,
-    normalize,
-    quotient,
-    spread,
-    times_power_of_two,
-)
-from trring._kernels.tolerance import default_rtol
 from trring._linalg.residual import Residual, sketch_slack
 from trring._linalg.truncation import Limit, Uncut, analyse
 from trring_backends import Array

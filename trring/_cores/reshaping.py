@@ -9,18 +9,18 @@ from operator import mul
 from typing import Any
 
 import trring_backends as backends
+from trring._base.arguments import as_integer, as_shape
+from trring._base.arrays import eye, namespace, zeros
+from trring._base.inputs import require_memory
+from trring._base.scaling import largest_magnitude, spread
+from trring._base.tracing import require_untraced
 from trring._cores.balancing import rebalanced
+from trring._cores.chain import Chain, balanced
 from trring._cores.contraction import Cores, merge, ranks_of, shape_of
 from trring._cores.factored import Goal, RingCores, Rounded, absorb_core, checked_ring
-from trring._cores.orthogonalization import Chain, balanced
 from trring._cores.rounding import Rounding, round_cores
 from trring._cores.sweep import ChooseBasis
-from trring._kernels.arguments import as_integer, as_shape
-from trring._kernels.arrays import eye, namespace, zeros
-from trring._kernels.inputs import require_memory
 from trring._kernels.products import project
-from trring._kernels.scaling import largest_magnitude, spread
-from trring._kernels.tracing import require_untraced
 from trring._linalg.truncation import Uncut
 from trring_backends import Array
 

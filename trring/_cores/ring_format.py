@@ -3,13 +3,13 @@
 from collections.abc import Sequence
 from typing import Any, Self
 
+from trring._base.tiles import Tile
 from trring._cores import arithmetic, evaluation, indexing, norm
 from trring._cores.balancing import rebalanced
 from trring._cores.contraction import Cores, shape_of
-from trring._kernels.compressed import Compressed
-from trring._kernels.container import scoped
-from trring._kernels.indices import AxisChange
-from trring._kernels.tiles import Tile
+from trring._values.compressed import Compressed
+from trring._values.container import scoped
+from trring._values.indices import AxisChange
 from trring_backends import Array
 
 

@@ -6,10 +6,14 @@ from dataclasses import replace
 from typing import Any
 
 import trring_backends as backends
-from trring._cores.contraction import Cores, padded, ranks_of, shape_of, storage_of, trace
-from trring._cores.factored import Goal, RingCores, Rounded, checked_ring
-from trring._cores.norm import norm_squared_floor
-from trring._cores.orthogonalization import (
+from trring._base import margins
+from trring._base.arguments import as_fixed_ranks
+from trring._base.arrays import epsilon, fused, rotated, to_host, zeros
+from trring._base.inputs import require_memory
+from trring._base.integers import thinnest
+from trring._base.tracing import require_untraced
+from trring._check.tolerance import allowed_fraction, default_rtol
+from trring._cores.chain import (
     Chain,
     Factor,
     balanced,
@@ -19,16 +23,12 @@ from trring._cores.orthogonalization import (
     gram_factor,
     refined_gram_factor,
 )
+from trring._cores.contraction import Cores, padded, ranks_of, shape_of, storage_of, trace
+from trring._cores.factored import Goal, RingCores, Rounded, checked_ring
+from trring._cores.norm import norm_squared_floor
 from trring._cores.sweep import ChooseBasis, at_most, cut_count, fixed_cut, truncate
-from trring._kernels import margins
-from trring._kernels.arguments import as_fixed_ranks
-from trring._kernels.arrays import epsilon, fused, rotated, to_host, zeros
 from trring._kernels.factorizations import FAILED_FACTORIZATION
-from trring._kernels.inputs import require_memory
-from trring._kernels.integers import thinnest
-from trring._kernels.scaling import energy
-from trring._kernels.tolerance import allowed_fraction, default_rtol
-from trring._kernels.tracing import require_untraced
+from trring._kernels.norms import energy
 from trring._linalg.truncation import Limit, analyse
 from trring_backends import Array, Backend
 

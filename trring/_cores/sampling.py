@@ -7,11 +7,11 @@ from functools import partial
 import numpy as np
 
 import trring_backends as backends
+from trring._base.arrays import HostArray, eye, like, namespace, rotated, spans, take, to_host
+from trring._base.integers import thinnest
+from trring._cores.chain import balanced, exact_factor
 from trring._cores.contraction import Cores, left_unfolding, ranks_of, shape_of
-from trring._cores.orthogonalization import balanced, exact_factor
-from trring._kernels.arrays import HostArray, eye, like, namespace, rotated, spans, take, to_host
-from trring._kernels.integers import thinnest
-from trring._kernels.scaling import energy
+from trring._kernels.norms import energy
 
 #: Given the energy of each prefix (row) with each next index (column), returns those to keep, as
 #: flat positions.

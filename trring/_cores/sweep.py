@@ -5,12 +5,12 @@ Cores have shape ``(..., r, n, r')``. How each unfolding is cut is up to the cal
 
 from collections.abc import Callable, Sequence
 
+from trring._base.arrays import adjoint, eye, fused, namespace, rotated
+from trring._base.integers import thinnest
+from trring._base.scaling import spread, times_power_of_two
+from trring._cores.chain import Chain, balanced, differentiable_factor
 from trring._cores.contraction import Cores, core_times, left_unfolding, ranks_of, times_core, trace
-from trring._cores.orthogonalization import Chain, balanced, differentiable_factor
-from trring._kernels.arrays import adjoint, eye, fused, namespace, rotated
-from trring._kernels.integers import thinnest
 from trring._kernels.products import product, project
-from trring._kernels.scaling import spread, times_power_of_two
 from trring._linalg.gradient import differentiable_basis
 from trring_backends import Array, Backend
 

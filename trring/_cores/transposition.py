@@ -6,17 +6,18 @@ from collections.abc import Sequence
 import numpy as np
 
 import trring_backends as backends
+from trring._base.arrays import epsilon, namespace, rotated, size, zeros
+from trring._base.inputs import require_memory
+from trring._base.scaling import is_in_range, largest_magnitude, quotient, spread
+from trring._base.tracing import require_untraced
+from trring._check.tolerance import Tolerance, default_rtol
+from trring._cores.chain import balanced
 from trring._cores.contraction import Cores, left_unfolding, merge, mirrored, ranks_of, times_core
 from trring._cores.factored import Goal, Rounded
 from trring._cores.norm import norm as frobenius
-from trring._cores.orthogonalization import balanced
 from trring._cores.precision import rounded_and_narrowed, widened, with_noise
 from trring._cores.rounding import round_cores
-from trring._kernels.arrays import epsilon, namespace, rotated, size, zeros
-from trring._kernels.inputs import require_memory
-from trring._kernels.scaling import energy, is_in_range, largest_magnitude, quotient, spread
-from trring._kernels.tolerance import Tolerance, default_rtol
-from trring._kernels.tracing import require_untraced
+from trring._kernels.norms import energy
 from trring._linalg.truncation import Limit, PlainSvd
 from trring_backends import Array
 

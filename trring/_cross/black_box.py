@@ -8,10 +8,10 @@ from typing import Any
 import numpy as np
 
 import trring_backends as backends
-from trring._kernels.arrays import HostArray, is_complex, spans
-from trring._kernels.effort import Exhausted
-from trring._kernels.inputs import as_array, convert
-from trring._kernels.tracing import require_untraced
+from trring._base.arrays import HostArray, is_complex, spans
+from trring._base.effort import Exhausted
+from trring._base.inputs import as_array, convert
+from trring._base.tracing import require_untraced
 from trring_backends import Array, Device
 
 # The integers in one batch of indices, which bounds the memory that the function works in.

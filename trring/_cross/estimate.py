@@ -5,6 +5,7 @@ from dataclasses import dataclass
 
 import numpy as np
 
+from trring._base.arrays import HostArray
 from trring._cores.arithmetic import add
 from trring._cores.contraction import Cores
 from trring._cores.evaluation import values_at
@@ -13,8 +14,7 @@ from trring._cores.norm import log_norm
 from trring._cores.sampling import Marginals
 from trring._cross.black_box import BlackBox
 from trring._cross.points import Vicinity, uniform
-from trring._kernels.arrays import HostArray
-from trring._kernels.scalars import scale
+from trring._values.scalars import scale
 
 # The logarithm of the largest ratio that is told from infinity.
 _LOG_HUGE = 700.0

@@ -4,8 +4,8 @@ import math
 
 import numpy as np
 
+from trring._base.arrays import HostArray
 from trring._cross.settings import SETTINGS
-from trring._kernels.arrays import HostArray
 
 # At this rate of decay from one index to the next, a draw nearly always gives the centre.
 _STEEPEST_RATE = 4

@@ -6,6 +6,11 @@ from dataclasses import dataclass
 import numpy as np
 
 import trring_backends as backends
+from trring._base.arrays import HostArray, like, size, zeros
+from trring._base.effort import Exhausted, StopReason
+from trring._base.progress import Report
+from trring._base.scaling import spread, times_power_of_two
+from trring._check.tolerance import Tolerance
 from trring._cores.contraction import Cores, ranks_of
 from trring._cores.factored import Goal
 from trring._cores.precision import widened
@@ -15,11 +20,6 @@ from trring._cross.estimate import Check, Estimate
 from trring._cross.points import clustered, every_index, nudged, uniform
 from trring._cross.settings import SETTINGS
 from trring._cross.sweep import Interpolation
-from trring._kernels.arrays import HostArray, like, size, zeros
-from trring._kernels.effort import Exhausted, StopReason
-from trring._kernels.progress import Report
-from trring._kernels.scaling import spread, times_power_of_two
-from trring._kernels.tolerance import Tolerance
 from trring_backends import Array
 
 

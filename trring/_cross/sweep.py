@@ -17,12 +17,12 @@ from dataclasses import dataclass, replace
 
 import numpy as np
 
+from trring._base.arrays import HostArray, adjoint, epsilon, eye, like, namespace, to_host
+from trring._base.scaling import spread
 from trring._cores.contraction import left_unfolding, mirrored, times_core
 from trring._cross.black_box import BlackBox
 from trring._cross.points import clustered, near_ends, uniform
 from trring._cross.settings import SETTINGS
-from trring._kernels.arrays import HostArray, adjoint, epsilon, eye, like, namespace, to_host
-from trring._kernels.scaling import spread
 from trring._linalg.pivoting import maxvol
 from trring._linalg.truncation import Limit, analyse
 from trring_backends import Array

@@ -7,8 +7,8 @@ from typing import Any, NamedTuple, Self
 
 import numpy as np
 
+from trring._base.arrays import HostArray
 from trring._files.lazy import Shape, mapped
-from trring._kernels.arrays import HostArray
 
 #: The attributes that tell how stored numbers become values.
 STORAGE_ATTRIBUTES = ("scale_factor", "add_offset", "_FillValue", "missing_value", "_Unsigned")

@@ -7,12 +7,12 @@ from typing import Any
 
 import numpy as np
 
+from trring._base.arrays import HostArray
+from trring._base.extras import require
 from trring._files.contents import Contents, Labels, Variable, with_nan
 from trring._files.foreign import cf
 from trring._files.lazy import detached, whole
 from trring._files.selection import narrowed
-from trring._kernels.arrays import HostArray
-from trring._kernels.extras import require
 
 
 def is_labelled(x: Any) -> bool:

@@ -10,9 +10,9 @@ from typing import Any
 
 import numpy as np
 
+from trring._base.arrays import HostArray, spans
+from trring._base.tiles import Tile
 from trring._chunked.stored import layout_of
-from trring._kernels.arrays import HostArray, spans
-from trring._kernels.tiles import Tile
 
 Shape = tuple[int, ...]
 #: For each axis, the position at which it is cut away, or the positions that are kept.

@@ -8,11 +8,11 @@ from typing import Any, Self
 import numpy as np
 from zarr.abc.codec import ArrayBytesCodec
 
-from trring._codec.block import DTYPES
-from trring._codec.bounds import Request
+from trring._base.arrays import HostArray
+from trring._codec.format.block import DTYPES
+from trring._codec.search.bounds import Request
 from trring._files.native import coded
 from trring._files.native.streams import MAX_BYTES
-from trring._kernels.arrays import HostArray
 
 
 @dataclass(frozen=True)

@@ -4,10 +4,10 @@ import math
 from collections.abc import Callable, Iterator, Sequence
 from typing import NamedTuple, Protocol
 
+from trring._base.arrays import conj, epsilon, fused, rotated, to_host
+from trring._base.integers import thinnest
 from trring._cores.contraction import Cores, ranks_of, shape_of
 from trring._fitting.environments import as_core, as_rows, grams, overlap_work
-from trring._kernels.arrays import conj, epsilon, fused, rotated, to_host
-from trring._kernels.integers import thinnest
 from trring._linalg.normal_equations import damped, divide
 from trring_backends import Array, Backend
 

@@ -12,6 +12,11 @@ from dataclasses import dataclass
 
 import numpy as np
 
+from trring._base.arrays import HostArray, namespace, zeros
+from trring._base.effort import Deadline, Effort, Exhausted, StopReason
+from trring._base.progress import Report
+from trring._base.scaling import spread
+from trring._check.tolerance import default_rtol
 from trring._cores import edges
 from trring._cores.contraction import Cores, ranks_of, storage_of
 from trring._cores.factored import Goal
@@ -23,11 +28,7 @@ from trring._fitting.observations import Observations
 from trring._fitting.rank_search import Budget, RankSearch
 from trring._fitting.ring_target import RingTarget
 from trring._fitting.sparse_als import sparse_sweeps
-from trring._kernels.arrays import HostArray, namespace, zeros
-from trring._kernels.effort import Deadline, Effort, Exhausted, StopReason
-from trring._kernels.progress import Report
-from trring._kernels.scaling import energy, spread
-from trring._kernels.tolerance import default_rtol
+from trring._kernels.norms import energy
 
 
 @dataclass(frozen=True)

@@ -5,7 +5,7 @@ from collections.abc import Iterable
 from dataclasses import dataclass
 from typing import TypeVar
 
-from trring._kernels.effort import StopReason
+from trring._base.effort import StopReason
 
 T = TypeVar("T")
 

@@ -4,12 +4,12 @@ import math
 from collections.abc import Iterator, Sequence
 from functools import partial
 
+from trring._base.arrays import adjoint, conj, fused, rotated
+from trring._base.integers import thinnest
+from trring._base.tiles import dense_error
 from trring._cores.contraction import Cores, merge, ranks_of, shape_of
 from trring._cores.evaluation import ring_tile
 from trring._fitting.environments import as_rows
-from trring._kernels.arrays import adjoint, conj, fused, rotated
-from trring._kernels.integers import thinnest
-from trring._kernels.tiles import dense_error
 from trring._kernels.unfolding import unfold
 from trring_backends import Array, Backend
 

@@ -10,9 +10,9 @@ it asks for the environment of core ``k + 1``.
 
 from collections.abc import Iterator, Sequence
 
+from trring._base.arrays import adjoint, conj, epsilon, fused, namespace, precision, rotated
+from trring._base.scaling import peak
 from trring._cores.contraction import Cores, core_times, times_core
-from trring._kernels.arrays import adjoint, conj, epsilon, fused, namespace, precision, rotated
-from trring._kernels.scaling import peak
 from trring_backends import Array, Backend
 
 # Cores over which a product of transfer matrices cannot fall from rounding size to underflow.

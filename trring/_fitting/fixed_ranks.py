@@ -8,6 +8,14 @@ from dataclasses import dataclass, replace
 import numpy as np
 
 import trring_backends as backends
+from trring._base.arrays import epsilon, rotated, size, zeros
+from trring._base.effort import Deadline, StopReason
+from trring._base.info import Info
+from trring._base.inputs import require_memory
+from trring._base.progress import Report, silent
+from trring._base.scaling import spread
+from trring._check.factored import is_zero, measured, noise_in_double
+from trring._check.tolerance import Tolerance, allowed_fraction
 from trring._cores.contraction import Cores, ranks_of, shape_of, storage_of
 from trring._cores.factored import RingCores
 from trring._fitting import resizing
@@ -15,14 +23,7 @@ from trring._fitting.als import Fit, Target, sweeps
 from trring._fitting.convergence import StoppingRule, converge
 from trring._fitting.dense_target import DenseTarget
 from trring._fitting.ring_target import RingTarget
-from trring._kernels.arrays import epsilon, rotated, size, zeros
-from trring._kernels.effort import Deadline, StopReason
-from trring._kernels.guarantee import is_zero, measured, noise_in_double
-from trring._kernels.info import Info
-from trring._kernels.inputs import require_memory
-from trring._kernels.progress import Report, silent
-from trring._kernels.scaling import normalize, spread
-from trring._kernels.tolerance import Tolerance, allowed_fraction
+from trring._kernels.norms import normalize
 from trring_backends import Array
 
 

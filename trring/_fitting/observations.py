@@ -7,10 +7,10 @@ from dataclasses import dataclass
 import numpy as np
 
 import trring_backends as backends
+from trring._base.arrays import HostArray, conj, namespace, rotated, spans, take, zeros
 from trring._cores.contraction import Cores, merge
 from trring._cores.evaluation import entries
-from trring._kernels.arrays import HostArray, conj, namespace, rotated, spans, take, zeros
-from trring._kernels.scaling import energy
+from trring._kernels.norms import energy
 from trring_backends import Array
 
 # Entries in a tile. Its design matrix has r² times as many, and should stay in the cache.

@@ -5,15 +5,15 @@ from collections.abc import Callable
 from dataclasses import replace
 
 import trring_backends as backends
+from trring._base.arrays import adjoint
+from trring._base.effort import DEFAULT_WORK, Effort
+from trring._base.progress import Report
+from trring._check.tolerance import default_rtol
 from trring._cores.contraction import ranks_of
 from trring._fitting.als import Fit
 from trring._fitting.dense_target import DenseTarget
 from trring._fitting.rank_search import SETTINGS, Budget, RankSearch
-from trring._kernels.arrays import adjoint
-from trring._kernels.effort import DEFAULT_WORK, Effort
-from trring._kernels.progress import Report
-from trring._kernels.scaling import energy
-from trring._kernels.tolerance import default_rtol
+from trring._kernels.norms import energy
 from trring._svd.auto import auto
 from trring._svd.problem import Candidate, Problem
 from trring._svd.shrink import shrink

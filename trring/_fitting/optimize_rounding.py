@@ -3,6 +3,11 @@
 import math
 
 import trring_backends as backends
+from trring._base import margins
+from trring._base.effort import Deadline, Effort
+from trring._base.progress import Report
+from trring._base.scaling import spread
+from trring._check.tolerance import allowed_fraction, default_rtol
 from trring._cores.contraction import Cores, ranks_of, shape_of
 from trring._cores.factored import Goal, Rounded
 from trring._cores.norm import relative_distance
@@ -10,11 +15,6 @@ from trring._cores.rounding import round_cores
 from trring._fitting.als import Fit
 from trring._fitting.rank_search import SETTINGS, Budget, RankSearch
 from trring._fitting.ring_target import RingTarget
-from trring._kernels import margins
-from trring._kernels.effort import Deadline, Effort
-from trring._kernels.progress import Report
-from trring._kernels.scaling import spread
-from trring._kernels.tolerance import allowed_fraction, default_rtol
 from trring_backends import Array
 
 

@@ -14,12 +14,12 @@ from dataclasses import dataclass
 
 import numpy as np
 
+from trring._base.arrays import HostArray, is_complex
+from trring._base.effort import Effort, Exhausted
 from trring._cores.contraction import Cores, shape_of, storage_of
 from trring._fitting import resizing
 from trring._fitting.als import Fit, Target, local_work, sweeps
 from trring._fitting.convergence import StoppingRule, converge
-from trring._kernels.arrays import HostArray, is_complex
-from trring._kernels.effort import Effort, Exhausted
 
 
 @dataclass(frozen=True)

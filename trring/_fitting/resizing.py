@@ -8,17 +8,7 @@ from typing import Protocol, TypeVar
 import numpy as np
 
 import trring_backends as backends
-from trring._cores.contraction import (
-    Cores,
-    core_times,
-    mirrored,
-    ranks_of,
-    shape_of,
-    storage_of,
-    times_core,
-)
-from trring._fitting.environments import as_core, as_rows, grams
-from trring._kernels.arrays import (
+from trring._base.arrays import (
     HostArray,
     adjoint,
     conj,
@@ -30,8 +20,18 @@ from trring._kernels.arrays import (
     tails,
     to_host,
 )
-from trring._kernels.integers import thinnest
-from trring._kernels.tolerance import default_rtol
+from trring._base.integers import thinnest
+from trring._check.tolerance import default_rtol
+from trring._cores.contraction import (
+    Cores,
+    core_times,
+    mirrored,
+    ranks_of,
+    shape_of,
+    storage_of,
+    times_core,
+)
+from trring._fitting.environments import as_core, as_rows, grams
 from trring._linalg.normal_equations import damped, divide, lower_root
 from trring._svd.allocation import storage_per_rank
 from trring_backends import Array

@@ -3,14 +3,14 @@
 import math
 from collections.abc import Iterator, Sequence
 
+from trring._base.arrays import namespace, rotated
+from trring._base.integers import thinnest
+from trring._check.tolerance import default_rtol
+from trring._cores.chain import balanced
 from trring._cores.contraction import Cores, ranks_of, shape_of
 from trring._cores.norm import inner, norm_squared, relative_distance
-from trring._cores.orthogonalization import balanced
 from trring._fitting.environments import as_rows, overlap_work, overlaps
-from trring._kernels.arrays import namespace, rotated
-from trring._kernels.integers import thinnest
-from trring._kernels.scaling import energy
-from trring._kernels.tolerance import default_rtol
+from trring._kernels.norms import energy
 from trring_backends import Array
 
 # A Householder QR takes about this many times as long as a matmul of the same operands.

@@ -10,12 +10,12 @@ import math
 from collections.abc import Callable, Iterator
 
 import trring_backends as backends
+from trring._base.arrays import adjoint, epsilon, precision, rotated, size
+from trring._base.integers import thinnest
 from trring._cores.contraction import Cores, ranks_of
 from trring._fitting.als import next_relaxation
 from trring._fitting.environments import as_core, as_rows, grams
 from trring._fitting.observations import Observations
-from trring._kernels.arrays import adjoint, epsilon, precision, rotated, size
-from trring._kernels.integers import thinnest
 from trring._linalg.normal_equations import damped, divide, lower_root
 from trring_backends import Array
 

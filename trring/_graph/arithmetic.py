@@ -5,14 +5,14 @@ from collections.abc import Sequence
 from dataclasses import replace
 
 import trring_backends as backends
+from trring._base.arrays import eye, namespace, pad, zeros
+from trring._base.inputs import require_memory
 from trring._graph import contraction
 from trring._graph.balancing import balanced, rebalanced
 from trring._graph.inner_nodes import pruned, renumbered
 from trring._graph.scaled import ScaledNetwork, edge, edge_ranks, incident
 from trring._graph.tensor import Tensor, contract, mirror
-from trring._kernels.arrays import eye, namespace, pad, zeros
-from trring._kernels.indices import AxisChange
-from trring._kernels.inputs import require_memory
+from trring._values.indices import AxisChange
 from trring_backends import Array
 
 Nodes = Sequence[Tensor]

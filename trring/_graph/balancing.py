@@ -9,9 +9,8 @@ from collections.abc import Sequence
 import numpy as np
 
 import trring_backends as backends
-from trring._graph.tensor import Leg, Tensor
-from trring._kernels.arrays import HostArray, like, namespace, precision, to_host
-from trring._kernels.scaling import (
+from trring._base.arrays import HostArray, like, namespace, precision, to_host
+from trring._base.scaling import (
     ORDINARY_BITS,
     exponents_of,
     is_extreme,
@@ -19,6 +18,7 @@ from trring._kernels.scaling import (
     spread,
     times_power_of_two,
 )
+from trring._graph.tensor import Leg, Tensor
 
 #: For each node and each of its edges, a number for each index.
 _AtEnds = dict[tuple[int, Leg], HostArray]

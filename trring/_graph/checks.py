@@ -4,8 +4,8 @@ from collections.abc import Iterable, Sequence
 from itertools import pairwise
 from typing import Any
 
+from trring._base.arguments import as_integer
 from trring._graph.scaled import Edge, edge, incident
-from trring._kernels.arguments import as_integer
 from trring_backends import Array
 
 

@@ -6,11 +6,11 @@ from collections.abc import Callable, Sequence
 from typing import NamedTuple
 
 import trring_backends as backends
+from trring._base.arrays import fused, namespace, precision, spans
+from trring._base.inputs import require_memory
+from trring._base.scaling import peak, safe_root
+from trring._base.tiles import Tile
 from trring._graph.tensor import Leg, Tensor, contract
-from trring._kernels.arrays import fused, namespace, precision, spans
-from trring._kernels.inputs import require_memory
-from trring._kernels.scaling import peak, safe_root
-from trring._kernels.tiles import Tile
 from trring_backends import Array, Backend
 
 #: The legs of each tensor, with their lengths.

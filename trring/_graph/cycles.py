@@ -8,14 +8,14 @@ import math
 from collections.abc import Iterator
 from functools import partial
 
+from trring._base.arrays import eye, rotated
+from trring._base.scaling import times_two_to
 from trring._cores.factored import Goal
 from trring._cores.rounding import round_cores
 from trring._graph.distance import log2_norm
 from trring._graph.messages import noise_floor
 from trring._graph.scaled import Approximation, Edge, ScaledNetwork, edge, ring_nodes
 from trring._graph.tensor import Leg, Tensor
-from trring._kernels.arrays import eye, rotated
-from trring._kernels.scaling import times_two_to
 
 #: Nodes in order, each with the edge that enters it. The first of a path has none.
 Chain = dict[int, Edge | None]

@@ -11,16 +11,17 @@ from itertools import accumulate, pairwise
 from typing import Any
 
 import trring_backends as backends
+from trring._base import margins
+from trring._base.arrays import epsilon, eye, namespace
+from trring._base.inputs import require_memory
+from trring._base.scaling import times_power_of_two, times_two_to
+from trring._base.tiles import TILE_ENTRIES, block_error, tiles, total_error
+from trring._check.factored import Reduce
 from trring._graph import contraction
 from trring._graph.contraction import MEMORY_HINT, ROW, Join
 from trring._graph.scaled import ScaledNetwork, moderate
 from trring._graph.tensor import Tensor, contract
-from trring._kernels import margins
-from trring._kernels.arrays import epsilon, eye, namespace
-from trring._kernels.guarantee import Reduce
-from trring._kernels.inputs import require_memory
-from trring._kernels.scaling import energy, times_power_of_two, times_two_to
-from trring._kernels.tiles import TILE_ENTRIES, block_error, tiles, total_error
+from trring._kernels.norms import energy
 from trring_backends import Array
 
 # Multiplications for each node below which a sweep is as quick as the inner products' overhead.

@@ -13,13 +13,13 @@ from itertools import pairwise
 from typing import Any, NamedTuple, Self
 
 import trring_backends as backends
+from trring._base.arrays import eye, namespace, pad
+from trring._base.inputs import require_memory
+from trring._base.integers import ceil_divide
 from trring._graph import distance
 from trring._graph.messages import Messages, cut_between, spanning_tree
 from trring._graph.scaled import Approximation, ScaledNetwork, edge
 from trring._graph.tensor import Tensor
-from trring._kernels.arrays import eye, namespace, pad
-from trring._kernels.inputs import require_memory
-from trring._kernels.integers import ceil_divide
 from trring_backends import Array
 
 _FIXED, _MOVING = "fixed end", "moving end"

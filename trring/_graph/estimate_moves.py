@@ -8,11 +8,11 @@ import math
 from collections.abc import Iterable, Iterator
 from typing import Any
 
+from trring._base.integers import ceil_divide, divisors
 from trring._graph.edge_moves import Move, MovingEnd, align
 from trring._graph.messages import noise_floor, spanning_tree
 from trring._graph.rounding import round_unverified
 from trring._graph.scaled import ScaledNetwork, edge
-from trring._kernels.integers import ceil_divide, divisors
 
 # Factors of a rank that are tried grow by this ratio.
 _FACTOR_RATIO = 1.4

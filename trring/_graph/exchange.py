@@ -6,15 +6,15 @@ from dataclasses import dataclass, replace
 from typing import Self
 
 import trring_backends as backends
+from trring._base.tracing import require_untraced
+from trring._check.factored import Factored, Outcome, Reduce, guaranteed
+from trring._check.tolerance import Tolerance, allowed_fraction
 from trring._cores.factored import Goal
 from trring._graph.balancing import balanced
 from trring._graph.distance import Reduction, distance
 from trring._graph.rounding import capped
 from trring._graph.scaled import Approximation, Layout, ScaledNetwork, Transform, laid_out
 from trring._graph.tensor import Leg, Tensor
-from trring._kernels.guarantee import Factored, Outcome, Reduce, guaranteed
-from trring._kernels.tolerance import Tolerance, allowed_fraction
-from trring._kernels.tracing import require_untraced
 from trring_backends import Array
 
 

@@ -4,10 +4,10 @@ from collections.abc import Collection, Mapping
 from dataclasses import replace
 
 import trring_backends as backends
+from trring._base.arrays import eye
+from trring._base.inputs import require_memory
 from trring._graph.scaled import ScaledNetwork, edge
 from trring._graph.tensor import Leg, Tensor, contract
-from trring._kernels.arrays import eye
-from trring._kernels.inputs import require_memory
 
 
 def _renamed(tensor: Tensor, names: Mapping[Leg, Leg]) -> Tensor:

@@ -14,11 +14,11 @@ from collections.abc import Collection, Iterable, Sequence
 from typing import Any, NamedTuple
 
 import trring_backends as backends
+from trring._base.arrays import HostArray, adjoint, epsilon, namespace
+from trring._base.scaling import peak, times_two_to
+from trring._check.tolerance import default_rtol
 from trring._graph.scaled import Edge, ScaledNetwork, edge
 from trring._graph.tensor import Leg, Tensor
-from trring._kernels.arrays import HostArray, adjoint, epsilon, namespace
-from trring._kernels.scaling import peak, times_two_to
-from trring._kernels.tolerance import default_rtol
 from trring._linalg.truncation import Limit, Truncation, analyse
 from trring_backends import Array
 

@@ -5,6 +5,11 @@ from functools import partial
 from typing import Any, Literal, Self, Unpack, overload
 
 import trring_backends as backends
+from trring._base.arguments import as_choice, as_integer, as_positive
+from trring._base.info import Info, with_info
+from trring._base.options import CommonOptions
+from trring._base.progress import progress_bar
+from trring._base.tracing import eager_if_needed
 from trring._cores.factored import Goal
 from trring._graph import contraction, transform
 from trring._graph.balancing import rebalanced
@@ -23,14 +28,9 @@ from trring._graph.scaled import (
     ring_cores,
     ring_nodes,
 )
-from trring._kernels.arguments import as_choice, as_integer, as_positive
-from trring._kernels.container import adopt, listed, scoped
-from trring._kernels.indices import as_indices
-from trring._kernels.info import Info, with_info
-from trring._kernels.options import CommonOptions
-from trring._kernels.progress import progress_bar
-from trring._kernels.tracing import eager_if_needed
 from trring._ring.ring import TensorRing
+from trring._values.container import adopt, listed, scoped
+from trring._values.indices import as_indices
 from trring_backends import Array, Device
 
 _ROUNDINGS = {"messages": round_network, "cycles": round_by_cycles}
@@ -312,7 +312,7 @@ class TensorNetwork(NetworkFormat):
         -------
         matplotlib.axes.Axes
         """
-        from trring._plot import draw
+        from trring._plot.drawing import draw
 
         return draw(self.shape, [(*pair, rank) for pair, rank in self.edges.items()], ax)
 

@@ -4,19 +4,19 @@ from collections.abc import Sequence
 from typing import Any, Self
 
 import trring_backends as backends
+from trring._base.arrays import eye, namespace, zeros
+from trring._base.inputs import in_double
+from trring._base.scaling import times_power_of_two
+from trring._base.tiles import Tile
 from trring._graph import arithmetic, contraction
 from trring._graph.balancing import rebalanced
 from trring._graph.distance import distance, scaled_norm
 from trring._graph.exchange import to_scaled
 from trring._graph.scaled import Edge, Layout, edge_ranks, laid_out, named, ring_nodes
 from trring._graph.tensor import Tensor
-from trring._kernels.arrays import eye, namespace, zeros
-from trring._kernels.compressed import Compressed, abridged
-from trring._kernels.indices import AxisChange
-from trring._kernels.inputs import in_double
-from trring._kernels.scaling import times_power_of_two
-from trring._kernels.tiles import Tile
 from trring._ring.ring import TensorRing
+from trring._values.compressed import Compressed, abridged
+from trring._values.indices import AxisChange
 from trring_backends import Array
 
 

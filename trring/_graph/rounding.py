@@ -15,11 +15,11 @@ from functools import partial
 from operator import attrgetter
 from typing import Any
 
+from trring._base.arrays import HostArray
+from trring._base.effort import Deadline
 from trring._graph.distance import distance, is_measurable, log2_norm
 from trring._graph.messages import Messages, noise_floor, spanning_tree, walk
 from trring._graph.scaled import Approximation, Edge, ScaledNetwork, edge
-from trring._kernels.arrays import HostArray
-from trring._kernels.effort import Deadline
 
 Cost = Callable[[ScaledNetwork], float]
 storage: Cost = attrgetter("storage")

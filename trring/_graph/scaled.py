@@ -7,11 +7,11 @@ from functools import cached_property, partial
 from typing import Any, NamedTuple
 
 import trring_backends as backends
+from trring._base.arrays import epsilon, eye, zeros
+from trring._base.scaling import peak, spread, times_power_of_two
+from trring._base.tiles import dense_error
 from trring._graph import contraction
 from trring._graph.tensor import Tensor
-from trring._kernels.arrays import epsilon, eye, zeros
-from trring._kernels.scaling import peak, spread, times_power_of_two
-from trring._kernels.tiles import dense_error
 from trring._linalg.truncation import Limit
 from trring_backends import Array
 

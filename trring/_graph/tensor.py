@@ -3,7 +3,7 @@
 import math
 from collections.abc import Collection, Hashable, Iterable, Mapping
 
-from trring._kernels.arrays import conj, namespace
+from trring._base.arrays import conj, namespace
 from trring_backends import Array
 
 Leg = Hashable

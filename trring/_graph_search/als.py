@@ -7,13 +7,13 @@ from dataclasses import dataclass
 import numpy as np
 
 import trring_backends as backends
+from trring._base.arrays import conj, is_complex, like, namespace, size
+from trring._base.effort import Effort
 from trring._fitting.convergence import StoppingRule, converge
 from trring._graph import contraction
 from trring._graph.scaled import Approximation, Edge, ScaledNetwork, edge
 from trring._graph.tensor import Leg, Tensor, mirror
-from trring._kernels.arrays import conj, is_complex, like, namespace, size
-from trring._kernels.effort import Effort
-from trring._kernels.scaling import energy
+from trring._kernels.norms import energy
 from trring._linalg.normal_equations import damped, divide
 from trring_backends import Array
 

@@ -5,14 +5,14 @@ from dataclasses import replace
 from operator import itemgetter
 
 import trring_backends as backends
+from trring._base.effort import Deadline
+from trring._base.tracing import require_untraced
+from trring._check.tolerance import Tolerance, allowed_fraction
 from trring._cores.factored import Goal
 from trring._graph.exchange import from_scaled
 from trring._graph.network import TensorNetwork
 from trring._graph.rounding import capped
 from trring._graph.scaled import Approximation, ScaledNetwork, ring_nodes
-from trring._kernels.effort import Deadline
-from trring._kernels.tolerance import Tolerance, allowed_fraction
-from trring._kernels.tracing import require_untraced
 from trring._svd.auto import searched
 from trring._svd.problem import Candidate, Problem, scaled_problem
 from trring_backends import Array

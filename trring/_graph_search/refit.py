@@ -8,14 +8,14 @@ from itertools import combinations
 
 import numpy as np
 
+from trring._base.arrays import like
+from trring._base.effort import Effort, Exhausted
 from trring._graph.inner_nodes import pruned, with_bases
 from trring._graph.rounding import narrowed, sweep_work
 from trring._graph.scaled import Approximation, Edge, ScaledNetwork
 from trring._graph.tensor import Tensor
 from trring._graph_search.als import SETTINGS, Fitter, widened
 from trring._graph_search.search import GraphSearch
-from trring._kernels.arrays import like
-from trring._kernels.effort import Effort, Exhausted
 from trring_backends import Array
 
 # Narrowing to a given storage bisects, with about this many sweeps.

@@ -12,13 +12,13 @@ from contextlib import suppress
 from dataclasses import dataclass
 from functools import partial
 
+from trring._base.effort import Deadline, Effort
+from trring._base.progress import Report
 from trring._graph import distance
 from trring._graph.edge_moves import Move, move_edge
 from trring._graph.estimate_moves import estimated_moves, factors
 from trring._graph.rounding import Cost, cut_to_fit, round_unverified, storage, sweep_work
 from trring._graph.scaled import Approximation, Edge, ScaledNetwork, edge
-from trring._kernels.effort import Deadline, Effort
-from trring._kernels.progress import Report
 
 #: Tells whether a graph may be used.
 Allowed = Callable[[frozenset[Edge]], bool]

@@ -7,6 +7,8 @@ from dataclasses import dataclass, replace
 from functools import partial
 from itertools import combinations
 
+from trring._base.effort import Deadline, Effort, Exhausted
+from trring._base.progress import Report
 from trring._graph.distance import distance
 from trring._graph.network import TensorNetwork
 from trring._graph.rounding import round_network
@@ -15,8 +17,6 @@ from trring._graph.transform import to_graph
 from trring._graph_search.dense_source import DenseSource
 from trring._graph_search.greedy import insert_greedily
 from trring._graph_search.search import SETTINGS, Allowed, GraphSearch, under_cap
-from trring._kernels.effort import Deadline, Effort, Exhausted
-from trring._kernels.progress import Report
 
 
 @dataclass(frozen=True)

@@ -5,6 +5,9 @@ from contextlib import suppress
 from dataclasses import dataclass, replace
 
 import trring_backends as backends
+from trring._base.arrays import namespace, rotated, size
+from trring._base.effort import DEFAULT_WORK, Deadline, Effort, Exhausted
+from trring._base.progress import Report
 from trring._fitting.optimize import optimize_against
 from trring._graph.inner_nodes import pruned, renumbered
 from trring._graph.messages import noise_floor
@@ -15,9 +18,6 @@ from trring._graph_search.dense_source import DenseSource
 from trring._graph_search.refit import grow, refit
 from trring._graph_search.search import GraphSearch, under_cap
 from trring._graph_search.trees import Order, Splits, build_tree, grow_tree
-from trring._kernels.arrays import namespace, rotated, size
-from trring._kernels.effort import DEFAULT_WORK, Deadline, Effort, Exhausted
-from trring._kernels.progress import Report
 from trring._svd.shrink import shrink
 
 # Every split of the axes is analysed up to this many axes.

@@ -13,9 +13,9 @@ from typing import NamedTuple
 
 import numpy as np
 
+from trring._base.arrays import HostArray
 from trring._graph.scaled import edge
 from trring._graph.tensor import Leg, Tensor
-from trring._kernels.arrays import HostArray
 from trring._linalg.truncation import Truncation
 from trring._svd.problem import Problem
 

@@ -1,1 +1,1 @@
-"""What everything else rests on: arguments, scaling, tolerances and their check, effort."""
+"""The portable body of each hot loop, and the dispatch to its compiled twin."""

@@ -3,9 +3,9 @@
 from itertools import pairwise
 
 import trring_backends as backends
-from trring._kernels.arrays import eye, fused, namespace, spans
+from trring._base.arrays import eye, fused, namespace, spans
 from trring._kernels.dispatch import compiled
-from trring._kernels.scaling import energy, item_energies
+from trring._kernels.norms import energy, item_energies
 from trring_backends import Array, Backend
 
 

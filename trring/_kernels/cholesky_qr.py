@@ -6,9 +6,9 @@ rank.
 
 import math
 
-from trring._kernels.arrays import adjoint, epsilon, eye, fused, precision
+from trring._base.arrays import adjoint, epsilon, eye, fused, precision
+from trring._base.scaling import peak
 from trring._kernels.products import project
-from trring._kernels.scaling import peak
 from trring_backends import Array, Backend
 
 # A pass divides the condition number by about the shift, and it begins at about 1 / eps.

@@ -2,9 +2,9 @@
 
 import math
 
-from trring._kernels.arrays import fused, namespace, precision
+from trring._base.arrays import fused, namespace, precision
+from trring._base.scaling import exponents_of, log2_peak, power_of_two
 from trring._kernels.dispatch import compiled
-from trring._kernels.scaling import exponents_of, log2_peak, power_of_two
 from trring_backends import Array, Backend
 
 

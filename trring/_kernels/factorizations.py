@@ -10,7 +10,7 @@ from contextlib import suppress
 import numpy as np
 
 import trring_backends as backends
-from trring._kernels.arrays import HostArray, fused, reduce_pairwise, to_host
+from trring._base.arrays import HostArray, fused, reduce_pairwise, to_host
 from trring._kernels.dispatch import compiled, has_twins
 from trring._kernels.products import column_spans
 from trring_backends import Array, Backend

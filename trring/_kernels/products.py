@@ -6,8 +6,8 @@ import sys
 from collections.abc import Iterator
 
 import trring_backends as backends
-from trring._kernels import margins
-from trring._kernels.arrays import (
+from trring._base import margins
+from trring._base.arrays import (
     adjoint,
     epsilon,
     fused,
@@ -16,9 +16,9 @@ from trring._kernels.arrays import (
     spans,
     to_host,
 )
+from trring._base.inputs import in_double
 from trring._kernels.dispatch import compiled
-from trring._kernels.inputs import in_double
-from trring._kernels.scaling import partial_energies
+from trring._kernels.norms import partial_energies
 from trring_backends import Array, Backend
 
 # A sum of this many equal terms is off by about ten roundings.

@@ -10,7 +10,7 @@ from typing import Literal
 import numpy as np
 
 import trring_backends as backends
-from trring._kernels.arrays import (
+from trring._base.arrays import (
     HostArray,
     adjoint,
     epsilon,

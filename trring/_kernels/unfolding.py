@@ -3,7 +3,7 @@
 import math
 from collections.abc import Sequence
 
-from trring._kernels.arrays import namespace, rotated
+from trring._base.arrays import namespace, rotated
 from trring._kernels.dispatch import compiled
 from trring_backends import Array
 

@@ -5,7 +5,7 @@ from collections.abc import Callable
 from typing import NamedTuple
 
 import trring_backends as backends
-from trring._kernels.arrays import HostArray, conj, epsilon, namespace, to_host
+from trring._base.arrays import HostArray, conj, epsilon, namespace, to_host
 from trring_backends import Array
 
 # The space holds at most so many vectors for each that is sought, and restarts with a third.

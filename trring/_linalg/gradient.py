@@ -3,8 +3,8 @@
 from collections.abc import Callable
 
 import trring_backends as backends
-from trring._kernels.arrays import adjoint, epsilon, precision
-from trring._kernels.scaling import peak
+from trring._base.arrays import adjoint, epsilon, precision
+from trring._base.scaling import peak
 from trring_backends import Array
 
 # Squared singular values closer than this many roundings count as equal.

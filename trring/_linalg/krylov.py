@@ -6,8 +6,8 @@ from collections.abc import Callable
 import numpy as np
 
 import trring_backends as backends
-from trring._kernels.arrays import conj, like
-from trring._kernels.scaling import energy
+from trring._base.arrays import conj, like
+from trring._kernels.norms import energy
 from trring_backends import Array
 
 # The most vectors in a Krylov space. Each has to be orthogonalised against all before it.

@@ -3,7 +3,7 @@
 import numpy as np
 
 import trring_backends as backends
-from trring._kernels.arrays import adjoint, epsilon, eye, fused, precision
+from trring._base.arrays import adjoint, epsilon, eye, fused, precision
 from trring_backends import Array, Backend
 
 # The rounding of a Gram matrix moves no eigenvalue by more than this many eps of its trace.

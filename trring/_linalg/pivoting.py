@@ -3,7 +3,7 @@
 import numpy as np
 
 import trring_backends as backends
-from trring._kernels.arrays import HostArray, namespace, take
+from trring._base.arrays import HostArray, namespace, take
 from trring_backends import Array
 
 # A preferred row counts as this many times its size, as in threshold pivoting.

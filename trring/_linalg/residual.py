@@ -5,8 +5,9 @@ import math
 import numpy as np
 
 import trring_backends as backends
-from trring._kernels.arrays import like
-from trring._kernels.scaling import normalize, times_two_to
+from trring._base.arrays import like
+from trring._base.scaling import times_two_to
+from trring._kernels.norms import normalize
 from trring_backends import Array
 
 # The rows that are kept. Fewer are cheaper to carry, and give a looser bound.

@@ -5,7 +5,7 @@ import math
 import numpy as np
 
 import trring_backends as backends
-from trring._kernels.arrays import (
+from trring._base.arrays import (
     adjoint,
     fused,
     like,

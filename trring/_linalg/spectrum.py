@@ -10,7 +10,7 @@ from dataclasses import dataclass
 import numpy as np
 
 import trring_backends as backends
-from trring._kernels.arrays import (
+from trring._base.arrays import (
     HostArray,
     adjoint,
     eye,
@@ -20,6 +20,7 @@ from trring._kernels.arrays import (
     size,
     tails,
 )
+from trring._base.inputs import in_double, in_dtype_of
 from trring._kernels.dispatch import beside_twins
 from trring._kernels.factorizations import (
     Leading,
@@ -29,7 +30,6 @@ from trring._kernels.factorizations import (
     singular_pairs,
     triangle,
 )
-from trring._kernels.inputs import in_double, in_dtype_of
 from trring._kernels.products import (
     column_spans,
     gram,

@@ -12,7 +12,7 @@ from typing import Protocol
 import numpy as np
 
 import trring_backends as backends
-from trring._kernels.arrays import (
+from trring._base.arrays import (
     HostArray,
     adjoint,
     epsilon,
@@ -23,8 +23,8 @@ from trring._kernels.arrays import (
     tails,
     to_host,
 )
+from trring._base.inputs import in_double, in_dtype_of
 from trring._kernels.factorizations import has_fast_triangle
-from trring._kernels.inputs import in_double, in_dtype_of
 from trring._kernels.products import gram_noise, product, project
 from trring._linalg.sketches import sampled_columns, sketched_frame
 from trring._linalg.spectrum import (

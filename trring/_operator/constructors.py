@@ -5,21 +5,21 @@ from collections.abc import Iterable, Sequence
 from typing import Any, Literal, Self, Unpack, overload
 
 import trring_backends as backends
-from trring._kernels.arguments import as_max_rank, as_rtol, as_seed, as_shape
-from trring._kernels.compressed import Compressed
-from trring._kernels.container import adopt
+from trring._base.arguments import as_max_rank, as_rtol, as_seed, as_shape
+from trring._base.effort import Deadline
+from trring._base.info import Info, with_info
+from trring._base.inputs import as_dense
+from trring._base.options import SearchOptions
+from trring._base.progress import progress_bar
+from trring._base.tracing import eager_if_needed, require_untraced
 from trring._kernels.dispatch import hosted
-from trring._kernels.effort import Deadline
-from trring._kernels.info import Info, with_info
-from trring._kernels.inputs import as_dense
-from trring._kernels.options import SearchOptions
-from trring._kernels.progress import progress_bar
-from trring._kernels.tracing import eager_if_needed, require_untraced
 from trring._operator import product
 from trring._operator.terms import Term, cores_from_sparse, cores_from_terms
 from trring._svd.auto import searched
+from trring._svd.checked import finished
 from trring._svd.problem import scaled_problem
-from trring._svd.result import finished
+from trring._values.compressed import Compressed
+from trring._values.container import adopt
 from trring_backends import Array, Device, DType
 
 

@@ -9,12 +9,12 @@ from collections.abc import Sequence
 
 import numpy as np
 
+from trring._base.arrays import HostArray
+from trring._base.inputs import require_memory
+from trring._check.tolerance import Tolerance
 from trring._cores.factored import Goal
 from trring._cores.norm import relative_distance
 from trring._cores.rounding import round_cores
-from trring._kernels.arrays import HostArray
-from trring._kernels.inputs import require_memory
-from trring._kernels.tolerance import Tolerance
 
 # The functions to interpolate turn by at most one period on [0, 1]. At this many Chebyshev nodes
 # the error is below 1e-18.

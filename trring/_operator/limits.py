@@ -3,9 +3,9 @@
 from dataclasses import dataclass
 from typing import Any, Self
 
-from trring._kernels.arguments import as_max_rank, as_positive, as_rtol, as_seed
-from trring._kernels.effort import Deadline
-from trring._kernels.options import TimedOptions
+from trring._base.arguments import as_max_rank, as_positive, as_rtol, as_seed
+from trring._base.effort import Deadline
+from trring._base.options import TimedOptions
 
 #: Not a power of two, so that scaling by it changes every rounding error of a measurement.
 RESCALING = 0.7

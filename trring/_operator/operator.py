@@ -5,21 +5,21 @@ from collections.abc import Iterable, Sequence
 from typing import Any, Literal, Self, TypeVar, Unpack, overload
 
 import trring_backends as backends
+from trring._base.arguments import as_integer, as_max_rank, as_rtol
+from trring._base.arrays import namespace, rotated
+from trring._base.info import Info
+from trring._base.inputs import promoted, require_together
+from trring._base.options import RoundOptions
+from trring._base.tiles import Tile
+from trring._base.tracing import eager_if_needed
 from trring._cores.contraction import Cores
 from trring._cores.factored import Goal
-from trring._kernels.arguments import as_integer, as_max_rank, as_rtol
-from trring._kernels.arrays import namespace, rotated
-from trring._kernels.compressed import abridged
-from trring._kernels.container import adopt, listed, scoped
-from trring._kernels.indices import AxisChange, expanded_index, indexed
-from trring._kernels.info import Info
-from trring._kernels.inputs import promoted, require_together
-from trring._kernels.options import RoundOptions
-from trring._kernels.tiles import Tile
-from trring._kernels.tracing import eager_if_needed
 from trring._operator import dense_product, product
 from trring._operator.constructors import OperatorConstructors
 from trring._ring.ring import TensorRing, require_closed_chain
+from trring._values.compressed import abridged
+from trring._values.container import adopt, listed, scoped
+from trring._values.indices import AxisChange, expanded_index, indexed
 from trring_backends import Array
 
 Operand = TypeVar("Operand", TensorRing, "RingOperator")

@@ -8,17 +8,17 @@ import operator
 from collections.abc import Iterator, Sequence
 
 import trring_backends as backends
+from trring._base.arrays import Lazy, fused, namespace, rotated
+from trring._base.inputs import require_memory
+from trring._base.integers import thinnest
+from trring._base.tiles import Tile
+from trring._base.tracing import require_untraced
 from trring._cores.balancing import rebalanced
 from trring._cores.contraction import Cores, storage_of
 from trring._cores.evaluation import full
 from trring._cores.factored import Goal, OfRings, Rounded, absorb_core, checked_ring
 from trring._cores.rounding import round_open
 from trring._cores.sweep import at_most
-from trring._kernels.arrays import Lazy, fused, namespace, rotated
-from trring._kernels.inputs import require_memory
-from trring._kernels.integers import thinnest
-from trring._kernels.tiles import Tile
-from trring._kernels.tracing import require_untraced
 from trring_backends import Array, Backend
 
 

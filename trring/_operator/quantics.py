@@ -8,15 +8,15 @@ from typing import Any
 import numpy as np
 
 import trring_backends as backends
-from trring._kernels.arguments import as_choice, as_positive, as_rtol
-from trring._kernels.arrays import HostArray, is_complex, precision
-from trring._kernels.indices import as_axis, as_indices
-from trring._kernels.inputs import as_array, as_dtype, convert
+from trring._base.arguments import as_choice, as_positive, as_rtol
+from trring._base.arrays import HostArray, is_complex, precision
+from trring._base.inputs import as_array, as_dtype, convert
 from trring._operator.fourier import fourier_cores
 from trring._operator.operator import RingOperator
 from trring._operator.paths import opened
 from trring._operator.product import unflattened
 from trring._operator.standard import placed
+from trring._values.indices import as_axis, as_indices
 from trring_backends import Array, Device, DType
 
 # With more bits, float64 cannot tell neighbouring points apart.

@@ -13,8 +13,8 @@ from typing import Any, TypeAlias
 
 import numpy as np
 
-from trring._kernels.arrays import HostArray
-from trring._kernels.inputs import require_memory
+from trring._base.arrays import HostArray
+from trring._base.inputs import require_memory
 
 #: A sparse array of SciPy's, which is imported only when it is needed.
 Sparse: TypeAlias = Any

@@ -7,9 +7,9 @@ from typing import Any
 import numpy as np
 
 import trring_backends as backends
-from trring._kernels.arguments import as_shape
-from trring._kernels.arrays import HostArray, eye, size
-from trring._kernels.inputs import require_memory
+from trring._base.arguments import as_shape
+from trring._base.arrays import HostArray, eye, size
+from trring._base.inputs import require_memory
 from trring._operator.operator import RingOperator
 from trring._ring.ring import TensorRing, require_ring
 from trring_backends import Array, Device, DType

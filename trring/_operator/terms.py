@@ -8,12 +8,11 @@ from typing import Any, TypeAlias
 import numpy as np
 
 import trring_backends as backends
+from trring._base.arrays import HostArray, is_complex, precision
+from trring._base.inputs import as_array, as_dtype, convert, require_memory, require_together
+from trring._base.scaling import require_finite, times_power_of_two, times_two_to
+from trring._base.tracing import require_untraced
 from trring._cores.balancing import rebalanced
-from trring._kernels.arrays import HostArray, is_complex, precision
-from trring._kernels.indices import as_axis
-from trring._kernels.inputs import as_array, as_dtype, convert, require_memory, require_together
-from trring._kernels.scaling import require_finite, times_power_of_two, times_two_to
-from trring._kernels.tracing import require_untraced
 from trring._operator.product import unflattened
 from trring._operator.sparse_train import (
     Sparse,
@@ -22,6 +21,7 @@ from trring._operator.sparse_train import (
     train_of_terms,
     with_independent_suffixes,
 )
+from trring._values.indices import as_axis
 from trring_backends import Array, Device, DType
 
 #: A coefficient, and the matrix on each axis that does not get the identity.

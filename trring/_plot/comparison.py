@@ -6,9 +6,9 @@ from typing import Any
 
 import numpy as np
 
-from trring._kernels.arrays import HostArray
-from trring._kernels.extras import require
-from trring._kernels.integers import ceil_divide
+from trring._base.arrays import HostArray
+from trring._base.extras import require
+from trring._base.integers import ceil_divide
 
 # An axis no longer than this holds colours or components, and makes no picture.
 _CHANNELS = 4

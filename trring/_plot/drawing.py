@@ -7,7 +7,7 @@ from typing import Any
 
 import numpy as np
 
-from trring._kernels.extras import require
+from trring._base.extras import require
 from trring._plot.layout import free_direction, label_spot, positions
 
 _INK, _AXIS_NODE, _INNER_NODE = "#30363d", "#2f6db3", "#e8a33d"

@@ -5,7 +5,7 @@ from collections.abc import Collection, Sequence
 
 import numpy as np
 
-from trring._kernels.arrays import HostArray
+from trring._base.arrays import HostArray
 
 # Places along an edge where its label may go, the most natural first.
 _ALONG = np.array([0.5, 0.42, 0.58, 0.34, 0.66, 0.26, 0.74])

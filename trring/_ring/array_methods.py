@@ -7,20 +7,20 @@ from typing import Self
 import numpy as np
 
 import trring_backends as backends
+from trring._base.arguments import as_integer, as_positive, as_rtol, as_seed
+from trring._base.arrays import is_complex
+from trring._base.scaling import require_finite, times_power_of_two
+from trring._base.tracing import eager_if_needed, require_untraced
+from trring._check.factored import is_zero
 from trring._cores import entrywise, extrema, reshaping, sampling, transposition
 from trring._cores.arithmetic import ones_like
 from trring._cores.contraction import Cores
 from trring._cores.factored import RingCores
 from trring._cores.precision import widened
 from trring._cores.ring_format import RingFormat
-from trring._kernels.arguments import as_integer, as_positive, as_rtol, as_seed
-from trring._kernels.arrays import is_complex
-from trring._kernels.container import scoped
-from trring._kernels.guarantee import is_zero
-from trring._kernels.indices import as_axes
-from trring._kernels.scalars import scale
-from trring._kernels.scaling import require_finite, times_power_of_two
-from trring._kernels.tracing import eager_if_needed, require_untraced
+from trring._values.container import scoped
+from trring._values.indices import as_axes
+from trring._values.scalars import scale
 from trring_backends import Array
 
 # The prefixes that a search for an extreme entry keeps by default.

@@ -5,21 +5,21 @@ from functools import partial
 from typing import Any, Literal, Self, Unpack, overload
 
 import trring_backends as backends
+from trring._base.arguments import as_choice, as_integer, as_positive, as_rtol
+from trring._base.arrays import rotated, size
+from trring._base.effort import Deadline
+from trring._base.info import Info, with_info
+from trring._base.options import RoundOptions
+from trring._base.progress import progress_bar
+from trring._base.tracing import eager_if_needed, require_untraced
 from trring._cores import arithmetic, contraction, edges, evaluation, rounding
 from trring._cores.factored import Goal, RingCores, checked_ring
 from trring._cores.norm import relative_distance
 from trring._fitting.optimize_rounding import refit
-from trring._kernels.arguments import as_choice, as_integer, as_positive, as_rtol
-from trring._kernels.arrays import rotated, size
-from trring._kernels.compressed import abridged
-from trring._kernels.container import adopt, listed, scoped
-from trring._kernels.effort import Deadline
-from trring._kernels.indices import as_axis, as_indices
-from trring._kernels.info import Info, with_info
-from trring._kernels.options import RoundOptions
-from trring._kernels.progress import progress_bar
-from trring._kernels.tracing import eager_if_needed, require_untraced
 from trring._ring.array_methods import ArrayMethods
+from trring._values.compressed import abridged
+from trring._values.container import adopt, listed, scoped
+from trring._values.indices import as_axis, as_indices
 from trring_backends import Array, Device
 
 
@@ -229,7 +229,7 @@ class TensorRing(ArrayMethods):
         -------
         matplotlib.axes.Axes
         """
-        from trring._plot import draw
+        from trring._plot.drawing import draw
 
         return draw(self.shape, [((k - 1) % self.ndim, k, r) for k, r in enumerate(self.ranks)], ax)
 

@@ -5,7 +5,7 @@ from collections.abc import Sequence
 
 import numpy as np
 
-from trring._kernels.arrays import HostArray
+from trring._base.arrays import HostArray
 from trring._svd.auto_settings import SETTINGS
 
 

@@ -4,11 +4,11 @@ import math
 from collections.abc import Callable, Iterator
 from contextlib import suppress
 
+from trring._base.arrays import size
+from trring._base.effort import Exhausted
+from trring._base.integers import ceil_divide, divisors
+from trring._base.progress import Report, silent
 from trring._cores.contraction import ranks_of
-from trring._kernels.arrays import size
-from trring._kernels.effort import Exhausted
-from trring._kernels.integers import ceil_divide, divisors
-from trring._kernels.progress import Report, silent
 from trring._linalg.truncation import work_of
 from trring._svd.auto_settings import SETTINGS
 from trring._svd.paper import single_core

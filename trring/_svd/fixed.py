@@ -5,11 +5,11 @@ from collections.abc import Callable, Sequence
 from functools import partial
 
 import trring_backends as backends
+from trring._base.arrays import namespace, rotated
+from trring._base.integers import ceil_divide
+from trring._check.tolerance import allowed_fraction
 from trring._cores.contraction import padded
-from trring._kernels.arrays import namespace, rotated
-from trring._kernels.integers import ceil_divide
 from trring._kernels.products import project
-from trring._kernels.tolerance import allowed_fraction
 from trring._kernels.unfolding import unfold
 from trring._linalg.gradient import differentiable_basis
 from trring._linalg.truncation import Limit, analyse

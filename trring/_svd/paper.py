@@ -9,10 +9,10 @@ from dataclasses import replace
 from typing import Literal
 
 import trring_backends as backends
-from trring._kernels.arrays import namespace, rotated, size
-from trring._kernels.effort import Exhausted
-from trring._kernels.integers import ceil_divide, divisors, thinnest
-from trring._kernels.progress import Report, silent
+from trring._base.arrays import namespace, rotated, size
+from trring._base.effort import Exhausted
+from trring._base.integers import ceil_divide, divisors, thinnest
+from trring._base.progress import Report, silent
 from trring._kernels.unfolding import unfold
 from trring._linalg.truncation import Truncation
 from trring._svd.problem import Candidate, Problem

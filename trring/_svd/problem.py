@@ -5,15 +5,16 @@ from collections.abc import Callable
 from dataclasses import dataclass, field, replace
 from functools import partial
 
+from trring._base.arrays import detached, size
+from trring._base.effort import Deadline
+from trring._base.scaling import is_moderate
+from trring._base.tiles import dense_error
+from trring._check.tolerance import allowed_fraction
 from trring._cores.contraction import ranks_of, storage_of
 from trring._cores.distance import Probes, probe
 from trring._cores.evaluation import ring_tile
-from trring._kernels.arrays import detached, size
 from trring._kernels.dispatch import has_twins
-from trring._kernels.effort import Deadline
-from trring._kernels.scaling import is_moderate, normalize
-from trring._kernels.tiles import dense_error
-from trring._kernels.tolerance import allowed_fraction
+from trring._kernels.norms import normalize
 from trring._linalg.truncation import Limit, Truncation, Uncut, analyse, work_of
 from trring_backends import Array
 

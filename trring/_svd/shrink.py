@@ -2,9 +2,9 @@
 
 from dataclasses import dataclass, replace
 
-from trring._kernels.arrays import namespace, rotated, size
+from trring._base.arrays import namespace, rotated, size
+from trring._check.tolerance import allowed_fraction
 from trring._kernels.products import project
-from trring._kernels.tolerance import allowed_fraction
 from trring._kernels.unfolding import transposed, unfold
 from trring._svd.problem import Candidate, Problem
 from trring_backends import Array

@@ -5,8 +5,8 @@ The sweep only reshapes. How each unfolding is cut is up to the caller.
 
 from collections.abc import Callable, Iterator, Sequence
 
-from trring._kernels.arrays import fused, namespace, pad
-from trring._kernels.integers import ceil_divide
+from trring._base.arrays import fused, namespace, pad
+from trring._base.integers import ceil_divide
 from trring._kernels.unfolding import transposed
 from trring_backends import Array, Backend
 

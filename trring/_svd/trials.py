@@ -14,11 +14,11 @@ from typing import NamedTuple
 import numpy as np
 
 import trring_backends as backends
+from trring._base.arrays import HostArray, rotated, size
+from trring._base.effort import Exhausted
+from trring._base.integers import ceil_divide
+from trring._base.progress import Report
 from trring._cores.contraction import storage_of
-from trring._kernels.arrays import HostArray, rotated, size
-from trring._kernels.effort import Exhausted
-from trring._kernels.integers import ceil_divide
-from trring._kernels.progress import Report
 from trring._kernels.unfolding import unfold
 from trring._linalg.sketches import sketched_floor
 from trring._linalg.truncation import work_of

@@ -1,6 +1,6 @@
 """PyTorch layers whose weights are tensor rings. ``import trring`` does not import this package."""
 
-from trring._kernels.extras import require as _require
+from trring._base.extras import require as _require
 
 _require("torch", "torch", "trring.nn")
 

@@ -15,8 +15,8 @@ from trring._api.complete import complete
 from trring._api.decompose import decompose
 from trring._api.tr_als import tr_als
 from trring._api.tr_svd import tr_svd
-from trring._kernels.arguments import as_choice, as_ranks, as_rtol, as_seed
-from trring._kernels.tolerance import Tolerance, ToleranceWarning, default_rtol, warn
+from trring._base.arguments import as_choice, as_ranks, as_rtol, as_seed
+from trring._check.tolerance import Tolerance, ToleranceWarning, default_rtol, warn
 from trring._ring.ring import TensorRing
 from trring.nn._arcs import contracted, without_autocast
 from trring.nn._modes import Modes, ModesLike, as_modes, axis_lengths, split_modes, whole_modes

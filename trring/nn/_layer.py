@@ -7,7 +7,7 @@ from typing import Any, Self
 import torch
 from torch import Tensor, nn
 
-from trring._kernels.arguments import as_positive, as_ranks
+from trring._base.arguments import as_positive, as_ranks
 from trring.nn import _parameters
 from trring.nn._arcs import contracted, without_autocast
 from trring.nn._fitting import Fitter

@@ -9,8 +9,8 @@ from typing import Any
 import torch
 from torch import Tensor, nn
 
-from trring._kernels.arguments import as_amount, as_rtol
-from trring._kernels.progress import progress_bar
+from trring._base.arguments import as_amount, as_rtol
+from trring._base.progress import progress_bar
 from trring.nn import _parameters
 from trring.nn._convolution import RingConv2d
 from trring.nn._embedding import RingEmbedding

@@ -3,8 +3,8 @@
 import math
 from collections.abc import Iterable, Sequence
 
-from trring._kernels.arguments import as_shape
-from trring._kernels.integers import ceil_divide
+from trring._base.arguments import as_shape
+from trring._base.integers import ceil_divide
 
 #: For each axis of a weight, the lengths of its cores. Their product may exceed the axis's length.
 Modes = tuple[tuple[int, ...], ...]

@@ -12,7 +12,7 @@ from typing import Any
 import torch
 from torch import Tensor, nn
 
-from trring._kernels.arrays import rotated
+from trring._base.arrays import rotated
 from trring.nn._arcs import Arc
 from trring.nn._modes import Modes, covers
 

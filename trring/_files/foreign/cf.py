@@ -12,10 +12,10 @@ from typing import Any
 
 import numpy as np
 
+from trring._base.arrays import HostArray
 from trring._files.contents import Contents, Labels, Packing, Unread, Variable
 from trring._files.lazy import LazyArray, mapped
 from trring._files.selection import companions
-from trring._kernels.arrays import HostArray
 
 _COMPLEX_FIELDS = (("real", "imag"), ("r", "i"), ("re", "im"))
 _CHUNK_KEYS = ("chunksizes", "chunks")

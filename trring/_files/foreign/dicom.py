@@ -8,12 +8,12 @@ from typing import Any
 
 import numpy as np
 
+from trring._base.arrays import HostArray
+from trring._base.extras import require
+from trring._base.tiles import Tile
 from trring._files.contents import Contents, Labels, Packing, Unread, Variable
 from trring._files.foreign.frames import in_order, visible
 from trring._files.lazy import LazyArray
-from trring._kernels.arrays import HostArray
-from trring._kernels.extras import require
-from trring._kernels.tiles import Tile
 
 # Nothing that names a patient is kept.
 _KEPT = ("Modality", "RescaleType", "PhotometricInterpretation", "DoseGridScaling", "PixelSpacing")

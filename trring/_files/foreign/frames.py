@@ -9,11 +9,11 @@ from typing import Any
 
 import numpy as np
 
+from trring._base.arrays import HostArray
+from trring._base.tiles import Tile
 from trring._files.contents import Contents, Labels, Variable
 from trring._files.foreign import pictures, tiff
 from trring._files.lazy import LazyArray, whole
-from trring._kernels.arrays import HostArray
-from trring._kernels.tiles import Tile
 
 SUFFIXES = (*pictures.SUFFIXES, ".tif", ".tiff")
 

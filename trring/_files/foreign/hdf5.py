@@ -8,10 +8,10 @@ from typing import Any
 
 import numpy as np
 
+from trring._base.extras import require
 from trring._files.contents import Contents, Labels, Unread
 from trring._files.foreign import cf
 from trring._files.lazy import LazyArray
-from trring._kernels.extras import require
 
 # By these, HDF5 and netCDF tie dimensions to arrays. `Labels.dims` takes their place.
 _DIMENSION_ATTRIBUTES = ("DIMENSION_LIST", "REFERENCE_LIST", "_Netcdf4", "_NCProperties", "_nc3")

@@ -5,8 +5,8 @@ from pathlib import Path
 
 import numpy as np
 
+from trring._base.extras import require
 from trring._files.contents import Contents, Labels, Variable
-from trring._kernels.extras import require
 
 # The fields of the header that place the map in space.
 _FIELDS = ("nxstart", "nystart", "nzstart", "mx", "my", "mz", "mapc", "mapr", "maps", "ispg")

@@ -9,9 +9,9 @@ from typing import Any, BinaryIO
 
 import numpy as np
 
+from trring._base.extras import require
 from trring._files.contents import Contents, Labels, Variable
 from trring._files.foreign import cf, hdf5
-from trring._kernels.extras import require
 
 _CLASSIC = {
     b"CDF\x01": "NETCDF3_CLASSIC",

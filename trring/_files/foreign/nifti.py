@@ -9,8 +9,8 @@ from typing import Any
 
 import numpy as np
 
+from trring._base.extras import require
 from trring._files.contents import Contents, Labels, Packing, Variable
-from trring._kernels.extras import require
 
 _WIDER = {"bool": "uint8", "float16": "float32"}
 # Version 1 counts an axis in 16 bits.

@@ -7,9 +7,9 @@ from typing import Any
 
 import numpy as np
 
+from trring._base.arrays import HostArray
+from trring._base.extras import require
 from trring._files.contents import Contents, Labels, Variable
-from trring._kernels.arrays import HostArray
-from trring._kernels.extras import require
 
 SUFFIXES = (".bmp", ".gif", ".jpeg", ".jpg", ".pbm", ".pgm", ".png", ".pnm", ".ppm", ".webp")
 

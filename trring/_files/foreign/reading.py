@@ -12,6 +12,8 @@ from typing import Any
 
 import numpy as np
 
+from trring._base.arrays import HostArray
+from trring._base.tiles import Tile
 from trring._files.contents import Contents, Variable
 from trring._files.foreign import (
     dicom,
@@ -29,8 +31,6 @@ from trring._files.foreign import (
 )
 from trring._files.lazy import LazyArray, Shape, mapped
 from trring._files.native.coded import SIGNATURE
-from trring._kernels.arrays import HostArray
-from trring._kernels.tiles import Tile
 
 Reader = Callable[[Path, ExitStack], Contents]
 

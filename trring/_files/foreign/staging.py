@@ -11,10 +11,10 @@ from typing import Any
 
 import numpy as np
 
+from trring._base.arrays import HostArray
+from trring._base.tiles import Tile
 from trring._files.contents import Variable, with_nan
 from trring._files.lazy import LazyArray, Shape, blocks, mapped, whole
-from trring._kernels.arrays import HostArray
-from trring._kernels.tiles import Tile
 
 Tick = Callable[[int], object]
 

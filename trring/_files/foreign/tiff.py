@@ -11,11 +11,11 @@ from typing import Any
 
 import numpy as np
 
+from trring._base.arrays import HostArray
+from trring._base.extras import require
+from trring._base.tiles import Tile
 from trring._files.contents import Contents, Labels, Variable
 from trring._files.lazy import SMALL, LazyArray, joined, mapped, whole
-from trring._kernels.arrays import HostArray
-from trring._kernels.extras import require
-from trring._kernels.tiles import Tile
 
 _ORIENTATION, _NO_DATA = 274, 42113
 #: The types of the tags that place an image on the Earth, and of GDAL's own.

@@ -12,11 +12,11 @@ from typing import Any
 
 import numpy as np
 
+from trring._base.arrays import HostArray
+from trring._base.extras import require
+from trring._base.tiles import Tile
 from trring._files.contents import NARROW_FLOATS, Contents, Labels, Unread, Variable
 from trring._files.lazy import LazyArray, mapped
-from trring._kernels.arrays import HostArray
-from trring._kernels.extras import require
-from trring._kernels.tiles import Tile
 
 _SINGLE = np.dtype(np.float32)
 _DTYPES = {

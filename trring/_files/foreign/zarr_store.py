@@ -8,9 +8,9 @@ from typing import Any
 
 import numpy as np
 
+from trring._base.extras import require
 from trring._files.contents import Contents, Labels
 from trring._files.foreign import cf
-from trring._kernels.extras import require
 
 _MARKERS = ("zarr.json", ".zarray", ".zgroup")
 _DIMENSIONS = "_ARRAY_DIMENSIONS"

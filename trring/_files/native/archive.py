@@ -11,7 +11,11 @@ from zipfile import BadZipFile, ZipFile
 import numpy as np
 
 import trring_backends as backends
-from trring._codec.fields import Corrupt
+from trring._base.arguments import as_amount
+from trring._base.arrays import HostArray, like
+from trring._base.scaling import require_finite
+from trring._base.tracing import eager_if_needed, require_untraced
+from trring._codec.format.fields import Corrupt
 from trring._files.native import coded, members
 from trring._files.native.header import FORMAT, VERSION, Header
 from trring._files.native.kinds import KINDS, kind_of
@@ -20,11 +24,7 @@ from trring._files.native.precision import narrow, own_precision, stored_form, w
 from trring._files.native.streams import MAX_BYTES, FilePath, blaming, for_reading, for_writing
 from trring._files.native.values import value_of
 from trring._files.selection import choose
-from trring._kernels.arguments import as_amount
-from trring._kernels.arrays import HostArray, like
-from trring._kernels.container import Container
-from trring._kernels.scaling import require_finite
-from trring._kernels.tracing import eager_if_needed, require_untraced
+from trring._values.container import Container
 from trring_backends import Device, dtype_name
 
 _MAX_HEADER_BYTES = 2**24

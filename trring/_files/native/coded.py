@@ -12,16 +12,16 @@ from typing import Any, BinaryIO
 
 import numpy as np
 
-from trring._codec.arrays import encode_array
-from trring._codec.block import DTYPES, Block
-from trring._codec.bounds import Errors, Request, Sums
-from trring._codec.fields import FieldReader, FieldWriter, TooLarge, require, require_room
-from trring._codec.layout import BLOCK_ENTRIES, Layout
+from trring._base.arguments import as_amount
+from trring._base.arrays import HostArray
+from trring._base.progress import Report, silent
+from trring._base.tiles import Tile
+from trring._codec.format.block import DTYPES, Block
+from trring._codec.format.fields import FieldReader, FieldWriter, TooLarge, require, require_room
+from trring._codec.format.layout import BLOCK_ENTRIES, Layout
+from trring._codec.search.arrays import encode_array
+from trring._codec.search.bounds import Errors, Request, Sums
 from trring._files.native.streams import MAX_BYTES, FilePath, blaming, for_reading, for_writing
-from trring._kernels.arguments import as_amount
-from trring._kernels.arrays import HostArray
-from trring._kernels.progress import Report, silent
-from trring._kernels.tiles import Tile
 
 SIGNATURE, VERSION = b"\x89TRR", 2
 

@@ -11,18 +11,18 @@ from typing import Any, BinaryIO
 
 import numpy as np
 
-from trring._codec.bounds import Errors, Request
-from trring._codec.layout import Layout
+from trring._base.extras import require
+from trring._base.progress import Report
+from trring._check.tolerance import ToleranceWarning
+from trring._codec.format.layout import Layout
+from trring._codec.search.bounds import Errors, Request
 from trring._files.atomic import replacing, scratch_beside
 from trring._files.contents import Contents, Labels, Variable
 from trring._files.foreign.staging import for_reading_in
 from trring._files.lazy import Shape, detached, mapped, reshaped, whole
 from trring._files.native import coded
 from trring._files.native.notes import notes_on, opened
-from trring._files.tally import Tally, entries_within, measure
-from trring._kernels.extras import require
-from trring._kernels.progress import Report
-from trring._kernels.tolerance import ToleranceWarning
+from trring._files.survey import Tally, entries_within, measure
 
 #: Among several arrays, one with no more entries than this is kept exactly.
 FEW_ENTRIES = 4096

@@ -5,8 +5,8 @@ import math
 from dataclasses import dataclass
 from typing import Any
 
-from trring._codec.fields import Corrupt
-from trring._kernels.inputs import FLOAT_DTYPES
+from trring._base.inputs import FLOAT_DTYPES
+from trring._codec.format.fields import Corrupt
 
 FORMAT = "trring"
 VERSION = 1

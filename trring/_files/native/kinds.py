@@ -6,15 +6,15 @@ from typing import Any, ClassVar
 
 import numpy as np
 
+from trring._base.arrays import HostArray, rotated, to_host
 from trring._batch.batch import RingBatch, assemble
-from trring._codec.fields import Corrupt
+from trring._codec.format.fields import Corrupt
 from trring._cores.contraction import ranks_of
 from trring._files.native.header import Header, Shape, are_integers
 from trring._graph.network import TensorNetwork
-from trring._kernels.arrays import HostArray, rotated, to_host
-from trring._kernels.container import adopt
 from trring._operator.operator import RingOperator
 from trring._ring.ring import TensorRing
+from trring._values.container import adopt
 
 
 class Ring:

@@ -7,10 +7,10 @@ from typing import Any
 
 import numpy as np
 
-from trring._codec.fields import require
+from trring._base.arrays import HostArray
+from trring._base.extras import require as require_library
+from trring._codec.format.fields import require
 from trring._files.native.header import are_integers
-from trring._kernels.arrays import HostArray
-from trring._kernels.extras import require as require_library
 
 _DTYPE = r"bool|u?int(8|16|32|64)|float(16|32|64)|complex(64|128)|(datetime|timedelta)64(\[\w+\])?"
 _DATE_FIELDS = ("year", "month", "day", "hour", "minute", "second", "microsecond")

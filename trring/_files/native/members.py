@@ -5,7 +5,7 @@ from zipfile import ZipFile
 
 import numpy as np
 
-from trring._kernels.arrays import HostArray
+from trring._base.arrays import HostArray
 
 _READ_HEADER = {
     (1, 0): np.lib.format.read_array_header_1_0,

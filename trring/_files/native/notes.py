@@ -7,8 +7,11 @@ from typing import Any
 
 import numpy as np
 
-from trring._codec.bounds import Errors
-from trring._codec.fields import require
+from trring._base.arrays import HostArray
+from trring._base.extras import require as require_library
+from trring._base.inputs import FLOAT_DTYPES
+from trring._codec.format.fields import require
+from trring._codec.search.bounds import Errors
 from trring._files.contents import (
     NARROW_FLOATS,
     Contents,
@@ -22,9 +25,6 @@ from trring._files.lazy import mapped, reshaped, whole
 from trring._files.native import literals
 from trring._files.native.coded import CodedArray, Reader
 from trring._files.native.header import are_integers
-from trring._kernels.arrays import HostArray
-from trring._kernels.extras import require as require_library
-from trring._kernels.inputs import FLOAT_DTYPES
 
 #: The format of a file whose notes name none.
 PLAIN = "npy"

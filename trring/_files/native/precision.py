@@ -4,8 +4,8 @@ import math
 
 import numpy as np
 
-from trring._kernels.arrays import HostArray
-from trring._kernels.scaling import largest_magnitude, times_power_of_two
+from trring._base.arrays import HostArray
+from trring._base.scaling import largest_magnitude, times_power_of_two
 
 Shape = tuple[int, ...]
 

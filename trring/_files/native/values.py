@@ -6,26 +6,26 @@ from typing import Any
 import numpy as np
 
 import trring_backends as backends
+from trring._base import margins
+from trring._base.arrays import HostArray
+from trring._base.progress import silent
+from trring._base.scaling import times_power_of_two
+from trring._base.tiles import Tile
 from trring._chunked import solve
 from trring._chunked.blocks import Blocks
 from trring._chunked.source import as_source
-from trring._codec.block import Block, Coded, working_dtype
-from trring._codec.fields import require
-from trring._codec.network import Network
+from trring._codec.format.block import Block, Coded, working_dtype
+from trring._codec.format.fields import require
+from trring._codec.format.network import Network
 from trring._files.native.coded import CodedArray
 from trring._graph.inner_nodes import pruned
 from trring._graph.network import TensorNetwork
 from trring._graph.scaled import ScaledNetwork, laid_out, ring_cores
 from trring._graph.tensor import Tensor
-from trring._kernels import margins
-from trring._kernels.arrays import HostArray
-from trring._kernels.progress import silent
-from trring._kernels.scaling import times_power_of_two
-from trring._kernels.tiles import Tile
 from trring._ring.ring import TensorRing
 from trring._svd import paper
+from trring._svd.checked import finished
 from trring._svd.problem import scaled_problem
-from trring._svd.result import finished
 
 # Blocks that stay in memory, not yet expanded, while several are joined.
 _CACHED_BLOCKS = 16

@@ -1,0 +1,218 @@
+"""`eigsh`."""
+
+import math
+from collections.abc import Sequence
+from typing import Any, Literal, Unpack, overload
+
+import numpy as np
+
+import trring_backends as backends
+from trring._base.arguments import as_choice, as_integer, as_positive
+from trring._base.arrays import conj, namespace, rotated, size
+from trring._base.effort import StopReason
+from trring._base.info import Info
+from trring._base.inputs import convert, in_double, promoted
+from trring._base.integers import thinnest
+from trring._base.progress import progress_bar
+from trring._base.tracing import eager_if_needed, require_untraced
+from trring._check.tolerance import Tolerance, warn
+from trring._cores.contraction import Cores, ranks_of
+from trring._cores.norm import relative_distance
+from trring._cores.precision import with_cancellation
+from trring._operator.limits import RESCALING, Limits, SweepOptions
+from trring._operator.operator import RingOperator, require_square
+from trring._operator.paths import opened
+from trring._operator.product import flattened
+from trring._ring.ring import TensorRing, require_ring
+from trring._sweeps.eigenproblem import Eigenproblem, Spectrum
+from trring._sweeps.eigensearch import lowest_pairs
+from trring_backends import Array, Device, dtype_name
+
+# One sample of the rounding noise can be this many times below another.
+_NOISE_FACTOR = 100
+
+
+class _Options(SweepOptions, total=False):
+    which: str
+    x0: TensorRing | Sequence[TensorRing] | None
+    max_restarts: int
+
+
+@overload
+def eigsh(
+    op: RingOperator,
+    k: int = 1,
+    *,
+    rtol: float,
+    return_info: Literal[False] = False,
+    **options: Unpack[_Options],
+) -> tuple[Array, list[TensorRing]]: ...
+@overload
+def eigsh(
+    op: RingOperator,
+    k: int = 1,
+    *,
+    rtol: float,
+    return_info: Literal[True],
+    **options: Unpack[_Options],
+) -> tuple[tuple[Array, list[TensorRing]], Info]: ...
+@overload
+def eigsh(
+    op: RingOperator, k: int = 1, *, rtol: float, return_info: bool, **options: Unpack[_Options]
+) -> tuple[Array, list[TensorRing]] | tuple[tuple[Array, list[TensorRing]], Info]: ...
+@eager_if_needed
+def eigsh(
+    op: RingOperator,
+    k: int = 1,
+    *,
+    rtol: float,
+    which: str = "SA",
+    max_rank: int | None = None,
+    x0: TensorRing | Sequence[TensorRing] | None = None,
+    max_sweeps: int = 100,
+    max_restarts: int = 16,
+    max_time: float | None = None,
+    seed: int = 0,
+    progress: bool = False,
+    backend: Any = None,
+    device: Device = None,
+    return_info: bool = False,
+) -> tuple[Array, list[TensorRing]] | tuple[tuple[Array, list[TensorRing]], Info]:
+    """Find the lowest or highest eigenvalues of a Hermitian operator, and their eigenvectors.
+
+    Each pair has ``‖op @ x − value · x‖ ≤ rtol · scale``, as measured, so an eigenvalue lies that
+    near to each value. The scale is the larger of ``‖op‖_F / √rows`` and the largest value in
+    magnitude, and never above the spectral norm. Above 1,024 rows the search is local. It is
+    checked by restarts, which make it unlikely, but not impossible, that a level is passed over.
+
+    Parameters
+    ----------
+    op : RingOperator
+    k : int, optional
+        The number of pairs. A degenerate level counts as often as it occurs.
+    rtol : float
+        A miss issues a `ToleranceWarning`, and the pairs found are returned.
+    which : str, optional
+        ``"SA"`` for the lowest, and ``"LA"`` for the highest.
+    max_rank : int, optional
+        A cap on every rank of every vector.
+    x0 : TensorRing or sequence of them, optional
+        Guesses for up to ``k`` of the vectors. They do not confine the search to their symmetry.
+    max_sweeps : int, optional
+        A sweep passes over the cores once. A few short ones at the start and end are not counted.
+    max_restarts : int, optional
+        Pairs that meet ``rtol`` are tested against short searches from new random starts: three,
+        or more if they disagree. If too few then confirm the result, the call warns.
+    max_time : float, optional
+        A limit in seconds, checked after each core is solved for. The result is then measured.
+    seed, progress, backend, device : optional
+        As for `decompose`.
+    return_info : bool, optional
+        Return ``((values, vectors), info)``. ``info.rel_error`` is the largest residual over the
+        scale, or the largest cosine between two vectors if that is more.
+
+    Returns
+    -------
+    values : real array of shape (k,)
+        In ascending order.
+    vectors : list of TensorRing
+        Of norm 1, and orthogonal to within ``rtol``. Each has a bond of rank 1.
+
+    Raises
+    ------
+    ValueError
+        If the operator differs from its adjoint by more than rounding, in the Frobenius norm.
+
+    Examples
+    --------
+    The two lowest levels of a box in twelve dimensions, the second of which is degenerate:
+
+    >>> values, vectors = tr.eigsh(-tr.laplacian((9,) * 12), k=3, rtol=1e-8)
+    >>> values.round(6)
+    array([1.174644, 1.458723, 1.458723])
+    """
+    op, k = require_square(op)._moved(backend, device), as_positive(k, "k")
+    if k > op.shape[0]:
+        raise ValueError(f"k={k}, but the operator has only {op.shape[0]} eigenvalues. Lower k.")
+    sign = 1 if as_choice(which, "which", ["SA", "LA"]) == "SA" else -1
+    limits = Limits.of(rtol, max_rank, max_sweeps, max_time, seed)
+    if (max_restarts := as_integer(max_restarts, "max_restarts")) < 0:
+        raise ValueError(f"max_restarts must be 0 or more, not {max_restarts}.")
+    given = [] if x0 is None else x0 if isinstance(x0, Sequence) else [x0]
+    if len(given) > k:
+        raise ValueError(f"x0 has {len(given)} vectors, but k={k}. Pass no more than k.")
+    operator: Cores = op.cores
+    guesses: list[Cores] = [
+        op._factors(require_ring(x, "x0")._moved(backend, device))[1] for x in given
+    ]
+    for cores in (operator, *guesses):
+        require_untraced(cores, "eigsh")
+        operator = promoted(operator, cores)[0]
+
+    library = backends.get(operator[0])
+    home = library.device(operator[0])
+    with library.scope(operator[0]), progress_bar(progress, "eigsh") as report:
+        planned: list[Cores] = [
+            [library.for_planning(library.detach(core)) for core in promoted(cores, operator)[0]]
+            for cores in (operator, *guesses)
+        ]
+        operator, *guesses = planned
+        _require_hermitian(operator)
+        _, noise = with_cancellation(flattened(operator))
+        bond, train = _as_train([sign * operator[0], *operator[1:]])
+        starts = [flattened(rotated(cores, bond)) for cores in guesses]
+        found = lowest_pairs(Eigenproblem(train, k, limits), starts, max_restarts, report)
+        spectrum, reason = found.spectrum, found.stop_reason
+        values = convert(sign * spectrum.values[::sign], library, home)
+        vectors = [
+            TensorRing._of(convert(core, library, home) for core in rotated(cores, -bond))
+            for cores in spectrum.vectors[::sign]
+        ]
+    error = max(spectrum.error, noise)
+    if not error <= limits.rtol:
+        warn(
+            f"The relative residual reached is {error:.3g}, above rtol={limits.rtol:g}, "
+            f"because {_cause(spectrum, reason, noise)}."
+        )
+    elif found.is_doubtful:
+        warn(
+            "These are eigenpairs, but perhaps not the outermost: searches from other starts ended "
+            "at other levels, and too few confirmed them. Raise max_restarts."
+        )
+    info = Info(error, "dmrg", stop_reason=reason)
+    return ((values, vectors), info) if return_info else (values, vectors)
+
+
+def _require_hermitian(operator: Cores) -> None:
+    adjoint = [namespace(core).moveaxis(conj(core), 1, 2) for core in operator]
+    flat = flattened(operator)
+    distance = relative_distance(flattened(adjoint), flat)
+    if distance <= Tolerance(None, operator[0], len(operator)).limit:
+        return
+    # Where the operator's terms cancel, it is as far from a copy with other rounding errors.
+    copy = [in_double(core) * RESCALING * (1 / RESCALING) for core in flat]
+    if not distance <= _NOISE_FACTOR * relative_distance(copy, list(map(in_double, flat))):
+        raise ValueError(
+            f"op is not Hermitian: it differs from its adjoint by {distance:.3g} of its norm. "
+            "If that comes from rounding, pass (op + op.adjoint()) / 2."
+        )
+
+
+def _as_train(operator: Cores) -> tuple[int, list[Array]]:
+    """Open a ring at bond 0 or at its thinnest, whichever gives the smaller train."""
+    bonds = sorted({0, thinnest(ranks_of(flattened(operator)))})
+    trains = ((bond, opened(rotated(operator, bond))) for bond in bonds)
+    return min(trains, key=lambda pair: sum(map(size, pair[1])))
+
+
+def _cause(spectrum: Spectrum, reason: StopReason, noise: float) -> str:
+    dtype = dtype_name(spectrum.values.dtype)
+    if not np.isfinite(spectrum.values).all() or math.isnan(spectrum.error):
+        return f"{dtype} cannot hold values of that size. Rescale the operator"
+    if noise >= spectrum.error:
+        return "the operator's terms cancel, which magnifies rounding. Loosen rtol"
+    if reason in ("max_time", "max_sweeps"):
+        return f"{reason} ran out. Raise it, or loosen rtol"
+    if spectrum.is_capped:
+        return "the ranks are limited. Allow larger ranks"
+    return f"the sweeps stalled, as they do where {dtype} is not precise enough. Loosen rtol"

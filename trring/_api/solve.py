@@ -1,0 +1,215 @@
+"""`solve` and `inverse`."""
+
+from collections.abc import Callable
+from typing import Any, Literal, Unpack, overload
+
+import trring_backends as backends
+from trring._base.arrays import eye, rotated
+from trring._base.info import Info, with_info
+from trring._base.inputs import convert, promoted
+from trring._base.integers import thinnest
+from trring._base.progress import progress_bar
+from trring._base.tracing import eager_if_needed, require_untraced
+from trring._cores.contraction import Cores
+from trring._operator.limits import Limits, SweepOptions
+from trring._operator.operator import Operand, RingOperator, require_square
+from trring._operator.product import flattened, product_ranks, unflattened
+from trring._ring.ring import TensorRing, require_ring
+from trring._sweeps.system import System
+from trring_backends import Array, Device
+
+
+@overload
+def solve(
+    op: RingOperator,
+    rhs: TensorRing,
+    *,
+    rtol: float,
+    x0: TensorRing | None = None,
+    return_info: Literal[False] = False,
+    **options: Unpack[SweepOptions],
+) -> TensorRing: ...
+@overload
+def solve(
+    op: RingOperator,
+    rhs: TensorRing,
+    *,
+    rtol: float,
+    x0: TensorRing | None = None,
+    return_info: Literal[True],
+    **options: Unpack[SweepOptions],
+) -> tuple[TensorRing, Info]: ...
+@overload
+def solve(
+    op: RingOperator,
+    rhs: TensorRing,
+    *,
+    rtol: float,
+    x0: TensorRing | None = None,
+    return_info: bool,
+    **options: Unpack[SweepOptions],
+) -> TensorRing | tuple[TensorRing, Info]: ...
+@eager_if_needed
+def solve(
+    op: RingOperator,
+    rhs: TensorRing,
+    *,
+    rtol: float,
+    x0: TensorRing | None = None,
+    max_rank: int | None = None,
+    max_sweeps: int = 50,
+    max_time: float | None = None,
+    seed: int = 0,
+    progress: bool = False,
+    backend: Any = None,
+    device: Device = None,
+    return_info: bool = False,
+) -> TensorRing | tuple[TensorRing, Info]:
+    """Find a ring ``x`` with ``‖op @ x − rhs‖ ≤ rtol · ‖rhs‖``. The residual is measured.
+
+    The operator need not be symmetric, definite or real. The solution has rank 1 on the bond where
+    ``op`` and ``rhs`` are thinnest, and its other ranks are chosen on the way.
+
+    Parameters
+    ----------
+    op : RingOperator
+    rhs : TensorRing
+    rtol : float
+        The relative residual allowed. The relative error of ``x`` can be larger, by up to the
+        operator's condition number.
+    x0 : TensorRing, optional
+        A guess to start from, such as the solution of a nearby problem.
+    max_rank : int, optional
+        A cap on every rank.
+    max_sweeps : int, optional
+        If plain sweeps stall or run out, as many are tried on the normal equations. The search
+        for a solution of low rank has as many again.
+    max_time : float, optional
+        A limit in seconds, checked before each core is solved for. If ``rtol`` is met by then, it
+        only ends the search for lower ranks.
+    seed, progress, backend, device : optional
+        As for `decompose`.
+    return_info : bool, optional
+        Return ``(x, info)``. ``info.rel_error`` is the relative residual, and ``info.stop_reason``
+        is ``"rtol"``, or ``"max_time"`` if that ended the search for lower ranks.
+
+    Raises
+    ------
+    RuntimeError
+        If ``rtol`` is not met. Its attribute ``best`` is the best iterate, and ``residual`` is the
+        relative residual of that.
+
+    Examples
+    --------
+    Poisson's equation, with 10¹² unknowns:
+
+    >>> op, rhs = -tr.laplacian((10,) * 12), tr.TensorRing([np.ones((1, 10, 1))] * 12)
+    >>> x = tr.solve(op, rhs, rtol=1e-6)
+    >>> tr.relative_error(op @ x, rhs) <= 1e-6
+    True
+
+    References
+    ----------
+    Dolgov and Savostyanov, SIAM J. Sci. Comput. 36, 2014.
+    """
+    rhs = require_ring(rhs, "rhs")._moved(backend, device)
+    op = require_square(op)._moved(backend, device)
+    operator, target = op._factors(rhs)
+    guess: Cores = []
+    if x0 is not None:
+        guess = op._factors(require_ring(x0, "x0")._moved(backend, device))[1]
+        (operator, guess), (target, _) = promoted(operator, guess), promoted(target, guess)
+    limits = Limits.of(rtol, max_rank, max_sweeps, max_time, seed)
+    return _solve(operator, target, guess, TensorRing._of, limits, progress, return_info)
+
+
+@overload
+def inverse(
+    op: RingOperator,
+    *,
+    rtol: float,
+    return_info: Literal[False] = False,
+    **options: Unpack[SweepOptions],
+) -> RingOperator: ...
+@overload
+def inverse(
+    op: RingOperator, *, rtol: float, return_info: Literal[True], **options: Unpack[SweepOptions]
+) -> tuple[RingOperator, Info]: ...
+@overload
+def inverse(
+    op: RingOperator, *, rtol: float, return_info: bool, **options: Unpack[SweepOptions]
+) -> RingOperator | tuple[RingOperator, Info]: ...
+@eager_if_needed
+def inverse(
+    op: RingOperator,
+    *,
+    rtol: float,
+    max_rank: int | None = None,
+    max_sweeps: int = 50,
+    max_time: float | None = None,
+    seed: int = 0,
+    progress: bool = False,
+    backend: Any = None,
+    device: Device = None,
+    return_info: bool = False,
+) -> RingOperator | tuple[RingOperator, Info]:
+    """Find an operator ``x`` with ``‖op @ x − I‖ ≤ rtol · ‖I‖``, in the Frobenius norm.
+
+    This pays for a well-conditioned operator that is applied many times. That norm averages over
+    all right-hand sides, so a particular one can have a larger residual; `solve` checks its own.
+    The arguments and the failure are as for `solve`.
+
+    Examples
+    --------
+    >>> op = tr.identity((6, 6, 6)) - 0.01 * tr.laplacian((6, 6, 6))
+    >>> np.allclose(tr.inverse(op, rtol=1e-10).full(), np.linalg.inv(op.full()))
+    True
+    """
+    operator = require_square(op)._moved(backend, device).cores
+    target = [eye(core, core.shape[1])[None, :, :, None] for core in operator]
+    limits = Limits.of(rtol, max_rank, max_sweeps, max_time, seed)
+
+    def build(cores: Cores) -> RingOperator:
+        return RingOperator._of(unflattened(cores, op.row_shape))
+
+    return _solve(operator, target, [], build, limits, progress, return_info)
+
+
+def _solve(
+    operator: Cores,
+    target: Cores,
+    guess: Cores,
+    build: Callable[[list[Array]], Operand],
+    limits: Limits,
+    progress: bool,
+    return_info: bool,
+) -> Operand | tuple[Operand, Info]:
+    """Solve for cores of four axes. ``build`` makes the result from its flattened cores."""
+    require_untraced([*operator, *target, *guess], "Solving")
+    backend, ranks = backends.get(target[0]), product_ranks(operator, target)
+    bond = thinnest(ranks)
+    device = backend.device(target[0])
+    with backend.scope(target[0]), progress_bar(progress, "solve") as report:
+        operator, target, guess = (
+            [backend.for_planning(backend.detach(core)) for core in cores]
+            for cores in (operator, target, guess)
+        )
+        system = System(rotated(operator, bond), rotated(target, bond), limits, report)
+        cores, residual = system.solve(flattened(rotated(guess, bond)) if guess else None)
+        x = build([convert(core, backend, device) for core in rotated(cores, -bond)])
+    is_late = limits.deadline.stop_reason == "max_time"
+    if residual <= limits.rtol:
+        info = Info(residual, "amen", stop_reason="max_time" if is_late else "rtol")
+        return with_info(x, info, return_info)
+    cause = (
+        "It ran out of time. Raise max_time, or loosen rtol."
+        if is_late
+        else "The operator may be singular, or too ill-conditioned for the dtype, or terms may "
+        "cancel. Loosen rtol, or raise max_rank or max_sweeps."
+    )
+    error = RuntimeError(
+        f"The solver reached a relative residual of {residual:.3g}, above rtol={limits.rtol:g}. "
+        f"{cause} This error's attribute `best` holds the best iterate."
+    )
+    vars(error).update(best=x, residual=residual)
+    raise error

@@ -1,0 +1,1 @@
+"""Arguments, arrays, scales, effort and progress: what every other part builds on."""

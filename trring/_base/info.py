@@ -1,0 +1,48 @@
+"""What ``return_info=True`` returns."""
+
+from dataclasses import dataclass, field
+from typing import TypeVar
+
+from trring._base.effort import StopReason
+
+T = TypeVar("T")
+
+
+@dataclass(frozen=True)
+class Info:
+    """What a call reached and chose. ``return_info=True`` asks for it.
+
+    Attributes
+    ----------
+    rel_error : float
+        The measured ``‖result − input‖ / ‖input‖``. For `cross` and `elementwise` it is an
+        estimate from samples.
+    method : str
+        The method that ran.
+    shift, r0 : int or None
+        The axis at which the sweep of SVDs began, and the rank of the bond that enters it. They
+        are None for a result that no such sweep made.
+    stop_reason : str
+        Why the call ended. ``"finished"``: it had nothing left to try. ``"rtol"``: a fit reached
+        the tolerance. ``"stalled"``: a fit no longer improved. ``"effort"``: a search used up its
+        default allowance of work, and ``max_time`` can grant more. ``"max_sweeps"``,
+        ``"max_time"`` and ``"max_evaluations"``: that limit was reached.
+    held_out_error : float or None
+        For `complete`, the relative error on observed entries that were kept out of the fit. It
+        is an estimate of the error on the missing ones.
+    evaluations : int or None
+        For `cross` and `elementwise`, the number of indices at which the function was evaluated.
+    """
+
+    rel_error: float
+    method: str
+    shift: int | None = None
+    r0: int | None = None
+    stop_reason: StopReason = field(default="finished", compare=False)
+    held_out_error: float | None = field(default=None, compare=False)
+    evaluations: int | None = field(default=None, compare=False)
+
+
+def with_info(value: T, info: Info, return_info: bool) -> T | tuple[T, Info]:
+    """Return what a user asked for."""
+    return (value, info) if return_info else value

@@ -1,0 +1,1 @@
+"""What the encoder tries. A change here may cost bytes or time, but no file depends on it."""

@@ -1,0 +1,204 @@
+"""Coding whatever a user passes: block by block and in parallel, under one tolerance."""
+
+import math
+import os
+from collections import deque
+from collections.abc import Callable, Iterable, Iterator, Sequence
+from concurrent.futures import Future, ThreadPoolExecutor
+from dataclasses import replace
+from functools import partial, reduce
+from itertools import islice
+from typing import Any, NamedTuple, TypeVar
+
+import numpy as np
+from array_api_compat import is_dask_array
+
+import trring_backends as backends
+from trring._base import margins
+from trring._base.arrays import HostArray
+from trring._base.inputs import convert, without_mask
+from trring._base.progress import Report, silent
+from trring._base.scaling import require_finite
+from trring._base.tracing import require_untraced
+from trring._chunked.cluster import require_known_shape
+from trring._chunked.source import is_chunked
+from trring._codec.format.block import DTYPES
+from trring._codec.format.layout import BLOCK_ENTRIES, Layout
+from trring._codec.search import rate
+from trring._codec.search.bounds import Request, Sums
+from trring._codec.search.encoder import encode_block
+from trring._codec.search.network_encoder import encode_network, left_after_expanding
+from trring._codec.search.source import Source
+from trring._graph.network import TensorNetwork
+from trring._ring.ring import TensorRing
+from trring._values.container import Container
+
+T = TypeVar("T")
+Blocks = Iterator[tuple[bytes, Sums]]
+
+# The memory that coding takes for each entry of a real block, at worst, and the smallest block.
+_BYTES_PER_ENTRY, _FEWEST_ENTRIES = 128, 2**12
+# Dask is given so many blocks at a time, since their bytes wait until all are done.
+_DASK_BATCH = 256
+# This share of the error is divided evenly among the entries, in case a prediction is too low.
+_EVEN_SHARE = 0.01
+
+
+class _Survey(NamedTuple):
+    """What the first pass learns of a block."""
+
+    sums: Sums
+    squared_errors: HostArray
+    is_masked: bool
+
+
+def encode_array(x: Any, request: Request, report: Report = silent) -> tuple[Layout, Blocks]:
+    """Return how an array is divided, and its blocks in order, coded as they are asked for."""
+    if isinstance(x, Container):
+        return _encode_value(x, request)
+    if is_dask_array(x):
+        require_known_shape(x)
+    x = x if is_chunked(x) else _on_host(x)
+    shape = tuple(map(int, x.shape))
+    dtype = _on_host(_specimen(x)).dtype if is_chunked(x) else x.dtype
+    workers, entries = _shared_out(request.max_memory, dtype)
+    layout = Layout.of(shape, dtype.name, entries)
+    if layout.count <= 1:
+        if is_chunked(x):
+            x = _on_host(x.compute() if is_dask_array(x) else x[(slice(None),) * len(shape)])
+        layout = replace(layout, is_masked=np.ma.isMaskedArray(x))
+        return layout, (_encode_whole(x, request, report) for _ in range(layout.count))
+
+    each = partial(_on_cluster if is_dask_array(x) else _in_threads, x, layout, workers)
+    surveys = list(each(_survey, [request] * layout.count))
+    layout = replace(layout, is_masked=any(survey.is_masked for survey in surveys))
+    return layout, each(partial(_encode_part, request), _allowances(surveys, request))
+
+
+@np.errstate(all="ignore")
+def _encode_value(value: Container, request: Request) -> tuple[Layout, Blocks]:
+    if not isinstance(value, TensorRing | TensorNetwork):
+        raise TypeError(
+            f"encode takes an array, a ring or a network, not a {type(value).__name__}. "
+            "Use trring.save, or call .full()."
+        )
+    require_untraced(value.cores, "encode")
+    net = value.to("numpy")
+    for k, core in enumerate(net.cores):
+        require_finite(core, f"Core {k}")
+    is_ring = isinstance(net, TensorRing)
+    layout = Layout(net.shape, net.shape, np.dtype(net.dtype).name, is_ring=is_ring)
+    network = TensorNetwork.from_ring(net) if isinstance(net, TensorRing) else net
+    is_by_entry = request.max_error is not None and math.prod(net.shape) <= BLOCK_ENTRIES
+    if is_by_entry and (left := left_after_expanding(network, request)):
+        return encode_array(net.full(), left)
+    return layout, iter([encode_network(network, request)])
+
+
+def _on_host(x: Any) -> HostArray:
+    """Return a NumPy array in a dtype that a file can hold, masked if ``x`` is."""
+    values, _ = without_mask(x := x if backends.find(x) else _keeping_its_mask(x))
+    require_untraced([values], "encode")
+    library, name = backends.get(values), backends.dtype_name(values.dtype)
+    if name.startswith(("bfloat", "float8", "complex32")):
+        values = convert(values)
+    elif name not in DTYPES:
+        raise TypeError(
+            f"A file cannot hold the dtype {name}. Convert to one of {', '.join(DTYPES)}."
+        )
+    values = library.to_numpy(library.detach(values))
+    values = values.astype(values.dtype.name, copy=False)
+    return np.ma.array(values, mask=x.mask) if np.ma.isMaskedArray(x) else values
+
+
+def _specimen(x: Any) -> Any:
+    """Read as little of a stored array as shows the dtype that reading gives."""
+    return x._meta if is_dask_array(x) else x[tuple(slice(0, min(n, 1)) for n in x.shape)]
+
+
+def _keeping_its_mask(x: Any) -> HostArray:
+    values, mask = without_mask(x)
+    return np.ma.array(values, mask=mask) if np.any(mask) or np.ma.isMaskedArray(x) else values
+
+
+def _shared_out(max_memory: float | None, dtype: np.dtype[Any]) -> tuple[int, int]:
+    """Return how many blocks are coded at once, and their entries. These depend on no machine."""
+    width = _BYTES_PER_ENTRY * (2 if dtype.kind == "c" else 1)
+    entries = BLOCK_ENTRIES
+    if max_memory is not None:
+        entries = int(max(min(max_memory / width / 2, entries), _FEWEST_ENTRIES))
+    room = backends.get("numpy").free_memory("cpu") / 2 if max_memory is None else max_memory
+    return int(max(min(os.cpu_count() or 1, room / (width * entries)), 1)), entries
+
+
+@np.errstate(all="ignore")
+def _encode_whole(x: HostArray, request: Request, report: Report) -> tuple[bytes, Sums]:
+    source = Source(x)
+    return encode_block(source, request.allowed(source.sums), request, report)
+
+
+@np.errstate(all="ignore")
+def _survey(block: Any, request: Request) -> _Survey:
+    source = Source(block := _on_host(block))
+    curve = source.squared_errors() if request.rtol or request.rmse else np.zeros(len(rate.STEPS))
+    return _Survey(source.sums, curve.astype(np.float32), np.ma.isMaskedArray(block))
+
+
+@np.errstate(all="ignore")
+def _encode_part(request: Request, block: Any, allowed: float) -> tuple[bytes, Sums]:
+    return encode_block(Source(_on_host(block)), allowed, request)
+
+
+@np.errstate(all="ignore")
+def _allowances(surveys: Sequence[_Survey], request: Request) -> list[float]:
+    """Share out the error as one step for all blocks would, which takes the fewest bytes."""
+    whole = Sums.total(survey.sums for survey in surveys)
+    allowed = request.allowed(whole) * (1 - margins.JOINING_SHARE)
+    if allowed in (0, math.inf):
+        return [allowed] * len(surveys)
+    shifts = np.array([survey.sums.exponent - whole.exponent for survey in surveys]).clip(-500, 0)
+
+    def errors_at(steps: Any, survey: _Survey, shift: int) -> Any:
+        return np.interp(steps * 2.0**-shift, rate.STEPS, survey.squared_errors) * 4.0**shift
+
+    curve = reduce(np.add, map(partial(errors_at, rate.STEPS), surveys, shifts))
+    step = rate.step_for(curve, allowed**2)
+    shares = np.array(list(map(partial(errors_at, step), surveys, shifts)))
+    entries = np.array([survey.sums.entries for survey in surveys]) / max(whole.entries, 1)
+    shares = (1 - _EVEN_SHARE) * shares / (shares.sum() or 1) + _EVEN_SHARE * entries
+    return list(map(float, allowed * np.sqrt(shares) * 2.0**-shifts))
+
+
+def _in_threads(
+    x: Any, layout: Layout, workers: int, function: Callable[[Any, Any], T], extras: Iterable[Any]
+) -> Iterator[T]:
+    """Visit the blocks in order. They are read here, since few file libraries allow threads."""
+    with ThreadPoolExecutor(workers) as pool:
+        pending: deque[Future[T]] = deque()
+        for number, extra in enumerate(extras):
+            pending.append(pool.submit(function, x[layout.tile(number)], extra))
+            if len(pending) == workers:
+                yield pending.popleft().result()
+        yield from (future.result() for future in pending)
+
+
+def _on_cluster(
+    x: Any, layout: Layout, workers: int, function: Callable[[Any, Any], T], extras: Iterable[Any]
+) -> Iterator[T]:
+    """Visit the blocks as tasks, on whichever scheduler Dask is set to use."""
+    import dask
+
+    if np.ma.isMaskedArray(x._meta):
+        # Short integers cannot hold the default, and Dask would retry sending them for ever.
+        x = x.map_blocks(np.ma.array, fill_value=0, meta=x._meta)
+    blocks = x.rechunk(layout.block, method="tasks").to_delayed().ravel()
+    visits = (partial(_visit, function, extra) for extra in extras)
+    tasks = (
+        dask.delayed(v, traverse=False)(block) for v, block in zip(visits, blocks, strict=True)
+    )
+    while batch := list(islice(tasks, _DASK_BATCH)):
+        yield from dask.compute(*batch)
+
+
+def _visit(function: Callable[[Any, Any], T], extra: Any, block: Any) -> T:
+    return function(block, extra)

@@ -1,0 +1,248 @@
+"""Steering the sweeps that find eigenpairs, and restarting them to rule out a local minimum."""
+
+import math
+from collections.abc import Iterator, Sequence
+from dataclasses import dataclass, replace
+from itertools import islice
+
+import numpy as np
+
+from trring._base.arrays import epsilon, size
+from trring._base.effort import Exhausted, StopReason
+from trring._base.progress import Report
+from trring._cores.contraction import Cores, ranks_of
+from trring._operator.product import flattened
+from trring._sweeps.dmrg import Dmrg, Outcome, Plan
+from trring._sweeps.eigenproblem import START_RANK, Eigenproblem, Spectrum
+from trring._sweeps.local_eigenproblem import GENTLE, LANCZOS, QUICK, THOROUGH
+
+# Up to so many rows, the sweeps start from the dense matrix's eigenvectors.
+_DENSE_ROWS = 1024
+
+
+@dataclass(frozen=True)
+class Settings:
+    """The tuning of the search. None of it enters the measurement of the residual."""
+
+    #: The sweeps aim at this share of the tolerance.
+    aim: float = 0.5
+    #: Coarser truncations than this would hide levels from them.
+    coarsest_aim: float = 1e-3
+    #: They aim no lower than this many units, where rounding noise would be kept as rank.
+    noise_units: float = 8
+    #: After a miss, the aim falls to no less than this share of itself.
+    sharpest_step: float = 0.01
+    #: The sweeps that begin a search from a random start.
+    gentle_sweeps: int = 3
+    #: The cap on the ranks starts here, and grows by this factor.
+    first_cap: int = 12
+    cap_growth: float = 2
+    #: The cap is what limits the values if they move by at most this many times what truncation
+    #: costs them.
+    limited_factor: float = 30
+    #: The values have settled when a sweep changes them by this share of what truncation costs.
+    settled_share: float = 0.01
+    #: A larger share will do if max_rank forces truncations of so many times the aim.
+    capped_share: float = 0.1
+    out_of_reach: float = 30
+    #: Up to this condition number, a preconditioner costs more than it saves.
+    mild_condition: float = 100
+    #: Progress is slow if it leaves more than this share of a residual.
+    slow_share: float = 0.7
+    #: The search has stalled when so many measurements show slow progress.
+    stalls: int = 3
+    #: The most sweeps of a restart.
+    restart_sweeps: int = 8
+    #: The vectors that a restart seeks beyond those asked for, unless it is greedy.
+    guard_vectors: int = 5
+    #: The restarts that must agree with the result: at first, and once a local minimum was met.
+    confirmations: int = 3
+    rugged_confirmations: int = 4
+
+
+SETTINGS = Settings()
+
+
+@dataclass(frozen=True)
+class Finding:
+    """The best pairs, and why the search ended.
+
+    ``is_doubtful`` tells that the starts led to different levels, and too few to these.
+    """
+
+    spectrum: Spectrum
+    stop_reason: StopReason
+    is_doubtful: bool = False
+
+
+def lowest_pairs(
+    problem: Eigenproblem, guesses: Sequence[Cores], max_restarts: int, report: Report
+) -> Finding:
+    """Return the best pairs found, whether or not they meet rtol."""
+    if math.prod(problem.rows) <= _DENSE_ROWS:
+        start = problem.exact_start()
+        return _Search(problem, start, max(ranks_of(flattened(start))), report).converged()
+    best = _search_from(problem, guesses, report)
+    return _restarted(problem, best, max_restarts, report)
+
+
+def _search_from(problem: Eigenproblem, guesses: Sequence[Cores], report: Report) -> Finding:
+    start = problem.random_start(problem.count, guesses)
+    rank = max(ranks_of(flattened(start))) - max(START_RANK, problem.count)
+    return _Search(problem, start, rank, report, is_gentle=len(guesses) < problem.count).converged()
+
+
+def _restart(problem: Eigenproblem, report: Report, *, is_greedy: bool) -> "_Search":
+    """A greedy search shows local minima by falling into them. Guard vectors help to avoid them."""
+    count = min(problem.count + SETTINGS.guard_vectors * (not is_greedy), math.prod(problem.rows))
+    return _Search(problem, problem.random_start(count), 0, report, is_gentle=not is_greedy)
+
+
+def _restarted(problem: Eigenproblem, best: Finding, most: int, report: Report) -> Finding:
+    """Test converged pairs against searches of low rank from new random starts.
+
+    Every eigenvector has a small residual, so that cannot tell the lowest. But the j-th Ritz value
+    of any subspace is at least the j-th eigenvalue, so a lower one proves that a level was missed.
+    """
+    agreeing, is_rugged, count = 0, False, problem.count
+    for attempt in range(most):
+        enough = SETTINGS.rugged_confirmations if is_rugged else SETTINGS.confirmations
+        if best.stop_reason != "rtol" or agreeing >= enough:
+            break
+        search = _restart(problem, report, is_greedy=attempt % 2 == 0 and not is_rugged)
+        try:
+            outcome, has_settled = search.probe()
+        except Exhausted:
+            best = replace(best, stop_reason="max_time")
+            break
+        means = best.spectrum.means
+        excess = (outcome.values[:count] - means) / (problem.scale(means) or 1.0)
+        margin = problem.limits.rtol + search.noise
+        if excess.min() < -margin:
+            both = [*best.spectrum.vectors, *search.dmrg.vectors()[:count]]
+            best, agreeing, is_rugged = _search_from(problem, both, report), 0, True
+        elif excess.max() <= margin + SETTINGS.limited_factor * outcome.squared_error:
+            agreeing += 1
+        elif has_settled and not is_rugged:
+            agreeing, is_rugged = 0, True
+        elif not is_rugged:  # Its rank or its sweeps were too few to tell.
+            agreeing += 1
+    return replace(best, is_doubtful=is_rugged and agreeing < SETTINGS.rugged_confirmations)
+
+
+class _Search:
+    """The sweeps from one start, under a cap on the ranks that begins at ``rank`` or above."""
+
+    def __init__(
+        self,
+        problem: Eigenproblem,
+        start: Cores,
+        rank: int,
+        report: Report,
+        *,
+        is_gentle: bool = False,
+    ) -> None:
+        self.problem, self.limits, self._report = problem, problem.limits, report
+        self.dmrg = Dmrg(problem.operator, start, problem.rng)
+        self.noise = SETTINGS.noise_units * epsilon(start[0]) * math.sqrt(len(start))
+        self._max_rank = self.limits.max_rank or math.inf
+        self._gentle_sweeps = SETTINGS.gentle_sweeps * is_gentle
+        aim = max(min(SETTINGS.aim * self.limits.rtol, SETTINGS.coarsest_aim), self.noise)
+        cap = max(min(max(SETTINGS.first_cap, rank), self._max_rank), self.dmrg.count)
+        self._plan = Plan(aim, 0.0, int(cap), QUICK)
+
+    def converged(self) -> Finding:
+        """Sweep until rtol is met, or nothing more can be done."""
+        try:
+            return self._iterate()
+        except Exhausted:
+            return Finding(self._measured(), "max_time")
+
+    def probe(self) -> tuple[Outcome, bool]:
+        """Sweep briefly under the first cap. Tell whether that was enough to converge."""
+        self._max_rank = self._plan.cap
+        for outcome, has_settled in islice(self._sweeps(), SETTINGS.restart_sweeps):
+            if has_settled:
+                return outcome, not outcome.is_capped
+        return outcome, False
+
+    def _iterate(self) -> Finding:
+        """Measure whenever the sweeps have settled. If that misses rtol, ask more of them."""
+        rtol, lowest, stalls = self.limits.rtol, math.inf, 0
+        # The vectors share the bonds, so together they can use more rank than each may have.
+        most = self.dmrg.count * self._max_rank
+        for outcome in (outcome for outcome, has_settled in self._sweeps() if has_settled):
+            plan = self._plan
+            is_final = outcome.is_capped and plan.cap >= most
+            if is_final and self.dmrg.count == 1:
+                self._narrow(plan)
+            spectrum = self._measured()
+            if spectrum.error <= rtol:
+                return Finding(spectrum, "rtol")
+            if not spectrum.error < SETTINGS.slow_share * lowest:
+                stalls += SETTINGS.stalls if spectrum.is_capped else 1
+            if is_final or stalls >= SETTINGS.stalls:
+                return Finding(spectrum, "stalled")
+            lowest = min(lowest, spectrum.error)
+            if outcome.is_capped:
+                self._plan = replace(plan, cap=_raised(plan.cap, most))
+            else:
+                step = max(SETTINGS.aim * rtol / spectrum.error, SETTINGS.sharpest_step)
+                error = max(plan.error * step, self.noise)
+                self._plan = replace(plan, error=error, method=THOROUGH)
+        spectrum = self._measured()
+        return Finding(spectrum, "rtol" if spectrum.error <= rtol else "max_sweeps")
+
+    def _narrow(self, plan: Plan) -> None:
+        """Cut the widened bonds by sweeping. Rounding would not leave the best such vector."""
+        plan = replace(plan, widens=False)
+        outcome = self.dmrg.sweep(plan, self.limits.deadline)
+        # A second sweep wins back a little of what the cuts cost the value.
+        if outcome.squared_error > self.limits.rtol or not self._is_out_of_reach(outcome):
+            self.dmrg.sweep(plan, self.limits.deadline)
+
+    def _sweeps(self) -> Iterator[tuple[Outcome, bool]]:
+        """Sweep and adapt the plan. Tell each time whether more such sweeps would gain little."""
+        for _ in range(self._gentle_sweeps):
+            self.dmrg.sweep(replace(self._plan, method=GENTLE), self.limits.deadline)
+        last = Outcome(np.full(self.dmrg.count, math.inf), math.inf)
+        growing = QUICK  # The method while the ranks grow.
+        for _ in range(self.limits.max_sweeps):
+            before, last = last, self.dmrg.sweep(plan := self._plan, self.limits.deadline)
+            unit = self.problem.scale(last.values) or 1.0
+            residual = last.residual / unit
+            change = np.abs(last.values - before.values).max() / unit
+            self._report(sum(map(size, self.dmrg.cores)), residual)
+
+            # Until the values have converged as far as the cap allows, more rank would hold noise.
+            is_limited = change <= SETTINGS.limited_factor * last.squared_error
+            needs_rank = is_limited if last.is_capped else last.is_growing
+            can_grow = needs_rank and plan.cap < self._max_rank
+            is_slow = last.residual > SETTINGS.slow_share * before.residual
+            if plan.method is THOROUGH:
+                growing = QUICK
+            elif last.condition:
+                growing = LANCZOS if last.condition <= SETTINGS.mild_condition else QUICK
+            self._plan = replace(
+                plan,
+                residual=plan.error * unit / math.sqrt(len(self.problem.rows)),
+                cap=_raised(plan.cap, self._max_rank) if can_grow else plan.cap,
+                method=growing if needs_rank else THOROUGH if is_slow else plan.method,
+            )
+            negligible = max(SETTINGS.settled_share * last.squared_error, plan.error**2, self.noise)
+            is_over = is_slow and not can_grow
+            has_settled = change <= negligible and (residual <= self.limits.rtol or is_over)
+            if plan.cap >= self.dmrg.count * self._max_rank and self._is_out_of_reach(last):
+                has_settled |= change <= SETTINGS.capped_share * max(last.squared_error, plan.error)
+            yield last, has_settled
+
+    def _is_out_of_reach(self, outcome: Outcome) -> bool:
+        """Tell whether the cap cuts far more than rtol allows, so that only the values can gain."""
+        return outcome.squared_error > (SETTINGS.out_of_reach * self._plan.error) ** 2
+
+    def _measured(self) -> Spectrum:
+        return self.problem.measured(self.dmrg.vectors(), self._plan.error)
+
+
+def _raised(cap: int, most: float) -> int:
+    return int(min(math.ceil(SETTINGS.cap_growth * cap), most))
