@@ -73,7 +73,8 @@ private:
     for (Index k = 0; k < w.columns; ++k) {
       const Pack<E> *row = x[first + k] + p;
       unrolled<M>([&](Index m) {
-        const E weight = conjugates ? conj(w.get(0, m, k)) : w.get(0, m, k);
+        // With a read on each side of this branch, GCC would keep the sums on the stack.
+        const E entry = w.get(0, m, k), weight = conjugates ? conj(entry) : entry;
         unrolled<N>([&](Index n) { add_product(sums[m * N + n], weight, row[n]); });
       });
     }
