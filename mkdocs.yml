@@ -17,6 +17,8 @@ markdown_extensions:
   - pymdownx.superfences
   - toc: { permalink: true }
 
+exclude_docs: signatures.py
+
 plugins:
   - search
   - mkdocstrings:
@@ -26,6 +28,7 @@ plugins:
           options:
             docstring_style: numpy
             docstring_options: { warn_missing_types: false }
+            extensions: [docs/signatures.py]
             heading_level: 3
             inherited_members: true
             merge_init_into_class: true

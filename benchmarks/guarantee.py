@@ -9,7 +9,7 @@ import numpy as np
 import trring as tr
 from harness import geometric_mean, print_table, timed
 from trring._batch import block
-from trring._check import factored as guarantee
+from trring._check import factored
 from trring._cores.distance import Probes
 from trring._svd import problem
 from workloads import load
@@ -19,7 +19,7 @@ CHECKS = [
     (problem, "probe"),
     (Probes, "error"),
     (problem.Problem, "measure"),
-    (guarantee, "_sketched"),
+    (factored, "_sketched"),
     (block, "_measured"),
 ]
 

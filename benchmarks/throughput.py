@@ -7,8 +7,8 @@ from functools import partial
 import numpy as np
 
 from harness import measure, print_table
-from trring._base import scaling
 from trring._kernels import checks, factorizations, products, stacked, unfolding
+from trring._kernels.norms import energy
 
 
 def random(*shape, dtype="float64"):
@@ -46,7 +46,7 @@ def residuals():
 KERNELS = {
     "matmul": lambda: (partial(np.matmul, a := random(3000, 3000), a), 2 * 3000**3, a),
     "read": lambda: (partial(np.dot, a := random(2**25), a), 2**26, a),
-    "`energy`, 32 × 2²⁰": partial(long, scaling.energy, 32, 2**20, 2),
+    "`energy`, 32 × 2²⁰": partial(long, energy, 32, 2**20, 2),
     "`dealt_sums_and_energy`, 2¹⁰ × 2¹⁵": partial(
         long, checks.dealt_sums_and_energy, 2**10, 2**15, 4, np.ones(2**10), 16
     ),

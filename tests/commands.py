@@ -13,7 +13,7 @@ from unittest import mock
 import numpy as np
 
 import trring as tr
-from trring._cli.__init__ import main
+from trring._cli import main
 
 
 @dataclass

@@ -25,43 +25,45 @@ import trring as tr
 from stress_calls import CASES
 from stress_inputs import Inputs, expanded, frobenius
 from stress_layers import LAYER_CASES
-from support import Place
+from support import Place, thresholds
 from trring._linalg import truncation
 
-#: The sizes at which some method gives way to another, and what they are lowered to.
-THRESHOLDS = {
-    "_SHORT_SUM": 1,
-    "_SINGLE_SUM_LENGTH": 7,
-    "_HOUSEHOLDER_ENTRIES": 4,
-    "_SMALL_ENTRIES": 4,
-    "_SMALL_TIGHT_ENTRIES": 8,
-    "_SMALL_TALL_ENTRIES": 12,
-    "_THIN_ROWS": 5,
-    "_GRAM_ROWS": 11,
-    "_SKETCHED_ASPECT": 9,
-    "_SAMPLED_ASPECT": 4,
-    "_SAMPLED_ENTRIES": 8,
-    "_FEW_ARRAYS": 3,
-    "_FEWEST_ROWS": 4,
-    "_DRAWS": 50,
-    "_FEWEST_PRODUCTS": 0,
-    "_CACHED_ENTRIES": 0,
-    "_LANE_ROWS": 9,
-    "_SHRINK_ENTRIES": 8,
-    "_SHORT_AXIS": 1,
-    "_PROBED_SLICES": 3,
-    "_FEW_ENTRIES": 0,
-    "_NARROW": 0,
-    "_WORKSPACE": 30,
-    "SMALL_RANK": 3,
-    "_SMALL_STORAGE": 40,
-    "_SMALL_SYSTEM": 6,
-    "_CHEAP_SWEEP": 300,
-    "_MOST_AXES": 3,
-    "_LONG_AXIS": 2,
-    "_SMALL_EIGENPROBLEM": 6,
-    "_DENSE_ROWS": 0,
-    "TILE_ENTRIES": 200,
+#: The sizes at which some method gives way to another, lowered.
+LOWERED = {
+    "short_sum": 1,
+    "single_sum": 7,
+    "twin_products": 0,
+    "cached_entries": 0,
+    "lane_rows": 9,
+    "svd_entries": 4,
+    "tight_svd_entries": 8,
+    "tall_svd_entries": 12,
+    "sketch_rows": 11,
+    "tight_sketch_rows": 5,
+    "sketched_aspect": 9,
+    "sampled_aspect": 4,
+    "sampled_entries": 8,
+    "householder_entries": 4,
+    "measured_entries": 4,
+    "probed_slices": 3,
+    "carried_entries": 0,
+    "rescaled_axes": 3,
+    "draws": 50,
+    "tile_entries": 200,
+    "qr_rows": 5,
+    "narrow_ring": 0,
+    "norm_workspace": 30,
+    "unrounded_rank": 3,
+    "host_storage": 40,
+    "shrink_entries": 8,
+    "short_axis": 1,
+    "fewest_rows": 4,
+    "cheap_sweep": 300,
+    "long_axis": 2,
+    "split_axes": 3,
+    "small_system": 6,
+    "small_eigenproblem": 6,
+    "dense_rows": 0,
 }
 #: The documented refusals, by words of their messages.
 REFUSALS = {
@@ -73,22 +75,13 @@ _NAMES = [name for name, (_, weight) in CASES.items() for _ in range(weight)]
 _TORCH_NAMES = _NAMES + [name for name, (_, weight) in LAYER_CASES.items() for _ in range(weight)]
 
 
-@functools.cache
-def owners(constant):
-    """List the modules that hold a constant."""
-    modules = [module for name, module in sys.modules.items() if name.startswith("trring.")]
-    return [module for module in modules if constant in vars(module)]
-
-
 @contextlib.contextmanager
 def lowered_thresholds(backend):
-    with contextlib.ExitStack() as stack:
-        for constant, value in THRESHOLDS.items():
-            for module in owners(constant):
-                stack.callback(setattr, module, constant, getattr(module, constant))
-                setattr(module, constant, value)
-        stack.enter_context(mock.patch.object(backend, "block_size", return_value=300))
-        stack.enter_context(mock.patch.object(backend, "has_stacked_qr", return_value=False))
+    with (
+        thresholds(**LOWERED),
+        mock.patch.object(backend, "block_size", return_value=300),
+        mock.patch.object(backend, "has_stacked_qr", return_value=False),
+    ):
         yield
 
 

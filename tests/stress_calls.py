@@ -121,17 +121,19 @@ def round_ring(draw):
 @case("TensorRing.delete_edge", 45)
 def delete_ring_edge(draw):
     ring = draw.ring()
-    return ring.delete_edge(draw.label(*range(ring.ndim)), rtol=draw.rtol), expanded(ring)
+    bond = draw.label(*range(ring.ndim))
+    return ring.delete_edge(bond, rtol=draw.rtol, max_rank=draw.cap()), expanded(ring)
 
 
 @case("TensorRing.insert_edge", 45)
 def insert_ring_edge(draw):
-    return (ring := draw.ring()).insert_edge(draw.label(2, 3), rtol=draw.rtol), expanded(ring)
+    ring, rank = draw.ring(), draw.label(2, 3)
+    return ring.insert_edge(rank, rtol=draw.rtol, max_rank=draw.cap()), expanded(ring)
 
 
 @case("TensorRing.to_tt", 30)
 def to_tt(draw):
-    return (ring := draw.ring()).to_tt(draw.rtol), expanded(ring)
+    return (ring := draw.ring()).to_tt(draw.rtol, max_rank=draw.cap()), expanded(ring)
 
 
 @case("from_tt", 25)
@@ -186,26 +188,28 @@ def round_network(draw):
 def insert_network_edge(draw):
     draw.shape += (2,) * (len(draw.shape) == 1)
     net, pair = draw.network(), draw.rng.permutation(len(draw.shape))[:2].tolist()
-    return net.insert_edge(*pair, rank=draw.label(None, 2), rtol=draw.rtol), expanded(net)
+    rank = draw.label(None, 2)
+    return net.insert_edge(*pair, rank=rank, rtol=draw.rtol, max_rank=draw.cap()), expanded(net)
 
 
 @case("TensorNetwork.delete_edge", 8)
 def delete_network_edge(draw):
     draw.shape += (2,) * (len(draw.shape) == 1)
     net = draw.network()
-    return net.delete_edge(*draw.choice([*net.edges] or [(0, 1)]), rtol=draw.rtol), expanded(net)
+    pair = draw.choice([*net.edges] or [(0, 1)])
+    return net.delete_edge(*pair, rtol=draw.rtol, max_rank=draw.cap()), expanded(net)
 
 
 @case("TensorNetwork.to_graph", 5)
 def to_graph(draw):
     net, order = draw.network(), draw.rng.permutation(len(draw.shape) + 1).tolist()
     tree = [(node, draw.choice(order[:k])) for k, node in enumerate(order) if k]
-    return net.to_graph(tree, rtol=draw.rtol), expanded(net)
+    return net.to_graph(tree, rtol=draw.rtol, max_rank=draw.cap()), expanded(net)
 
 
 @case("TensorNetwork.to_ring", 6)
 def to_ring(draw):
-    return (net := draw.network()).to_ring(draw.rtol), expanded(net)
+    return (net := draw.network()).to_ring(draw.rtol, max_rank=draw.cap()), expanded(net)
 
 
 @case("select_graph", 6)

@@ -49,7 +49,7 @@ def reshape(draw):
     for prime in (2, 3, 5):
         while ring.size % (prime * math.prod(shape)) == 0:
             shape[draw.rng.integers(len(shape))] *= prime
-    return ring.reshape(shape, rtol=draw.rtol), expanded(ring).reshape(shape)
+    return ring.reshape(shape, rtol=draw.rtol, max_rank=draw.cap()), expanded(ring).reshape(shape)
 
 
 @case("TensorRing.transpose", 30)
@@ -61,4 +61,5 @@ def transpose(draw):
     # Those only reorder the cores, and so are more exact than the reference.
     while {*np.diff(axes) % ring.ndim} in ({1}, {ring.ndim - 1}):
         axes = draw.rng.permutation(ring.ndim).tolist()
-    return ring.transpose(axes, rtol=draw.rtol), np.transpose(expanded(ring), axes)
+    moved = ring.transpose(axes, rtol=draw.rtol, max_rank=draw.cap())
+    return moved, np.transpose(expanded(ring), axes)

@@ -36,7 +36,8 @@ def fourier(draw):
     bits = draw.label((1,), (4,), (7,), (8,), (3, 4), (2, 2, 3))
     draw.shape, draw.dtype = (2,) * sum(bits), np.result_type(draw.dtype, np.complex64)
     place = {"dtype": draw.dtype.name, "backend": draw.on.backend, "device": draw.on.device}
-    op = tr.QuanticsGrid([(0, 1)] * len(bits), bits).fourier(rtol=draw.rtol, **place)
+    grid = tr.QuanticsGrid([(0, 1)] * len(bits), bits)
+    op = grid.fourier(rtol=draw.rtol, max_rank=draw.cap(), **place)
     factors = []
     for count in bits:
         reversal = np.arange(2**count).reshape((2,) * count).transpose().ravel()

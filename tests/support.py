@@ -3,6 +3,7 @@
 import contextlib
 import functools
 from dataclasses import dataclass
+from unittest import mock
 
 import numpy as np
 import pytest
@@ -10,6 +11,7 @@ from hypothesis import strategies as st
 
 import trring as tr
 import trring_backends
+from trring._base.thresholds import THRESHOLDS
 
 DTYPES = ["float32", "float64", "complex64", "complex128"]
 
@@ -139,3 +141,8 @@ def shapes(min_axes=1, max_axes=5, max_length=6):
 
 dtypes = st.sampled_from(DTYPES)
 seeds = st.integers(0, 1000)
+
+
+def thresholds(**sizes):
+    """Change the sizes at which methods give way, as a context or a decorator."""
+    return mock.patch.multiple(THRESHOLDS, **sizes)

@@ -13,6 +13,7 @@ import pytest
 import trring as tr
 from commands import call, spawn
 from support import decaying, error, gaussian
+from trring._base.thresholds import THRESHOLDS
 
 X = decaying((24, 20, 32))
 
@@ -167,7 +168,7 @@ def test_each_item_of_a_batch_meets_the_tolerance(folder, memory):
 
 
 def test_a_large_column_major_input_is_reshaped_on_disk(folder, monkeypatch):
-    monkeypatch.setattr("trring._cli.source._CHUNK_ENTRIES", 100)
+    monkeypatch.setattr(THRESHOLDS, "loaded_entries", 100)
     options = ("--rtol", 0.01, "--reshape", "(24, 4, 5, 32)", "--max-memory", "0.3MB")
     assert compress(folder, *options, x=np.asfortranarray(X)).status == 0
     assert sorted(os.listdir(folder)) == ["out.npz", "x.npy"]

@@ -10,7 +10,7 @@ from hypothesis import given, settings
 from hypothesis import strategies as st
 
 import trring as tr
-from support import dense, dtypes, eager, error, gaussian, rounding, seeds, shapes
+from support import dense, dtypes, eager, error, gaussian, rounding, seeds, shapes, thresholds
 from trring._base import effort
 from trring._fitting import observations
 from trring._fitting.environments import as_rows
@@ -43,25 +43,28 @@ def clock(monkeypatch):
 
 
 @pytest.mark.parametrize("tile", [3, 50, 4096])
-def test_each_slice_gets_the_equations_of_its_own_entries(monkeypatch, tile):
-    monkeypatch.setattr(observations, "_TILE_ENTRIES", tile)
-    shape, ranks = (5, 2, 3, 4, 3), (2, 3, 1, 2, 3)
-    cores = list(tr.random_ring(shape, ranks, dtype="complex128").cores)
-    shares = np.array([0.1, 0, 1, 0.3, 0.02]).reshape(5, 1, 1, 1, 1)
-    indices = np.argwhere(np.random.default_rng(0).random(shape) < shares)
-    values = gaussian(len(indices), "complex128")
-    seen = observations.Observations(shape, indices, values)
-    residuals = values - dense(tr.TensorRing(cores))[tuple(indices.T)]
-    for axis in range(5):
-        grams, projections, total = seen.equations(cores, axis, as_rows(cores[axis]))
-        others = [(axis + step) % 5 for step in range(1, 5)]
-        design = np.array(
-            [np.linalg.multi_dot([cores[k][:, i[k]] for k in others]).T.ravel() for i in indices]
-        )
-        member = indices[:, axis] == np.arange(shape[axis])[:, None]
-        assert error(grams, np.einsum("im,ma,mb->iab", member, design, design.conj())) < 1e-13
-        assert error(projections, member * residuals @ design.conj()) < 1e-13
-        assert total == pytest.approx(np.linalg.norm(residuals) ** 2)
+def test_each_slice_gets_the_equations_of_its_own_entries(tile):
+    with thresholds(observed_tile=tile):
+        shape, ranks = (5, 2, 3, 4, 3), (2, 3, 1, 2, 3)
+        cores = list(tr.random_ring(shape, ranks, dtype="complex128").cores)
+        shares = np.array([0.1, 0, 1, 0.3, 0.02]).reshape(5, 1, 1, 1, 1)
+        indices = np.argwhere(np.random.default_rng(0).random(shape) < shares)
+        values = gaussian(len(indices), "complex128")
+        seen = observations.Observations(shape, indices, values)
+        residuals = values - dense(tr.TensorRing(cores))[tuple(indices.T)]
+        for axis in range(5):
+            grams, projections, total = seen.equations(cores, axis, as_rows(cores[axis]))
+            others = [(axis + step) % 5 for step in range(1, 5)]
+            design = np.array(
+                [
+                    np.linalg.multi_dot([cores[k][:, i[k]] for k in others]).T.ravel()
+                    for i in indices
+                ]
+            )
+            member = indices[:, axis] == np.arange(shape[axis])[:, None]
+            assert error(grams, np.einsum("im,ma,mb->iab", member, design, design.conj())) < 1e-13
+            assert error(projections, member * residuals @ design.conj()) < 1e-13
+            assert total == pytest.approx(np.linalg.norm(residuals) ** 2)
 
 
 @pytest.mark.parametrize("ranks", [None, 2])

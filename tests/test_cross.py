@@ -10,9 +10,8 @@ from hypothesis import strategies as st
 
 import trring as tr
 from function_workloads import fraction
-from support import dense, dtypes, eager, error, gaussian, host, rounding, seeds, shapes
+from support import dense, dtypes, eager, error, gaussian, host, rounding, seeds, shapes, thresholds
 from trring._cores import evaluation
-from trring._cross import black_box
 from trring._cross.points import Vicinity
 from trring._cross.search import _Progress
 from trring._cross.settings import SETTINGS
@@ -137,8 +136,9 @@ def test_a_kink_that_shows_only_near_an_end_is_seldom_missed(shape, kink):
         return np.abs(i.sum(axis=1) - kink)
 
     x = table(function, shape)
-    rings = (tr.cross(function, shape, rtol=1e-6, method="train", seed=k) for k in range(20))
-    assert sum(error(ring.full(), x) > 1e-6 for ring in rings) <= 1
+    rings = (tr.cross(function, shape, rtol=1e-6, method="train", seed=k) for k in range(60))
+    # About one run in a hundred misses, and which they are depends on the processor.
+    assert sum(error(ring.full(), x) > 1e-6 for ring in rings) <= 3
 
 
 def test_an_estimate_that_was_low_by_chance_does_not_end_the_run():
@@ -185,16 +185,16 @@ def test_a_grid_that_is_half_known_to_be_zero_is_finished():
         assert (ring[tuple(at)], ring.norm()) == pytest.approx((1, 1))
 
 
-def test_batches_are_large_and_no_index_repeats(monkeypatch):
+def test_batches_are_large_and_no_index_repeats():
     function = Recorded(smooth)
     ring, info = tr.cross(function, (16,) * 8, rtol=1e-8, method="train", return_info=True)
     assert len(np.unique(function.indices, axis=0)) == len(function.indices) == info.evaluations
     assert info.evaluations / len(function.batches) > 100
 
-    monkeypatch.setattr(black_box, "_BATCH_INTEGERS", 8 * 50)
-    again = tr.cross(function := Recorded(smooth), ring.shape, rtol=1e-8, method="train")
-    assert max(map(len, function.batches)) == 50
-    assert all(map(np.array_equal, ring.cores, again.cores))
+    with thresholds(batch_integers=8 * 50):
+        again = tr.cross(function := Recorded(smooth), ring.shape, rtol=1e-8, method="train")
+        assert max(map(len, function.batches)) == 50
+        assert all(map(np.array_equal, ring.cores, again.cores))
 
 
 @pytest.mark.parametrize("most", [1, 2, 30, 400, 3000, 9000])
@@ -375,12 +375,12 @@ def test_a_vicinity_draws_by_its_density():
 
 @eager
 @pytest.mark.parametrize("threshold", [0, 2**40])
-def test_both_ways_to_read_a_train(on, dtype, threshold, monkeypatch):
-    monkeypatch.setattr(evaluation, "_GROUPED_ENTRIES", threshold)
-    ring = on.ring((3, 1, *[2] * 9), (1, *[3] * 10), dtype)
-    points = np.random.default_rng(0).integers(0, ring.shape, (300, ring.ndim))
-    values = evaluation.values_at(ring.cores, points)
-    assert error(values, dense(ring)[*points.T]) <= rounding(dtype)
+def test_both_ways_to_read_a_train(on, dtype, threshold):
+    with thresholds(grouped_entries=threshold):
+        ring = on.ring((3, 1, *[2] * 9), (1, *[3] * 10), dtype)
+        points = np.random.default_rng(0).integers(0, ring.shape, (300, ring.ndim))
+        values = evaluation.values_at(ring.cores, points)
+        assert error(values, dense(ring)[*points.T]) <= rounding(dtype)
 
 
 def test_the_example_agrees_with_its_independent_answers():

@@ -14,8 +14,8 @@ import pytest
 import trring as tr
 from commands import call, spawn
 from support import decaying, dense, error, gaussian
+from trring._api.source import as_source
 from trring._chunked.cluster import DaskBlocks
-from trring._chunked.source import as_source
 
 X = decaying((40, 36, 44))
 # An array of 27 MB, which only the workers ever form.

@@ -9,8 +9,7 @@ from hypothesis import strategies as st
 
 import trring as tr
 from rings import block_diagonal_sum, fading, layouts, regauged, uncompiled
-from support import dense, dtypes, error, rounding, seeds
-from trring._cores import edges
+from support import dense, dtypes, error, rounding, seeds, thresholds
 
 tolerances = st.sampled_from([None, 1e-3, 0.05, 0.5])
 
@@ -58,16 +57,16 @@ def test_inserting_undoes_deleting():
 
 @uncompiled
 @pytest.mark.parametrize("rtol", [None, 1e-6, 0.1])
-def test_rounding_on_the_way_meets_the_bound(on, rtol, monkeypatch):
-    monkeypatch.setattr(edges, "SMALL_RANK", 1)
+@thresholds(unrounded_rank=1)
+def test_rounding_on_the_way_meets_the_bound(on, rtol):
     x = fading(on, (4,) * 4, 4)
     for result in (x.to_tt(rtol), x.insert_edge(2, rtol=rtol)):
         assert error(result, x) <= (rtol or 1e-13)
 
 
 @pytest.mark.only("numpy")
-def test_slices_that_cancel_do_not_break_the_bound(on, monkeypatch):
-    monkeypatch.setattr(edges, "SMALL_RANK", 1)
+@thresholds(unrounded_rank=1)
+def test_slices_that_cancel_do_not_break_the_bound(on):
     big, small = 1e4 * fading(on, (5,) * 4, 3), fading(on, (5,) * 4, 3, seed=1)
     x = block_diagonal_sum(on, block_diagonal_sum(on, big, small), -big)
     assert error(x.to_tt(0.05), small) <= 0.05

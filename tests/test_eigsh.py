@@ -14,18 +14,18 @@ from spin_chain import SZ, heisenberg
 
 import trring as tr
 from rings import layouts, matrix_of, random_operator, uncompiled
-from support import dense, dtypes, gaussian, host, rounding, seeds
+from support import dense, dtypes, error, gaussian, host, rounding, seeds, thresholds
 from trring._base import effort
 from trring._linalg.davidson import davidson
-from trring._sweeps import eigensearch
 
 X, Z, COUNT = np.array([[0.0, 1.0], [1.0, 0.0]]), 2 * SZ, np.diag([0.0, 1.0])
 
 
 @pytest.fixture
-def from_random(monkeypatch):
+def from_random():
     """Deny small operators their exact start."""
-    monkeypatch.setattr(eigensearch, "_DENSE_ROWS", 0)
+    with thresholds(dense_rows=0):
+        yield
 
 
 def spins(count, terms):
@@ -74,8 +74,7 @@ def check(on, op, k, rtol, which="SA", **options):
 def test_values_equal_scipys(on, layout, dtype, seed, k, data):
     op = hermitian(on, *layout, dtype, seed)
     rtol, which = np.finfo(dtype).eps ** 0.6, data.draw(st.sampled_from(["SA", "LA"]))
-    with pytest.MonkeyPatch.context() as patch:
-        patch.setattr(eigensearch, "_DENSE_ROWS", data.draw(st.sampled_from([0, 1024])))
+    with thresholds(dense_rows=data.draw(st.sampled_from([0, 1024]))):
         check(on, op, min(k, op.shape[0]), rtol, which, max_restarts=0)
 
 
@@ -262,3 +261,10 @@ def test_the_spin_chain_example_agrees_with_exact_diagonalisation(capsys, monkey
     assert energies == pytest.approx(exact, abs=1e-8)
     assert energies[1:] == pytest.approx([exact[1]] * 3, abs=1e-8)
     assert correlations[0] == pytest.approx(exact[0] / 36, abs=1e-5)
+
+
+@pytest.mark.parametrize("seed", [7, 40])
+def test_a_large_seed_costs_no_accuracy(seed):
+    op = tr.RingOperator.from_dense((a := gaussian((24, 24))) + a.T, (2, 3, 4))
+    values, (vector,) = tr.eigsh(op, rtol=1e-6, seed=seed)
+    assert error(op.full() @ vector.full().ravel(), values[0] * vector.full().ravel()) <= 1e-6

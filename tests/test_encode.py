@@ -159,7 +159,7 @@ def test_a_search_that_lies_is_caught(bounds):
     x, honest = waves(), encoder._Search.candidates
 
     def lying(search):
-        return honest(encoder._Search(encoder.Source(1.1 * x), search._budget, search._request))
+        return honest(encoder._Search(encoder.Source(1.1 * x), search._bounds, search._request))
 
     with mock.patch.object(encoder._Search, "candidates", lying):
         assert np.array_equal(tr.decode(kept(x, **bounds)), x)

@@ -12,7 +12,7 @@ from stress_calls import Sliced
 from stress_inputs import expanded
 from support import decaying, dense, eager, gaussian, host, rounding, skewed
 from trring._batch import cuts
-from trring._check import factored as guarantee
+from trring._check import factored
 from trring._check.tolerance import Tolerance
 from trring._cores.factored import RingCores
 from trring._linalg import spectrum, truncation
@@ -121,6 +121,20 @@ def test_nor_from_other_formats(on, lying_kernel):
     assert any(lying_kernel)
 
 
+def test_nor_from_a_batch_at_fixed_ranks(monkeypatch):
+    xs, cut = (
+        np.stack([tr.random_ring((5, 6, 5), (1, 3, 3), seed=s).full() for s in range(3)]),
+        cuts.cut_at_rank,
+    )
+
+    def spoilt(stack, rank, method):
+        basis, dropped = cut(stack, rank, method)
+        return basis if method == "svd" else 0.9 * basis, dropped
+
+    monkeypatch.setattr(cuts, "cut_at_rank", spoilt)
+    assert error(tr.decompose_batch(xs, ranks=(1, 3, 3), rtol=RTOL).full(), xs) <= RTOL
+
+
 def test_if_the_exact_path_is_wrong_too_the_warning_does_not_blame_the_ranks(portable, monkeypatch):
     svd = tr.backends.get("numpy").svd
     monkeypatch.setattr(tr.backends.get("numpy"), "svd", lambda a: (0.9 * svd(a)[0], *svd(a)[1:]))
@@ -217,16 +231,16 @@ def test_mild_cancellation_gets_no_warning():
 def test_a_sketch_above_the_limit_passes_only_if_chance_is_the_likely_cause(
     bound, noise, passes, monkeypatch
 ):
-    monkeypatch.setattr(guarantee, "_sketched", lambda *_: (np.float64(1.5e-6), np.float64(noise)))
+    monkeypatch.setattr(factored, "_sketched", lambda *_: (np.float64(1.5e-6), np.float64(noise)))
     cores = RingCores(tr.random_ring((3, 4), 2).cores)
-    assert guarantee.passes(cores, cores, bound, Tolerance(1e-6, cores.arrays[0], 2)) == passes
+    assert factored.passes(cores, cores, bound, Tolerance(1e-6, cores.arrays[0], 2)) == passes
 
 
 @pytest.mark.parametrize("seen", [0.0, 7e-15, 1e-13])
 def test_noise_is_warned_of_even_if_the_measurement_shares_it(seen, monkeypatch):
     a, b = (tr.random_ring((3, 4, 5), 2, seed=seed) for seed in (0, 1))
-    honest = guarantee.measured
-    monkeypatch.setattr(guarantee, "measured", lambda *values: (seen, honest(*values)[1]))
+    honest = factored.measured
+    monkeypatch.setattr(factored, "measured", lambda *values: (seen, honest(*values)[1]))
     with pytest.warns(tr.ToleranceWarning, match="cancel"):
         (a + 1e-4 * b - a).round(5e-15)
 
@@ -234,7 +248,7 @@ def test_noise_is_warned_of_even_if_the_measurement_shares_it(seen, monkeypatch)
 def test_the_noise_covers_the_rounding_of_partial_products():
     for seed in range(20):
         ring = skewed(tr.random_ring((5, 6, 2), 2, seed=seed), 3e-4, seed)
-        _, noise = guarantee.measured(RingCores(ring.cores), RingCores(ring.cores), 2.0**-52)
+        _, noise = factored.measured(RingCores(ring.cores), RingCores(ring.cores), 2.0**-52)
         assert error(ring.full(), expanded(ring).astype(float)) < 4 * noise
 
 
@@ -248,7 +262,7 @@ def test_the_check_holds_wherever_the_partial_products_go(on, ndim, bits):
     for factor, is_right in (1 + 1e-8, True), (1 + 1e-4, False):
         result = RingCores([*source[:-1], source[-1] * factor])
         with on.backend.scope(source[0]):
-            assert guarantee.passes(RingCores(source), result, 1e-8, tolerance) == is_right
+            assert factored.passes(RingCores(source), result, 1e-8, tolerance) == is_right
 
 
 @pytest.mark.parametrize("name", ["apply", "multiply"])

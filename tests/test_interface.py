@@ -12,7 +12,7 @@ import trring as tr
 from networks import build, graphs, random_network
 from rings import random_operator
 from stress_inputs import expanded
-from support import eager, error, gaussian, host, rounding, seeds
+from support import eager, error, gaussian, host, rounding, seeds, thresholds
 
 SHAPE = (3, 4, 2)
 KINDS = ["ring", "network", "operator", "batch"]
@@ -140,11 +140,13 @@ def test_an_entry_of_a_matrix_with_more_rows_than_64_bits_count():
 
 
 @pytest.mark.parametrize("limit", [1, 5, 17, 100])
-def test_an_operator_is_measured_in_blocks(monkeypatch, limit):
-    monkeypatch.setattr("trring._base.tiles.TILE_ENTRIES", limit)
-    op = tr.RingOperator([gaussian((2, 2, 3, 2)), gaussian((2, 3, 1, 2)), gaussian((2, 2, 4, 2))])
-    other = expanded(op).astype(float) + gaussian(op.shape, seed=1)
-    assert tr.relative_error(op, other) == pytest.approx(error(values(op), other))
+def test_an_operator_is_measured_in_blocks(limit):
+    with thresholds(tile_entries=limit):
+        op = tr.RingOperator(
+            [gaussian((2, 2, 3, 2)), gaussian((2, 3, 1, 2)), gaussian((2, 2, 4, 2))]
+        )
+        other = expanded(op).astype(float) + gaussian(op.shape, seed=1)
+        assert tr.relative_error(op, other) == pytest.approx(error(values(op), other))
 
 
 @eager

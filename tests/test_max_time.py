@@ -9,9 +9,9 @@ import pytest
 import trring as tr
 from networks import error
 from stress_calls import Sliced
-from support import decaying, gaussian
+from support import decaying, gaussian, thresholds
 from trring._linalg import truncation
-from trring._svd import problem, trials
+from trring._svd import trials
 
 X = decaying((6,) * 5, ratio=0.7)
 FACTORS = [gaussian((6, 12), seed=k) for k in range(5)]
@@ -79,8 +79,8 @@ def test_a_fit_that_runs_out_of_time_says_so():
 
 
 @pytest.mark.parametrize("method", ["auto", "exhaustive"])
-def test_the_first_sweep_gives_up_on_an_array_that_does_not_compress(cuts, method, monkeypatch):
-    monkeypatch.setattr(problem, "_SLOW_CUT", 0)
+@thresholds(slow_cut=0)
+def test_the_first_sweep_gives_up_on_an_array_that_does_not_compress(cuts, method):
     noise = gaussian((2,) * 9)
     assert error(tr.decompose(noise, rtol=1e-3, method=method, max_time=2), noise) <= 1e-3
     assert len(cuts) == 2

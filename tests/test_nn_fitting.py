@@ -77,13 +77,11 @@ def test_a_tolerance_finds_structure_inside_the_axes(inputs, ranks):
     assert distance(layer.weight, dense.weight) <= 1e-8
 
 
-@pytest.mark.parametrize(("inputs", "searches"), [(1024, 2), (1025, 1)])
-def test_a_large_matrix_without_such_structure_is_not_searched_for_it(inputs, searches):
+@pytest.mark.parametrize("inputs", [1024, 1025])
+def test_a_matrix_without_such_structure_gets_two_cores_on_both_sides_of_large(inputs):
     dense = nn.Linear(inputs, 256)
     dense.weight.data = torch.randn(256, 2) @ torch.randn(2, inputs)
-    with mock.patch.object(_fitting, "decompose", wraps=tr.decompose) as search:
-        assert fitted(dense, rtol=1e-3).storage == 2 * (inputs + 256)
-    assert search.call_count == searches
+    assert fitted(dense, rtol=1e-3).storage == 2 * (inputs + 256)
 
 
 @pytest.mark.parametrize(

@@ -9,8 +9,7 @@ from hypothesis import strategies as st
 
 import trring as tr
 from rings import block_diagonal_sum, cores_of, layouts, placed, regauged, uncompiled
-from support import dense, dtypes, host, rounding, seeds, skewed
-from trring._cores import norm
+from support import dense, dtypes, host, rounding, seeds, skewed, thresholds
 
 
 @given(layouts(2, max_rank=7), dtypes, seeds, st.sampled_from(["diagonal", "dense"]))
@@ -28,11 +27,10 @@ def test_norm_and_vdot_equal_the_dense_ones(on, layout, dtype, seed, gauge):
 
 
 @pytest.mark.parametrize(("length", "workspace"), [(12, 2**21), (2, 2**21), (12, 500)])
-def test_each_way_through_algorithm_5(length, workspace, monkeypatch):
-    monkeypatch.setattr(norm, "_WORKSPACE", workspace)
-    monkeypatch.setattr(norm, "_orthogonalized_trace", None)
-    x = tr.random_ring((length,) * 4, (6, 7, 8, 9), dtype="complex128")
-    assert x.norm() == pytest.approx(np.linalg.norm(dense(x)), rel=1e-13)
+def test_each_way_through_algorithm_5(length, workspace):
+    with thresholds(norm_workspace=workspace, narrow_ring=0):
+        x = tr.random_ring((length,) * 4, (6, 7, 8, 9), dtype="complex128")
+        assert x.norm() == pytest.approx(np.linalg.norm(dense(x)), rel=1e-13)
 
 
 @uncompiled
@@ -97,8 +95,8 @@ def test_zero(on, rank):
     assert float(zero.log_norm()) == -math.inf
 
 
-def test_a_gram_trace_that_is_all_noise_is_not_believed(monkeypatch):
-    monkeypatch.setattr("trring._cores.norm._NARROW", 0)
+@thresholds(narrow_ring=0)
+def test_a_gram_trace_that_is_all_noise_is_not_believed():
     for seed in range(40):
         ring = tr.random_ring((3, 4, 3), 2, seed=seed)
         norm = skewed(ring, 1e-4, seed).norm()

@@ -17,9 +17,8 @@ from scipy.sparse.linalg import lsqr, spsolve
 
 import trring as tr
 from rings import fading, layouts, matrix_of, placed, random_operator, uncompiled
-from support import dense, dtypes, error, gaussian, rounding, seeds
+from support import dense, dtypes, error, gaussian, rounding, seeds, thresholds
 from trring._base import effort
-from trring._sweeps import local
 
 
 def here(on, dtype="float64"):
@@ -208,9 +207,8 @@ def test_solve_agrees_with_scipy(on, kind, ranks):
 
 @uncompiled
 @pytest.mark.parametrize("kind", ["poisson", "convection", "helmholtz"])
-def test_the_iteration_alone_solves_local_systems(kind, on, monkeypatch):
-    monkeypatch.setattr(local, "_SMALL_SYSTEM", 0)
-    monkeypatch.setattr(local, "_LARGE_SYSTEM", 0)
+@thresholds(small_system=0, large_system=0)
+def test_the_iteration_alone_solves_local_systems(kind, on):
     (op, matrix), rhs = system(on, kind, (5, 6, 4)), on.ring((5, 6, 4), 1)
     assert error(applied(matrix, tr.solve(op, rhs, rtol=1e-8), rhs.shape), rhs) <= 1e-8
 

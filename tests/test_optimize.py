@@ -12,10 +12,11 @@ from hypothesis import strategies as st
 
 import trring as tr
 from support import decaying, dense, dtypes, error, gaussian, host, rounding, seeds, shapes
+from trring._base.goal import Goal
 from trring._fitting import rank_search
 from trring._fitting.optimize import optimize_against
 from trring._fitting.ring_target import RingTarget
-from trring._svd.problem import scaled_problem
+from trring._svd.problem import Problem
 
 rtols = st.sampled_from([0.5, 0.1, 1e-2, 1e-4])
 
@@ -95,7 +96,7 @@ def test_beats_auto_on_a_photograph():
     from skimage import data
 
     x = data.astronaut()[::8, ::8].reshape(8, 8, 8, 8, 3)
-    problem, _ = scaled_problem(x.astype(float), 0.2)
+    problem = Problem.of(x.astype(float), Goal(0.2))
     steps = []
     found, _ = optimize_against(problem, lambda *step: steps.append(step), 3e9, lambda *_: False)
     assert error(tr.TensorRing(found.cores), x) <= 0.2

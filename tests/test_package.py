@@ -15,8 +15,8 @@ ROOT = Path(tr.__file__).parent
 MODULES = [path for path in sorted(ROOT.rglob("*.py")) if path.parent != ROOT]
 # Each subpackage may import only from those after it.
 LAYERS = """
-    nn _cli _api _files _codec _chunked _batch _graph_search _graph _operator _convert _ring
-    _fitting _cross _svd _cores _plot _linalg _kernels
+    nn _cli _api _files _codec _chunked _batch _graph_search _graph _operator _sweeps _convert
+    _ring _fitting _cross _svd _cores _plot _linalg _values _check _kernels _base
 """
 LAYERS = LAYERS.split()
 OPTIONAL = {
@@ -80,6 +80,11 @@ def test_imports_point_one_way():
         and (len(name) < 2 or name[1] not in LAYERS[LAYERS.index(layer_of(path)) :])
     ]
     assert not upward
+
+
+def test_the_format_of_coded_files_depends_on_no_search():
+    frozen = (ROOT / "_codec" / "format").glob("*.py")
+    assert {name[2] for path in frozen for name in imports(path) if "_codec" in name} == {"format"}
 
 
 def test_the_mathematics_and_the_adapters_know_nothing_of_each_other():

@@ -4,6 +4,8 @@ import inspect
 import json
 import operator
 import pickle
+import subprocess
+import sys
 from pathlib import Path
 
 import numpy as np
@@ -62,3 +64,9 @@ def test_a_released_pickle_of_info_and_of_a_warning_loads():
     assert info == tr.Info(0.25, "auto", 1, 2)
     assert (info.stop_reason, info.held_out_error) == ("finished", None)
     assert type(warning) is tr.ToleranceWarning
+
+
+@pytest.mark.parametrize("module", ["_kernels.info", "_svd.result"])
+def test_info_is_found_wherever_a_release_has_had_it(module):
+    program = f"import pickle; print(pickle.loads(b'ctrring.{module}\\nInfo\\n.').__name__)"
+    assert subprocess.check_output([sys.executable, "-c", program], text=True).strip() == "Info"

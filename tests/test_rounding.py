@@ -10,8 +10,7 @@ from hypothesis import strategies as st
 
 import trring as tr
 from rings import block_diagonal_sum, cores_of, fading, layouts, placed, regauged, uncompiled
-from support import dense, dtypes, error, rounding, seeds
-from trring._cores import chain as orthogonalization
+from support import dense, dtypes, error, rounding, seeds, thresholds
 from trring._cores import rounding as implementation
 
 SHAPE = (5, 6, 4, 5)
@@ -109,35 +108,25 @@ def test_a_sum_of_terms_in_different_lopsided_gauges_loses_nothing(on):
 
 @pytest.mark.only("jax")
 @pytest.mark.parametrize("rtol", [None, 1e-3])
-def test_large_rings_are_rounded_on_their_device(on, rtol, monkeypatch):
-    monkeypatch.setattr("trring._cores.factored._SMALL_STORAGE", 0)
+@thresholds(host_storage=0)
+def test_large_rings_are_rounded_on_their_device(on, rtol):
     x = on.ring((3, 3, 3), 2, "complex128")
     rounded = (x + x).round(rtol)
     assert (rounded.ranks, on.holds(rounded, "complex128")) == (x.ranks, True)
     assert error(rounded, 2 * dense(x)) < 1e-13
 
 
-@pytest.fixture
-def exact_sweeps(monkeypatch):
-    """The matrices of the sweeps that no Gram matrix has served."""
-    calls, factor = [], implementation.fast_factor
-    monkeypatch.setattr(implementation, "fast_factor", lambda b: calls.append(b) or factor(b))
-    return calls
-
-
 @uncompiled
 @pytest.mark.parametrize("ranks", [(1, 4, 4), 3])
 @pytest.mark.parametrize("rtol", [1e-2, 1e-9])
-def test_the_fast_path_matches_the_exact_one(on, ranks, rtol, exact_sweeps, monkeypatch):
-    monkeypatch.setattr(orthogonalization, "_THIN_ROWS", 0)
+def test_gram_matrices_give_the_ranks_that_qr_factorisations_do(on, ranks, rtol):
     x = fading(on, (6,) * 3, ranks, "complex128")
     x = x + rtol * fading(on, x.shape, ranks, seed=1)
-    fast = (x + x).round(rtol)
-    assert not exact_sweeps
-    assert error(fast, 2 * dense(x)) <= rtol
-    monkeypatch.setattr(implementation, "_by_gram_matrices", lambda *arguments: None)
-    assert fast.ranks == (x + x).round(rtol).ranks
-    assert exact_sweeps
+    with thresholds(qr_rows=0):
+        by_gram = (x + x).round(rtol)
+    with thresholds(qr_rows=1000):
+        assert by_gram.ranks == (x + x).round(rtol).ranks
+    assert error(by_gram, 2 * dense(x)) <= rtol
 
 
 @pytest.mark.parametrize("position", ["end", "middle"])

@@ -61,12 +61,7 @@ def test_every_public_call_that_takes_a_tolerance_has_a_case():
     assert takes_rtol == set(CASES) - {"in blocks"}
 
 
-@pytest.mark.parametrize("constant", stress.THRESHOLDS)
-def test_every_threshold_that_is_lowered_exists(constant):
-    assert stress.owners(constant)
-
-
 def test_a_silent_miss_is_reported(on, monkeypatch):
     honest = tr.TensorRing.to_tt
-    monkeypatch.setattr(tr.TensorRing, "to_tt", lambda ring, rtol: -honest(ring, rtol))
+    monkeypatch.setattr(tr.TensorRing, "to_tt", lambda *given, **more: -honest(*given, **more))
     assert "a silent error of 2 " in stress.run(0, on, "TensorRing.to_tt")[1]

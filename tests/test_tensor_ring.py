@@ -9,7 +9,7 @@ from hypothesis import given
 from hypothesis import strategies as st
 
 import trring as tr
-from support import dense, dtypes, error, gaussian, host, rounding, seeds, shapes
+from support import dense, dtypes, error, gaussian, host, rounding, seeds, shapes, thresholds
 
 SHAPE = RANKS = (2, 3, 4, 5)
 
@@ -141,8 +141,8 @@ def test_to_changes_the_dtype(on):
 
 
 @pytest.mark.parametrize("scale", [1.0, 1e-200, 1e200])
-def test_relative_error(on, scale, monkeypatch):
-    monkeypatch.setattr("trring._base.tiles.TILE_ENTRIES", 50)
+@thresholds(tile_entries=50)
+def test_relative_error(on, scale):
     ring = scale * on.ring(SHAPE, RANKS)
     x = dense(ring) + scale * gaussian(SHAPE, "complex128")
     assert tr.relative_error(ring, on.array(x)) == pytest.approx(error(ring, x), rel=1e-12)

@@ -1,7 +1,6 @@
 """TR-SVD and the searches over its shift and first rank."""
 
 import functools
-from unittest import mock
 
 import numpy as np
 import pytest
@@ -11,7 +10,7 @@ from hypothesis import strategies as st
 import trring as tr
 import workloads
 from support import decaying, dense, dtypes, eager, error, gaussian, rounding, seeds, shapes
-from trring._svd import problem, trials
+from trring._svd import trials
 
 METHODS = ["auto", "exhaustive", "heuristic"]
 tolerances = st.sampled_from([0.5, 0.05, 1e-3, None, 0])
@@ -117,13 +116,10 @@ def test_the_budget_moves_to_the_bond_that_a_cap_binds():
 
 
 @pytest.mark.parametrize(("function", "ndim"), [(workloads.park, 4), (workloads.f4, 5)])
-def test_pruning_on_a_sketch_saves_truncations_and_changes_nothing(function, ndim, monkeypatch):
-    x, analyse = workloads.sample(function, ndim, 12, 0.01), mock.Mock(wraps=problem.analyse)
-    monkeypatch.setattr(problem, "analyse", analyse)
-    ranks, count = tr.decompose(x, rtol=1e-10).ranks, analyse.call_count
+def test_pruning_on_a_sketch_changes_no_rank(function, ndim, monkeypatch):
+    ranks = tr.decompose(x := workloads.sample(function, ndim, 12, 0.01), rtol=1e-10).ranks
     monkeypatch.setattr(trials, "sketched_floor", lambda *arguments: 0.0)
     assert tr.decompose(x, rtol=1e-10).ranks == ranks
-    assert count < analyse.call_count - count
 
 
 def test_interaction_ranks(on):

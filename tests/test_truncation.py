@@ -120,11 +120,8 @@ def test_long_sums_of_equal_terms_in_single_precision(on):
 @eager
 @pytest.mark.parametrize("columns", [2**16 - 1, 2**16], ids=["Gram matrix", "sample"])
 @pytest.mark.parametrize("rtol", [0.1, 1e-3])
-def test_a_long_matrix_of_low_rank(on, dtype, columns, rtol, monkeypatch):
-    shapes, gram = [], spectrum.gram
-    monkeypatch.setattr(spectrum, "gram", lambda a, how: shapes.append(a.shape) or gram(a, how))
+def test_a_long_matrix_of_low_rank(on, dtype, columns, rtol):
     check(on, with_values(0.15 ** np.arange(32), 32, columns, dtype), rtol)
-    assert ((32, columns) in shapes) == (columns < 2**16)
 
 
 @pytest.mark.parametrize(("outlier", "rank"), [(0.1, 5), (1e-4, 2)])

@@ -5,8 +5,8 @@ import pytest
 
 from matrices import KINDS, LAYOUTS, MODERATE, SIZES, cases, unit, with_values
 from support import DTYPES, gaussian, kernels_at
-from trring._base import margins, scaling
-from trring._kernels import checks, equilibration, factorizations, products, stacked
+from trring._base import margins
+from trring._kernels import checks, equilibration, factorizations, norms, products, stacked
 
 WIDE = [
     (n, m)
@@ -163,7 +163,7 @@ def test_energies(twins, dtype):
                 twins.item_energies(array), squares.sum(axis=1), dtype, margins.NORM_UNITS / 4
             )
             assert_near(twins.energy(array), squares.sum(), dtype, margins.NORM_UNITS / 4)
-            assert_near(twins.energy(array), portable(scaling.energy, array), dtype, 1e4)
+            assert_near(twins.energy(array), portable(norms.energy, array), dtype, 1e4)
 
 
 def test_dealt_sums_and_energy(twins, dtype):

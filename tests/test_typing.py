@@ -19,6 +19,10 @@ def use(
     assert_type((2 * net - net).conj().round(0.1, max_rank=3), tr.TensorNetwork)
     assert_type(op.round(0.1, return_info=True), tuple[tr.RingOperator, tr.Info])
     assert_type(tr.relative_error(ring + 1, x), float)
+    assert_type(ring.to_tt(0.1, max_rank=3, return_info=True), tuple[tr.TensorRing, tr.Info])
+    assert_type(op.apply(op, rtol=0.1, seed=1), tr.RingOperator)
+    assert_type(net.to_ring(return_info=True), tuple[tr.TensorRing, tr.Info])
+    ring.reshape(6, max_time=1)  # wrong
     tr.decompose(x, rtoll=1e-3)  # wrong
     tr.decompose(x, rtol="small")  # wrong
     tr.compress(x)  # wrong

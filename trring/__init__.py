@@ -1,15 +1,16 @@
 """Tensor rings with a guaranteed error, on NumPy, PyTorch, JAX and CuPy."""
 
 from trring import _released, backends  # noqa: F401
+from trring._api.archive import load, save
 from trring._api.batch import decompose_batch
 from trring._api.complete import complete
 from trring._api.compress import compress
+from trring._api.convert import from_cp, from_tt, from_tucker
 from trring._api.cross import cross, elementwise
 from trring._api.decompose import decompose
 from trring._api.eigsh import eigsh
 from trring._api.encode import decode, encode
 from trring._api.error import relative_error
-from trring._api.from_tt import from_tt
 from trring._api.joining import concatenate, outer
 from trring._api.multiply import multiply
 from trring._api.random import random_ring
@@ -22,9 +23,6 @@ from trring._api.vdot import vdot
 from trring._base.info import Info
 from trring._batch.batch import RingBatch
 from trring._check.tolerance import ToleranceWarning
-from trring._convert.canonical import from_cp
-from trring._convert.tucker import from_tucker
-from trring._files.native.archive import load, save
 from trring._graph.network import TensorNetwork
 from trring._operator.operator import RingOperator
 from trring._operator.quantics import QuanticsGrid

@@ -2,7 +2,7 @@
 
 import sys
 
-from trring._cli.__init__ import main
+from trring._cli import main
 
 if __name__ == "__main__":
     sys.exit(main())

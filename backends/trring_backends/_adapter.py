@@ -84,14 +84,6 @@ class Backend:
         values, vectors = self._first_success(matrix, self.xp.linalg.eigh, fallback=_host.eigh)
         return values, vectors
 
-    def stacked_eigh(self, stack: Array) -> tuple[Array, Array]:
-        """Like `eigh`, but without waiting for the device. The caller must look out for NaN."""
-        try:
-            values, vectors = self.xp.linalg.eigh(stack)
-        except (np.linalg.LinAlgError, RuntimeError):
-            return self.eigh(stack)
-        return values, vectors
-
     def qr(self, matrix: Array) -> tuple[Array, Array]:
         """Return ``q, r``."""
         q, r = self.xp.linalg.qr(matrix)
@@ -163,10 +155,6 @@ class Backend:
         """Place a small array where many operations on ever-changing shapes are cheap."""
         return array
 
-    def for_few_shapes(self, array: Array) -> Array:
-        """Like `for_planning`, for one sweep. That is never worth leaving an accelerator for."""
-        return array
-
     # Devices
 
     def device(self, array: Array) -> Device:
@@ -232,14 +220,6 @@ class Backend:
         """
         return function(self, *arguments)
 
-    def run_unchecked(self, function: Callable[..., Result], *arguments: Any) -> Result:
-        """Like `run`, but no factorisation waits for the device. The caller looks out for NaN."""
-        token = _is_unchecked.set(True)
-        try:
-            return self.run(function, *arguments)
-        finally:
-            _is_unchecked.reset(token)
-
     def over_stack(
         self, function: Callable[[Array], tuple[Array, ...]], stack: Array
     ) -> tuple[Array, ...]:
@@ -250,6 +230,28 @@ class Backend:
         self, cls: type, flatten: Callable[[Any], Any], unflatten: Callable[[Any, Any], Any]
     ) -> None:
         """Let the library's transformations see the arrays inside instances of ``cls``."""
+
+    # These follow from the others. No adapter needs to override them.
+
+    def stacked_eigh(self, stack: Array) -> tuple[Array, Array]:
+        """Like `eigh`, but without waiting for the device. The caller must look out for NaN."""
+        try:
+            values, vectors = self.xp.linalg.eigh(stack)
+        except (np.linalg.LinAlgError, RuntimeError):
+            return self.eigh(stack)
+        return values, vectors
+
+    def run_unchecked(self, function: Callable[..., Result], *arguments: Any) -> Result:
+        """Like `run`, but no factorisation waits for the device. The caller looks out for NaN."""
+        token = _is_unchecked.set(True)
+        try:
+            return self.run(function, *arguments)
+        finally:
+            _is_unchecked.reset(token)
+
+    def for_few_shapes(self, array: Array) -> Array:
+        """Like `for_planning`, for one sweep. That is never worth leaving an accelerator for."""
+        return array if self.host_view(array) is None else self.for_planning(array)
 
 
 def _all_finite(backend: Backend, arrays: list[Array]) -> Array:

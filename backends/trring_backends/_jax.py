@@ -64,10 +64,6 @@ class JaxBackend(Backend):
         # Each operation compiles anew for each shape, which costs far more than the operation.
         return self.to_numpy(array)
 
-    def for_few_shapes(self, array: Array) -> Array:
-        is_on_cpu = all(device.platform == "cpu" for device in array.devices())
-        return self.for_planning(array) if is_on_cpu else array
-
     def device(self, array: Array) -> Device:
         if self.is_traced(array):
             return None

@@ -15,6 +15,7 @@ import scipy.sparse
 import trring as tr
 from commands import assert_reads_as, assert_same, call, coded, expand, round_trip
 from support import decaying, error
+from trring._base.thresholds import THRESHOLDS
 
 X = decaying((6, 7, 8))
 WHOLE = np.round(X * 100).astype(np.int16)
@@ -179,7 +180,7 @@ def test_a_missing_library_is_named_with_its_extra(tmp_path, monkeypatch, ending
 )
 @pytest.mark.parametrize("is_large", [False, True])
 def test_missing_integers_stay_missing_in_every_format(tmp_path, monkeypatch, ending, is_large):
-    monkeypatch.setattr("trring._files.foreign.staging._IN_MEMORY", WHOLE.size - is_large)
+    monkeypatch.setattr(THRESHOLDS, "staged_entries", WHOLE.size - is_large)
     x = np.ma.masked_less(WHOLE, -50)
     (tmp_path / "coded.trr").write_bytes(tr.encode(x, rtol=0))
     can_mark = ending in (".h5", ".nc", ".zarr", ".tif")

@@ -13,6 +13,7 @@ from matplotlib.figure import Figure
 import trring as tr
 from commands import assert_same, call, coded, expand, round_trip
 from support import decaying, error
+from trring._base.thresholds import THRESHOLDS
 from trring._codec.format.block import Block
 
 X = decaying((24, 20, 32))
@@ -86,7 +87,7 @@ def test_a_plain_array_gives_the_bytes_of_encode(path):
 )
 def test_a_slice_is_that_part_of_the_whole(path, monkeypatch, text, key, options, small):
     whole = np.load(round_trip(path, ".npy", "--rtol", 0.1, *options.split()))
-    monkeypatch.setattr("trring._files.lazy.SMALL", small)
+    monkeypatch.setattr(THRESHOLDS, "loaded_entries", small)
     np.testing.assert_allclose(
         np.load(expand(path, ".npy", "--slice", text)), whole[key], atol=1e-4
     )
@@ -110,7 +111,7 @@ def test_frames_are_not_unpacked_anew_for_every_block(tmp_path, monkeypatch, opt
     monkeypatch.setattr(
         h5py.Dataset, "__getitem__", lambda *a: frames.append(len(b := read(*a))) or b
     )
-    monkeypatch.setattr("trring._files.foreign.staging._IN_MEMORY", 100)
+    monkeypatch.setattr(THRESHOLDS, "staged_entries", 100)
     facts = coded(path, "--rtol", 0.1, "--max-memory", "1MB", *options.split()).facts
     compared = call("compare", path, tmp_path / "coded.trr", "--json").facts
     assert sum(frames) < 3 * len(x)

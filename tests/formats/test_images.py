@@ -8,6 +8,7 @@ from PIL import Image
 
 import trring as tr
 from commands import assert_reads_as, assert_same, call, coded, expand, round_trip
+from trring._base.thresholds import THRESHOLDS
 
 RAMP = np.arange(-32, 32).reshape(8, 8)
 STACK = np.arange(5 * 18 * 20).reshape(5, 18, 20).astype(np.uint16) * 31
@@ -73,7 +74,7 @@ def test_a_large_compressed_tiff_is_read_in_blocks(tmp_path, monkeypatch, name):
     x, options = TIFFS[name]
     compression = {} if name == "12 bits" else {"compression": "zlib"}
     tifffile.imwrite(path := tmp_path / "x.tif", x, **compression | options)
-    monkeypatch.setattr("trring._files.foreign.tiff.SMALL", x.size - 1)
+    monkeypatch.setattr(THRESHOLDS, "loaded_entries", x.size - 1)
     monkeypatch.delattr(tifffile.TiffPageSeries, "asarray")
     assert_reads_as(path, x)
 

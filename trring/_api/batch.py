@@ -1,32 +1,29 @@
 """`decompose_batch`."""
 
 from collections.abc import Sequence
-from typing import Any, Literal, Unpack, overload
+from functools import partial
+from typing import Literal, Unpack, overload
 
 import trring_backends as backends
-from trring._base.arguments import as_amount, as_integer, as_max_rank, as_rtol, as_start
+from trring._api.source import as_source
+from trring._base.arguments import as_amount, as_integer, as_start
 from trring._base.arrays import size, to_host
-from trring._base.effort import Deadline
+from trring._base.call import Call, front_door
 from trring._base.info import Info
-from trring._base.inputs import as_array, convert
-from trring._base.options import BasicOptions
-from trring._base.tracing import eager_if_needed, require_untraced
+from trring._base.inputs import as_array, convert, is_chunked
+from trring._base.options import FixedRankOptions, SearchOptions
+from trring._base.tracing import require_untraced
 from trring._batch.batch import RingBatch, warn_if_any_missed
-from trring._batch.block import Request, compress_block
+from trring._batch.block import BatchGoal, compress_block
 from trring._batch.stream import Stream
 from trring._chunked import batches as chunked
 from trring._chunked.blocks import Blocks
-from trring._chunked.source import as_source, is_chunked
-from trring_backends import Array, Device
+from trring_backends import Array
 
 
-class _Options(BasicOptions, total=False):
-    rtol: float | None
-    max_rank: int | None
-    ranks: int | Sequence[int] | None
+class _Options(SearchOptions, FixedRankOptions, total=False):
     r0: int | None
     shift: int | None
-    max_time: float | None
     max_memory: float | None
 
 
@@ -42,21 +39,16 @@ def decompose_batch(
 def decompose_batch(
     xs: Array, *, return_info: bool, **options: Unpack[_Options]
 ) -> RingBatch | tuple[RingBatch, Info]: ...
-@eager_if_needed
+@front_door
 def decompose_batch(
     xs: Array,
     *,
-    rtol: float | None = None,
-    max_rank: int | None = None,
     ranks: int | Sequence[int] | None = None,
     r0: int | None = None,
     shift: int | None = None,
-    max_time: float | None = None,
     max_memory: float | None = None,
-    progress: bool = False,
-    backend: Any = None,
-    device: Device = None,
     return_info: bool = False,
+    **options: Unpack[SearchOptions],
 ) -> RingBatch | tuple[RingBatch, Info]:
     """Compress many arrays of one shape together, each to within ``rtol`` of its own norm.
 
@@ -76,8 +68,8 @@ def decompose_batch(
     max_memory : float, optional
         Bytes of the device's memory to work in; by default, all that is free. A larger batch is
         moved and compressed in chunks, which are halved if memory runs out all the same.
-    progress, backend, device : optional
-        As for `decompose`.
+    seed, progress, backend, device : optional
+        As for `decompose`. No seed changes the result.
     return_info : bool, optional
         Return ``(batch, info)``, with the largest error of any item, the shift and ``r0``.
 
@@ -90,7 +82,8 @@ def decompose_batch(
     >>> bool(batch.errors.max() <= 1e-8)
     True
     """
-    rtol, max_rank = as_rtol(rtol), as_max_rank(max_rank)
+    call = Call("decompose_batch", return_info, **options)
+    rtol, max_rank, backend, device = call.goal.rtol, call.goal.max_rank, call.backend, call.device
     xs = as_source(xs, backend, device, max_memory) if is_chunked(xs) else as_array(xs, "xs")
     max_memory = None if max_memory is None else as_amount(max_memory, "max_memory", "2e9")
     if xs.ndim < 2 or size(xs) == 0:
@@ -101,23 +94,20 @@ def decompose_batch(
     if shift is not None or ranks is not None:
         shift = 0 if shift is None else as_integer(shift, "shift") % (xs.ndim - 1)
     ranks, r0 = as_start(xs.ndim - 1, ranks, max_rank, r0, shift or 0)
-    request = Request(rtol, max_rank, ranks, shift, r0, Deadline(max_time))
+    goal = BatchGoal(**vars(call.goal), ranks=ranks, shift=shift, r0=r0)
 
     if isinstance(xs, Blocks):
-        batch, request = chunked.compress(xs, request, progress)
+        like, compress = xs.home, partial(chunked.compress, xs)
     elif backends.get(xs).is_traced(xs) and ranks is not None and rtol is None and not return_info:
-        return compress_block(convert(xs, backend, device), request)
+        return compress_block(convert(xs, backend, device), goal)
     else:
         require_untraced([xs], "return_info" if return_info else "Choosing ranks or checking rtol")
-        batch, request = Stream(xs, backend, device, max_memory).compress(request, progress)
+        stream = Stream(xs, backend, device, max_memory)
+        like, compress = stream.like, partial(stream.compress)
+    with call.running(like):
+        batch, goal = compress(goal, call.report)
     warn_if_any_missed(batch, rtol, ranks is not None, max_rank)
     if not return_info:
         return batch
-    worst = float(to_host(batch.errors).max())
-    return batch, Info(
-        worst,
-        "tr_svd",
-        request.shift,
-        int(batch.ranks[0, request.shift]),
-        request.deadline.stop_reason,
-    )
+    worst, r0 = float(to_host(batch.errors).max()), int(batch.ranks[0, goal.shift])
+    return call.result(batch, worst, "tr_svd", shift=goal.shift, r0=r0)

@@ -2,20 +2,19 @@
 
 import math
 from collections.abc import Sequence
-from typing import Any, Literal, Unpack, overload
+from typing import Literal, Unpack, overload
 
 import numpy as np
 
 import trring_backends as backends
-from trring._base.arguments import as_fixed_ranks, as_max_rank, as_rtol, as_seed
+from trring._base.arguments import as_fixed_ranks
 from trring._base.arrays import HostArray, namespace, take, zeros
-from trring._base.effort import Deadline
+from trring._base.call import Call, front_door
 from trring._base.info import Info
-from trring._base.inputs import as_array, as_dense, without_mask
+from trring._base.inputs import as_array, without_mask
 from trring._base.options import SearchOptions
-from trring._base.progress import progress_bar
 from trring._base.scaling import count_non_finite, largest_magnitude, spread, times_power_of_two
-from trring._base.tracing import eager_if_needed, require_untraced
+from trring._base.tracing import require_untraced
 from trring._check.tolerance import Tolerance, default_rtol, warn
 from trring._cores.contraction import padded, ranks_of
 from trring._fitting.completion import Completed, Completion
@@ -26,7 +25,7 @@ from trring._fitting.resizing import without_spare_ranks
 from trring._kernels.norms import energy
 from trring._ring.ring import TensorRing
 from trring._values.compressed import abridged
-from trring_backends import Array, Device
+from trring_backends import Array
 
 
 class _Options(SearchOptions, total=False):
@@ -49,20 +48,14 @@ def complete(
 def complete(
     x: Array, mask: Array = None, *, return_info: bool, **options: Unpack[_Options]
 ) -> TensorRing | tuple[TensorRing, Info]: ...
-@eager_if_needed
+@front_door
 def complete(
     x: Array,
     mask: Array = None,
     *,
     ranks: int | Sequence[int] | None = None,
-    max_rank: int | None = None,
-    rtol: float | None = None,
-    max_time: float | None = None,
-    seed: int = 0,
-    progress: bool = False,
-    backend: Any = None,
-    device: Device = None,
     return_info: bool = False,
+    **options: Unpack[SearchOptions],
 ) -> TensorRing | tuple[TensorRing, Info]:
     """Fit a ring to the observed entries of an array, so as to predict the others.
 
@@ -114,18 +107,17 @@ def complete(
     >>> ring.ranks, tr.relative_error(ring, x) < 1e-10
     ((2, 2, 2, 2), True)
     """
-    deadline = Deadline(max_time).part(SETTINGS.search_share)
-    max_rank, rtol, seed = as_max_rank(max_rank), as_rtol(rtol), as_seed(seed)
+    call = Call("complete", return_info, **options)
+    rtol, max_rank = call.goal.rtol, call.goal.max_rank
+    deadline = call.goal.deadline.part(SETTINGS.search_share)
     x, hidden = without_mask(x)
-    x = as_dense(x, backend, device)
+    x = call.dense(x)
     library, shape = backends.get(x), tuple(x.shape)
     require_untraced([x], "complete")
-    useful = None
     ranks = as_fixed_ranks(ranks, len(shape), max_rank)
-    if ranks:
-        useful = useful_ranks(x, shape, ranks)
+    useful = useful_ranks(x, shape, ranks) if ranks else None
 
-    with library.scope(x), progress_bar(progress, "complete") as report:
+    with call.running(x):
         flags = _observed(x, mask) & ~np.asarray(hidden)
         values, exponent = _scaled_values(library.detach(x), np.flatnonzero(flags))
         indices = np.argwhere(flags)
@@ -136,27 +128,24 @@ def complete(
         elif mean_square == 0:
             found = Completed([zeros(values, (1, n, 1)) for n in shape])
         else:
-            search = Completion(seen, _groups(flags, indices), rtol, deadline, seed, report)
+            groups = _groups(flags, indices)
+            search = Completion(seen, groups, rtol, deadline, call.goal.seed, call.report)
             found = search.run(useful, max_rank)
         error = math.sqrt(seen.mean_error(found.cores) / (mean_square or 1))
         cores = [library.asarray(core, device=library.device(x)) for core in found.cores]
         ring = TensorRing._of(padded(spread(cores, exponent), ranks or ranks_of(cores)))
-    Tolerance(rtol, x, len(shape)).warn_if_missed(
+    Tolerance(rtol, x, len(shape), "The relative error on the observed entries").warn_if_missed(
         error,
         is_capped=rtol is None or not _is_exact(found, error),
         cause=_cause_of_miss(found, ranks, max_rank),
-        subject="The relative error on the observed entries",
     )
     if not flags.all():
-        reason = _poor_estimate(found, error, rtol, seen.count) or _undetermined(
-            found, error, flags
-        )
-        if reason:
+        reason = _poor_estimate(found, error, rtol, seen.count)
+        if reason := reason or _undetermined(found, error, flags):
             warn(f"The ring cannot predict {reason}.")
-    info = Info(
-        error, "complete", stop_reason=found.stop_reason, held_out_error=found.held_out_error
+    return call.result(
+        ring, error, stop_reason=found.stop_reason, held_out_error=found.held_out_error
     )
-    return (ring, info) if return_info else ring
 
 
 def _is_exact(found: Completed, error: float) -> bool:

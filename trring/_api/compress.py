@@ -1,19 +1,15 @@
 """`compress`: the smallest network that we can find for a dense array."""
 
-from typing import Any, Literal, Unpack, overload
+from functools import partial
+from typing import Literal, Unpack, overload
 
-import trring_backends as backends
-from trring._base.effort import Deadline
-from trring._base.info import Info, with_info
-from trring._base.inputs import as_dense
+from trring._base.call import Call, front_door
+from trring._base.info import Info
 from trring._base.options import TimedOptions
-from trring._base.progress import progress_bar
-from trring._base.tracing import eager_if_needed
-from trring._cores.factored import Goal
 from trring._graph.network import TensorNetwork
 from trring._graph_search.dense_source import DenseSource
 from trring._graph_search.stages import smallest_network
-from trring_backends import Array, Device
+from trring_backends import Array
 
 
 @overload
@@ -32,18 +28,9 @@ def compress(
 def compress(
     x: Array, *, rtol: float | None, return_info: bool, **options: Unpack[TimedOptions]
 ) -> TensorNetwork | tuple[TensorNetwork, Info]: ...
-@eager_if_needed
+@front_door
 def compress(
-    x: Array,
-    *,
-    rtol: float | None,
-    max_rank: int | None = None,
-    max_time: float | None = None,
-    seed: int = 0,
-    progress: bool = False,
-    backend: Any = None,
-    device: Device = None,
-    return_info: bool = False,
+    x: Array, *, rtol: float | None, return_info: bool = False, **options: Unpack[TimedOptions]
 ) -> TensorNetwork | tuple[TensorNetwork, Info]:
     """Compress an array to the smallest network found with ``‖net − x‖ ≤ rtol · ‖x‖``.
 
@@ -84,10 +71,8 @@ def compress(
     >>> net.edges, net.storage
     ({(0, 2): 2, (1, 3): 2}, 96)
     """
-    goal, deadline = Goal.of(rtol, max_rank, seed), Deadline(max_time)
-    x = as_dense(x, backend, device)
-    with backends.get(x).scope(x), progress_bar(progress, "compress") as report:
-        source = DenseSource(x, goal, "compress", deadline)
-        network, error = source.checked(lambda: smallest_network(source, report), any_graph=True)
-    info = Info(error, "compress", stop_reason=deadline.stop_reason)
-    return with_info(network, info, return_info)
+    call = Call("compress", return_info, rtol=rtol, **options)
+    with call.running(x := call.dense(x)):
+        source = DenseSource(x, call.goal, call.name)
+        search = partial(smallest_network, source, call.report)
+        return call.result(*source.checked(search, any_graph=True))

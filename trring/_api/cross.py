@@ -8,23 +8,22 @@ from typing import Any, Literal, Unpack, overload
 import numpy as np
 
 import trring_backends as backends
-from trring._base.arguments import as_choice, as_positive, as_rtol, as_shape
+from trring._base.arguments import as_choice, as_positive, as_shape
 from trring._base.arrays import HostArray
-from trring._base.effort import Deadline
-from trring._base.info import Info, with_info
+from trring._base.call import Call, front_door
+from trring._base.goal import Goal
+from trring._base.info import Info
 from trring._base.inputs import as_array, place, require_together
-from trring._base.integers import divisors
 from trring._base.options import CommonOptions
-from trring._base.progress import Report, progress_bar
+from trring._base.progress import Report
 from trring._base.scaling import is_in_range, largest_magnitude
-from trring._base.tracing import eager_if_needed, require_untraced
+from trring._base.tracing import require_untraced
 from trring._check.tolerance import Tolerance, warn
-from trring._convert.search import cheapest
+from trring._convert.search import cheapest_closure
 from trring._cores.contraction import Cores, ranks_of
-from trring._cores.edges import relative_to, reroute
 from trring._cores.extrema import beam
-from trring._cores.factored import Goal, Rounded
-from trring._cores.precision import rounded_and_narrowed, underflow, widened, with_noise
+from trring._cores.factored import Rounded
+from trring._cores.precision import rounded_from_double, to_double, underflow, with_noise
 from trring._cores.rounding import round_cores
 from trring._cores.sampling import Marginals
 from trring._cross.black_box import BlackBox
@@ -32,7 +31,7 @@ from trring._cross.search import Sampled, Search
 from trring._fitting.optimize_rounding import refit
 from trring._ring.ring import TensorRing, require_ring
 from trring._values.indices import as_indices
-from trring_backends import Array, Device
+from trring_backends import Array
 
 # The sampled error counts this many times when the tolerance is shared out, since an estimate from
 # samples tends to be low.
@@ -88,21 +87,17 @@ def cross(
     return_info: bool,
     **options: Unpack[_Options],
 ) -> TensorRing | tuple[TensorRing, Info]: ...
-@eager_if_needed
+@front_door
 def cross(
     function: Callable[[Array], Array],
     shape: Sequence[int],
     *,
     rtol: float | None,
-    max_rank: int | None = None,
     max_evaluations: int | None = None,
     start: Array | None = None,
     method: str = "auto",
-    seed: int = 0,
-    progress: bool = False,
-    backend: Any = None,
-    device: Device = None,
     return_info: bool = False,
+    **options: Unpack[CommonOptions],
 ) -> TensorRing | tuple[TensorRing, Info]:
     """Make a ring from a function of its indices, by sampling a small part of the grid.
 
@@ -157,19 +152,19 @@ def cross(
     0.1667
     """
     _require_callable(function)
-    shape, goal = as_shape(shape), Goal.of(rtol, max_rank, seed)
+    call = Call("cross", return_info, rtol=rtol, **options)
+    shape, goal = as_shape(shape), call.goal
     method = as_choice(method, "method", ["auto", "optimize", "train"])
     if max_evaluations is not None:
         max_evaluations = as_positive(max_evaluations, "max_evaluations")
     cap = goal.max_rank and goal.max_rank * max(2, goal.max_rank * (method == "optimize"))
-    box, points = BlackBox(function, shape, backend, device), _as_start(start, shape)
-    with progress_bar(progress, "cross") as report:
-        search = Search(box, replace(goal, max_rank=cap), points, max_evaluations)
-        with backends.get(box.like).scope(box.like):
-            sampled = search.run(report)
-            cores, error = _finished(sampled, goal, method, search.tolerance, report)
-    info = Info(error, method, stop_reason=sampled.stop_reason, evaluations=box.evaluations)
-    return with_info(TensorRing._of(cores), info, return_info)
+    box, points = BlackBox(function, shape, call.backend, call.device), _as_start(start, shape)
+    search = Search(box, replace(goal, max_rank=cap), points, max_evaluations)
+    with call.running(box.like):
+        sampled, tolerance = search.run(call.report), replace(search.tolerance, subject=_SUBJECT)
+        cores, error = _finished(sampled, goal, method, tolerance, call.report)
+    facts = {"stop_reason": sampled.stop_reason, "evaluations": box.evaluations}
+    return call.result(TensorRing._of(cores), error, method, **facts)
 
 
 @overload
@@ -196,20 +191,16 @@ def elementwise(
     return_info: bool,
     **options: Unpack[_Options],
 ) -> TensorRing | tuple[TensorRing, Info]: ...
-@eager_if_needed
+@front_door
 def elementwise(
     function: Callable[..., Array],
     *rings: TensorRing,
     rtol: float | None,
-    max_rank: int | None = None,
     max_evaluations: int | None = None,
     start: Array | None = None,
     method: str = "auto",
-    seed: int = 0,
-    progress: bool = False,
-    backend: Any = None,
-    device: Device = None,
     return_info: bool = False,
+    **options: Unpack[CommonOptions],
 ) -> TensorRing | tuple[TensorRing, Info]:
     """Apply a function to the entries of one or more rings, by `cross`.
 
@@ -237,14 +228,15 @@ def elementwise(
     _require_callable(function)
     if not rings:
         raise TypeError("elementwise needs at least one ring, after the function.")
-    moved = [require_ring(x, f"Ring {k}")._moved(backend, device) for k, x in enumerate(rings)]
-    first, rng = moved[0], np.random.default_rng(Goal.of(rtol, max_rank, seed).seed)
+    call = Call("elementwise", return_info, rtol=rtol, **options)
+    moved = [require_ring(x, f"Ring {k}")._placed(call) for k, x in enumerate(rings)]
+    first, rng = moved[0], np.random.default_rng(call.goal.seed)
     points, plans, noises, underflows = [_as_start(start, first.shape)], [], [], []
     for k, ring in enumerate(moved):
         first._require_same_shape(ring)
         require_together(first.cores[0], ring.cores[0], ("Ring 0", f"ring {k}"))
         require_untraced(ring.cores, "elementwise")
-        wide = widened(ring.cores)
+        wide = to_double(ring.cores)
         with backends.get(wide[0]).scope(wide[0]):
             cores, noise = with_noise(wide)
             plans.append(cores)
@@ -255,31 +247,28 @@ def elementwise(
     def composed(indices: Array) -> Array:
         return function(*(_entries(c, indices, x) for c, x in zip(plans, moved, strict=True)))
 
+    options["backend"], options["device"] = backends.get(first.cores[0]), first.device
     result, info = cross(
         composed,
         first.shape,
         rtol=rtol,
-        max_rank=max_rank,
         max_evaluations=max_evaluations,
         start=np.concatenate(points),
         method=method,
-        seed=seed,
-        progress=progress,
-        backend=backends.get(first.cores[0]),
-        device=first.device,
         return_info=True,
+        **options,
     )
     # No sample can show that the entries themselves are off.
-    tolerance = Tolerance(as_rtol(rtol), result.cores[0], result.ndim)
+    tolerance = Tolerance(call.goal.rtol, result.cores[0], result.ndim, _SUBJECT)
     noise, lost = sum(noises), sum(underflows)
     if noise + lost > tolerance.rounding and info.rel_error <= tolerance.limit:
         info = replace(info, rel_error=info.rel_error + noise + lost)
-        tolerance.warn_if_missed(info.rel_error, noise=noise, is_in_range=False, subject=_SUBJECT)
-    return with_info(result, info, return_info)
+        tolerance.warn_if_missed(info.rel_error, noise=noise, is_in_range=False)
+    return (result, info) if return_info else result
 
 
 def _entries(cores: Cores, indices: Array, ring: TensorRing) -> Array:
-    """Form a ring's entries from its widened cores, lest their rounding be taken for rank."""
+    """Form a ring's entries in double precision, lest their rounding be taken for rank."""
     return place(TensorRing._of(cores).entries(indices), ring.cores[0])
 
 
@@ -307,7 +296,7 @@ def _finished(
     # After a miss there is no tolerance to keep, and no point in keeping the train's own errors.
     left = max(left, 0.0) if estimate <= rtol else min(estimate, 1.0) / 4
     close = partial(_closed, method=method, report=report)
-    ring = rounded_and_narrowed(sampled.cores, close, replace(goal, rtol=left), tolerance)
+    ring = rounded_from_double(sampled.cores, close, replace(goal, rtol=left), tolerance)
     error = estimate + ring.relative_error
     is_zero = not all(map(largest_magnitude, sampled.cores))
     fits = is_zero or all(map(is_in_range, ring.cores))
@@ -319,24 +308,16 @@ def _closed(train: Cores, goal: Goal, method: str, report: Report) -> Rounded:
     """Return the smallest ring that a method finds near the train."""
     if method == "train" or len(train) < 3:
         return round_cores(train, goal, 0)
-    ranks, d, relative = ranks_of(train), len(train), relative_to(train, goal)
+    ranks, d = ranks_of(train), len(train)
     ends = sorted(range(d), key=lambda k: (min(k, d - k, _MOST_ENDS // 4), ranks[k]))[:_MOST_ENDS]
-    choices = [(k, ranks[k]) for k in ends] + [(1, parts) for parts in divisors(ranks[1])[1:-1]]
-
-    def build(cores: Cores, choice: tuple[int, int], max_storage: float) -> Rounded:
-        return reroute(cores, *choice, relative, max_storage)
-
-    ring = cheapest(train, choices, build, Deadline(), report)
-    if method == "auto":
-        return ring
-    fitted = partial(refit, deadline=Deadline(), seed=goal.seed, report=report)(train, goal)
-    return min(ring, fitted, key=Rounded.sort_key)
+    ring = cheapest_closure(train, goal, report, ends)
+    return ring if method == "auto" else min(ring, refit(train, goal, report), key=Rounded.sort_key)
 
 
 def _warn_if_missed(
     sampled: Sampled, error: float, is_capped: bool, tolerance: Tolerance, is_in_range: bool
 ) -> None:
-    reason, subject = sampled.stop_reason, _SUBJECT
+    reason = sampled.stop_reason
     if sampled.is_blind:
         warn(
             "Every sample of the function was zero, so the result is zero. If the function is not, "
@@ -344,13 +325,13 @@ def _warn_if_missed(
         )
     elif reason == "max_evaluations" and (error <= tolerance.limit or tolerance.rtol is None):
         warn(
-            f"max_evaluations ended the run before a sweep could confirm the result. {subject} is "
+            f"max_evaluations ended the run before a sweep could confirm the result. {_SUBJECT} is "
             f"{error:.3g}. Allow more evaluations."
         )
     elif is_capped and reason != "max_evaluations":
-        tolerance.warn_if_missed(error, is_capped=True, subject=subject)
+        tolerance.warn_if_missed(error, is_capped=True)
     elif reason in _CAUSES and error > tolerance.limit and is_in_range:
         held = replace(tolerance, rtol=tolerance.limit)
-        held.warn_if_missed(error, is_capped=True, cause=_CAUSES[reason], subject=subject)
+        held.warn_if_missed(error, is_capped=True, cause=_CAUSES[reason])
     else:
-        tolerance.warn_if_missed(error, is_in_range=is_in_range, subject=subject)
+        tolerance.warn_if_missed(error, is_in_range=is_in_range)

@@ -1,25 +1,24 @@
 """`decompose`: the cheapest ring that a search finds."""
 
-from typing import Any, Literal, Unpack, overload
+from typing import Literal, Unpack, overload
 
 import trring_backends as backends
-from trring._base.arguments import as_choice, as_max_rank, as_rtol, as_seed
-from trring._base.effort import Deadline
-from trring._base.info import Info, with_info
+from trring._api.source import as_source, home_of
+from trring._base.arguments import as_choice
+from trring._base.call import Call, front_door
+from trring._base.info import Info
 from trring._base.options import SearchOptions
-from trring._base.progress import progress_bar
-from trring._base.tracing import eager_if_needed, require_untraced
+from trring._base.tracing import require_untraced
 from trring._chunked import solve as chunked
 from trring._chunked.blocks import Blocks
-from trring._chunked.source import as_source
 from trring._fitting.optimize import optimize
 from trring._kernels.dispatch import hosted
 from trring._ring.ring import TensorRing
 from trring._svd import paper
 from trring._svd.auto import RingSearch, auto, searched
-from trring._svd.checked import finished
-from trring._svd.problem import scaled_problem
-from trring_backends import Array, Device
+from trring._svd.checked import checked_candidate
+from trring._svd.problem import Problem
+from trring_backends import Array
 
 _SEARCHES: dict[str, RingSearch] = {
     "auto": auto,
@@ -46,20 +45,14 @@ def decompose(
 def decompose(
     x: Array, *, return_info: bool, **options: Unpack[_Options]
 ) -> TensorRing | tuple[TensorRing, Info]: ...
-@eager_if_needed
+@front_door
 def decompose(
     x: Array,
     *,
-    rtol: float | None = None,
-    max_rank: int | None = None,
     method: str = "auto",
-    max_time: float | None = None,
-    seed: int = 0,
-    progress: bool = False,
     max_memory: float | None = None,
-    backend: Any = None,
-    device: Device = None,
     return_info: bool = False,
+    **options: Unpack[SearchOptions],
 ) -> TensorRing | tuple[TensorRing, Info]:
     """Compress an array to a ring with ``‖ring − x‖ ≤ rtol · ‖x‖``, choosing all ranks.
 
@@ -109,21 +102,15 @@ def decompose(
     [1] Mickelin and Karaman, "On algorithms for and computing with the tensor ring
     decomposition", arXiv:1807.02513.
     """
-    rtol, max_rank, seed = as_rtol(rtol), as_max_rank(max_rank), as_seed(seed)
-    search = _SEARCHES[as_choice(method, "method", _SEARCHES)]
-    deadline = Deadline(max_time)
-    x = as_source(x, backend, device, max_memory)
-    like = x.home if isinstance(x, Blocks) else x
+    call = Call("decompose", return_info, **options)
+    goal, search = call.goal, _SEARCHES[as_choice(method, "method", _SEARCHES)]
+    like = home_of(x := as_source(x, call.backend, call.device, max_memory))
     require_untraced([like], "decompose")
-    with backends.get(like).scope(like), progress_bar(progress, "decompose") as report:
+    with call.running(like):
         if isinstance(x, Blocks):
-            problem, exponent, ring = chunked.search(
-                x, search, rtol, max_rank, seed, deadline, report
-            )
+            problem, ring = chunked.search(x, search, goal, call.report)
         else:
-            problem, exponent = scaled_problem(
-                hosted(backends.get(x).detach(x)), rtol, max_rank, seed, deadline
-            )
-            ring = searched(problem, report, search)
-        cores, info = finished(problem, exponent, ring, rtol, method, return_info, like)
-    return with_info(TensorRing._of(cores), info, return_info)
+            problem = Problem.of(hosted(backends.get(x).detach(x)), goal, probed=True)
+            ring = searched(problem, call.report, search)
+        ring, error = checked_candidate(problem, ring, goal.rtol, like, measure=return_info)
+    return call.result(TensorRing._of(ring.cores), error, method, **ring.start)

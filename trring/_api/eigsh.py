@@ -2,34 +2,37 @@
 
 import math
 from collections.abc import Sequence
-from typing import Any, Literal, Unpack, overload
+from typing import Literal, Unpack, overload
 
 import numpy as np
 
 import trring_backends as backends
 from trring._base.arguments import as_choice, as_integer, as_positive
 from trring._base.arrays import conj, namespace, rotated, size
+from trring._base.call import Call, front_door
 from trring._base.effort import StopReason
 from trring._base.info import Info
 from trring._base.inputs import convert, in_double, promoted
 from trring._base.integers import thinnest
-from trring._base.progress import progress_bar
-from trring._base.tracing import eager_if_needed, require_untraced
+from trring._base.options import SweepOptions, TimedOptions
+from trring._base.tracing import require_untraced
 from trring._check.tolerance import Tolerance, warn
 from trring._cores.contraction import Cores, ranks_of
 from trring._cores.norm import relative_distance
+from trring._cores.operators import flattened
 from trring._cores.precision import with_cancellation
-from trring._operator.limits import RESCALING, Limits, SweepOptions
 from trring._operator.operator import RingOperator, require_square
 from trring._operator.paths import opened
-from trring._operator.product import flattened
 from trring._ring.ring import TensorRing, require_ring
-from trring._sweeps.eigenproblem import Eigenproblem, Spectrum
+from trring._sweeps.eigenproblem import Eigenproblem, Levels
 from trring._sweeps.eigensearch import lowest_pairs
-from trring_backends import Array, Device, dtype_name
+from trring._sweeps.residual import RESCALING, reachable_rtol
+from trring_backends import Array, dtype_name
 
 # One sample of the rounding noise can be this many times below another.
 _NOISE_FACTOR = 100
+
+Pairs = tuple[Array, list[TensorRing]]
 
 
 class _Options(SweepOptions, total=False):
@@ -46,7 +49,7 @@ def eigsh(
     rtol: float,
     return_info: Literal[False] = False,
     **options: Unpack[_Options],
-) -> tuple[Array, list[TensorRing]]: ...
+) -> Pairs: ...
 @overload
 def eigsh(
     op: RingOperator,
@@ -55,29 +58,24 @@ def eigsh(
     rtol: float,
     return_info: Literal[True],
     **options: Unpack[_Options],
-) -> tuple[tuple[Array, list[TensorRing]], Info]: ...
+) -> tuple[Pairs, Info]: ...
 @overload
 def eigsh(
     op: RingOperator, k: int = 1, *, rtol: float, return_info: bool, **options: Unpack[_Options]
-) -> tuple[Array, list[TensorRing]] | tuple[tuple[Array, list[TensorRing]], Info]: ...
-@eager_if_needed
+) -> Pairs | tuple[Pairs, Info]: ...
+@front_door
 def eigsh(
     op: RingOperator,
     k: int = 1,
     *,
     rtol: float,
     which: str = "SA",
-    max_rank: int | None = None,
     x0: TensorRing | Sequence[TensorRing] | None = None,
     max_sweeps: int = 100,
     max_restarts: int = 16,
-    max_time: float | None = None,
-    seed: int = 0,
-    progress: bool = False,
-    backend: Any = None,
-    device: Device = None,
     return_info: bool = False,
-) -> tuple[Array, list[TensorRing]] | tuple[tuple[Array, list[TensorRing]], Info]:
+    **options: Unpack[TimedOptions],
+) -> Pairs | tuple[Pairs, Info]:
     """Find the lowest or highest eigenvalues of a Hermitian operator, and their eigenvectors.
 
     Each pair has ``‖op @ x − value · x‖ ≤ rtol · scale``, as measured, so an eigenvalue lies that
@@ -131,27 +129,26 @@ def eigsh(
     >>> values.round(6)
     array([1.174644, 1.458723, 1.458723])
     """
-    op, k = require_square(op)._moved(backend, device), as_positive(k, "k")
+    call = Call("eigsh", return_info, rtol=rtol, **options)
+    op, k = require_square(op)._placed(call), as_positive(k, "k")
     if k > op.shape[0]:
         raise ValueError(f"k={k}, but the operator has only {op.shape[0]} eigenvalues. Lower k.")
     sign = 1 if as_choice(which, "which", ["SA", "LA"]) == "SA" else -1
-    limits = Limits.of(rtol, max_rank, max_sweeps, max_time, seed)
+    rtol, max_sweeps = reachable_rtol(call.goal), as_positive(max_sweeps, "max_sweeps")
     if (max_restarts := as_integer(max_restarts, "max_restarts")) < 0:
         raise ValueError(f"max_restarts must be 0 or more, not {max_restarts}.")
     given = [] if x0 is None else x0 if isinstance(x0, Sequence) else [x0]
     if len(given) > k:
         raise ValueError(f"x0 has {len(given)} vectors, but k={k}. Pass no more than k.")
     operator: Cores = op.cores
-    guesses: list[Cores] = [
-        op._factors(require_ring(x, "x0")._moved(backend, device))[1] for x in given
-    ]
+    guesses: list[Cores] = [op._factors(require_ring(x, "x0")._placed(call))[1] for x in given]
     for cores in (operator, *guesses):
         require_untraced(cores, "eigsh")
         operator = promoted(operator, cores)[0]
 
     library = backends.get(operator[0])
     home = library.device(operator[0])
-    with library.scope(operator[0]), progress_bar(progress, "eigsh") as report:
+    with call.running(operator[0]):
         planned: list[Cores] = [
             [library.for_planning(library.detach(core)) for core in promoted(cores, operator)[0]]
             for cores in (operator, *guesses)
@@ -161,26 +158,26 @@ def eigsh(
         _, noise = with_cancellation(flattened(operator))
         bond, train = _as_train([sign * operator[0], *operator[1:]])
         starts = [flattened(rotated(cores, bond)) for cores in guesses]
-        found = lowest_pairs(Eigenproblem(train, k, limits), starts, max_restarts, report)
-        spectrum, reason = found.spectrum, found.stop_reason
-        values = convert(sign * spectrum.values[::sign], library, home)
+        problem = Eigenproblem(train, k, call.goal, max_sweeps)
+        found = lowest_pairs(problem, starts, max_restarts, call.report)
+        levels, reason = found.levels, found.stop_reason
+        values = convert(sign * levels.values[::sign], library, home)
         vectors = [
             TensorRing._of(convert(core, library, home) for core in rotated(cores, -bond))
-            for cores in spectrum.vectors[::sign]
+            for cores in levels.vectors[::sign]
         ]
-    error = max(spectrum.error, noise)
-    if not error <= limits.rtol:
+    error = max(levels.error, noise)
+    if not error <= rtol:
         warn(
-            f"The relative residual reached is {error:.3g}, above rtol={limits.rtol:g}, "
-            f"because {_cause(spectrum, reason, noise)}."
+            f"The relative residual reached is {error:.3g}, above rtol={rtol:g}, "
+            f"because {_cause(levels, reason, noise)}."
         )
     elif found.is_doubtful:
         warn(
             "These are eigenpairs, but perhaps not the outermost: searches from other starts ended "
             "at other levels, and too few confirmed them. Raise max_restarts."
         )
-    info = Info(error, "dmrg", stop_reason=reason)
-    return ((values, vectors), info) if return_info else (values, vectors)
+    return call.result((values, vectors), error, "dmrg", stop_reason=reason)
 
 
 def _require_hermitian(operator: Cores) -> None:
@@ -205,14 +202,14 @@ def _as_train(operator: Cores) -> tuple[int, list[Array]]:
     return min(trains, key=lambda pair: sum(map(size, pair[1])))
 
 
-def _cause(spectrum: Spectrum, reason: StopReason, noise: float) -> str:
-    dtype = dtype_name(spectrum.values.dtype)
-    if not np.isfinite(spectrum.values).all() or math.isnan(spectrum.error):
+def _cause(levels: Levels, reason: StopReason, noise: float) -> str:
+    dtype = dtype_name(levels.values.dtype)
+    if not np.isfinite(levels.values).all() or math.isnan(levels.error):
         return f"{dtype} cannot hold values of that size. Rescale the operator"
-    if noise >= spectrum.error:
+    if noise >= levels.error:
         return "the operator's terms cancel, which magnifies rounding. Loosen rtol"
     if reason in ("max_time", "max_sweeps"):
         return f"{reason} ran out. Raise it, or loosen rtol"
-    if spectrum.is_capped:
+    if levels.is_capped:
         return "the ranks are limited. Allow larger ranks"
     return f"the sweeps stalled, as they do where {dtype} is not precise enough. Loosen rtol"

@@ -3,15 +3,15 @@
 from typing import Any, overload
 
 import trring_backends as backends
+from trring._api.source import as_source
 from trring._base.arrays import like
-from trring._base.inputs import require_together
-from trring._base.tiles import dense_error
+from trring._base.inputs import is_chunked, require_together
 from trring._base.tracing import eager_if_needed, require_untraced
 from trring._batch.batch import RingBatch
+from trring._check.tally import dense_error
 from trring._chunked import solve as chunked
 from trring._chunked.batches import item_errors
 from trring._chunked.blocks import Blocks
-from trring._chunked.source import as_source, is_chunked
 from trring._graph.network import TensorNetwork
 from trring._operator.operator import RingOperator
 from trring._ring.ring import TensorRing

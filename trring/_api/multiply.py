@@ -1,20 +1,12 @@
 """`multiply`."""
 
-from typing import Any, Literal, Unpack, overload
+from typing import Literal, Unpack, overload
 
-import trring_backends as backends
-from trring._base.info import Info, with_info
-from trring._base.options import CommonOptions
-from trring._base.progress import progress_bar
-from trring._base.tracing import eager_if_needed
+from trring._base.call import Call, front_door
+from trring._base.info import Info
+from trring._base.options import RtolOptions
 from trring._cores import product
-from trring._cores.factored import Goal
 from trring._ring.ring import TensorRing, require_ring
-from trring_backends import Device
-
-
-class _Options(CommonOptions, total=False):
-    rtol: float | None
 
 
 @overload
@@ -23,28 +15,19 @@ def multiply(
     b: TensorRing,
     *,
     return_info: Literal[False] = False,
-    **options: Unpack[_Options],
+    **options: Unpack[RtolOptions],
 ) -> TensorRing: ...
 @overload
 def multiply(
-    a: TensorRing, b: TensorRing, *, return_info: Literal[True], **options: Unpack[_Options]
+    a: TensorRing, b: TensorRing, *, return_info: Literal[True], **options: Unpack[RtolOptions]
 ) -> tuple[TensorRing, Info]: ...
 @overload
 def multiply(
-    a: TensorRing, b: TensorRing, *, return_info: bool, **options: Unpack[_Options]
+    a: TensorRing, b: TensorRing, *, return_info: bool, **options: Unpack[RtolOptions]
 ) -> TensorRing | tuple[TensorRing, Info]: ...
-@eager_if_needed
+@front_door
 def multiply(
-    a: TensorRing,
-    b: TensorRing,
-    *,
-    rtol: float | None = None,
-    max_rank: int | None = None,
-    seed: int = 0,
-    progress: bool = False,
-    backend: Any = None,
-    device: Device = None,
-    return_info: bool = False,
+    a: TensorRing, b: TensorRing, *, return_info: bool = False, **options: Unpack[RtolOptions]
 ) -> TensorRing | tuple[TensorRing, Info]:
     """Multiply entry by entry and round, so that ``‖result − a * b‖ ≤ rtol · ‖a * b‖``.
 
@@ -69,10 +52,8 @@ def multiply(
     >>> max((wave * wave).ranks), max(tr.multiply(wave, wave, rtol=1e-10).ranks)
     (4, 3)
     """
-    goal = Goal.of(rtol, max_rank, seed)
-    a, b = (require_ring(x, name)._moved(backend, device) for x, name in ((a, "a"), (b, "b")))
-    a, b = a._aligned(b)
-    with backends.get(a.cores[0]).scope(a.cores[0]), progress_bar(progress, "multiply") as report:
-        rounded = product.multiply(a.cores, b.cores, goal, return_info, report)
-    info = Info(rounded.relative_error, "multiply")
-    return with_info(TensorRing._of(rounded.cores), info, return_info)
+    call = Call("multiply", return_info, **options)
+    a, b = require_ring(a, "a")._placed(call)._aligned(require_ring(b, "b")._placed(call))
+    with call.running(a.cores[0]):
+        rounded = product.multiply(a.cores, b.cores, call)
+    return call.result(TensorRing._of(rounded.cores), rounded.relative_error)

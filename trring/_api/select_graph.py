@@ -2,17 +2,12 @@
 
 from collections.abc import Callable, Iterable
 from functools import partial
-from typing import Any, Literal, Unpack, overload
+from typing import Literal, Unpack, overload
 
-import trring_backends as backends
 from trring._base.arguments import as_choice
-from trring._base.effort import Deadline
-from trring._base.info import Info, with_info
-from trring._base.inputs import as_dense
+from trring._base.call import Call, front_door
+from trring._base.info import Info
 from trring._base.options import SearchOptions
-from trring._base.progress import progress_bar
-from trring._base.tracing import eager_if_needed
-from trring._cores.factored import Goal
 from trring._graph.checks import as_edges
 from trring._graph.network import TensorNetwork
 from trring._graph.scaled import Edge
@@ -20,7 +15,7 @@ from trring._graph_search.dense_source import DenseSource
 from trring._graph_search.search import Allowed
 from trring._graph_search.selection import Selection
 from trring._ring.ring import TensorRing
-from trring_backends import Array, Device
+from trring_backends import Array
 
 
 class _Options(SearchOptions, total=False):
@@ -48,22 +43,16 @@ def select_graph(
 def select_graph(
     source: Array | TensorRing | TensorNetwork, *, return_info: bool, **options: Unpack[_Options]
 ) -> TensorNetwork | tuple[TensorNetwork, Info]: ...
-@eager_if_needed
+@front_door
 def select_graph(
     source: Array | TensorRing | TensorNetwork,
     *,
-    rtol: float | None = None,
     allowed: Allowed | None = None,
     cost: Callable[[TensorNetwork], float] | None = None,
     method: str = "moves",
     start: Iterable[Edge] | None = None,
-    max_rank: int | None = None,
-    max_time: float | None = None,
-    seed: int = 0,
-    progress: bool = False,
-    backend: Any = None,
-    device: Device = None,
     return_info: bool = False,
+    **options: Unpack[SearchOptions],
 ) -> TensorNetwork | tuple[TensorNetwork, Info]:
     """Search for the graph on which an array costs least, within ``rtol`` in all.
 
@@ -114,23 +103,15 @@ def select_graph(
     for name, function in ("allowed", allowed), ("cost", cost):
         if function is not None and not callable(function):
             raise TypeError(f"{name} must be a function, not {function!r}.")
-    goal, deadline = Goal.of(rtol, max_rank, seed), Deadline(max_time)
+    call = Call("select_graph", return_info, **options)
     is_greedy = as_choice(method, "method", ["moves", "greedy"]) == "greedy"
     edges = None if start is None else as_edges(start, None)
+    selection = Selection(allowed or (lambda edges: True), cost, is_greedy, edges, call)
     if isinstance(source, TensorRing):
         source = TensorNetwork.from_ring(source)
-    with progress_bar(progress, "select_graph") as report:
-        selection = Selection(
-            allowed or (lambda edges: True), cost, goal.max_rank, is_greedy, edges, report, deadline
-        )
-        if isinstance(source, TensorNetwork):
-            network, error = source._moved(backend, device)._approximated(
-                selection.from_network, goal, "select_graph", return_info
-            )
-        else:
-            x = as_dense(source, backend, device, "source")
-            with backends.get(x).scope(x):
-                dense = DenseSource(x, goal, "select_graph", deadline)
-                search = partial(selection.from_dense, dense)
-                network, error = dense.checked(search, any_graph=allowed is None)
-    return with_info(network, Info(error, method, stop_reason=deadline.stop_reason), return_info)
+    if isinstance(source, TensorNetwork):
+        return source._approximated(call, selection.from_network, method)
+    with call.running(x := call.dense(source, "source")):
+        dense = DenseSource(x, call.goal, call.name)
+        search = partial(selection.from_dense, dense)
+        return call.result(*dense.checked(search, any_graph=allowed is None), method)

@@ -1,22 +1,27 @@
 """`solve` and `inverse`."""
 
 from collections.abc import Callable
-from typing import Any, Literal, Unpack, overload
+from typing import Literal, Unpack, overload
 
 import trring_backends as backends
+from trring._base.arguments import as_positive
 from trring._base.arrays import eye, rotated
-from trring._base.info import Info, with_info
+from trring._base.call import Call, front_door
+from trring._base.info import Info
 from trring._base.inputs import convert, promoted
 from trring._base.integers import thinnest
-from trring._base.progress import progress_bar
-from trring._base.tracing import eager_if_needed, require_untraced
+from trring._base.options import SweepOptions, TimedOptions
+from trring._base.tracing import require_untraced
 from trring._cores.contraction import Cores
-from trring._operator.limits import Limits, SweepOptions
+from trring._cores.operators import flattened, product_ranks, unflattened
 from trring._operator.operator import Operand, RingOperator, require_square
-from trring._operator.product import flattened, product_ranks, unflattened
 from trring._ring.ring import TensorRing, require_ring
 from trring._sweeps.system import System
-from trring_backends import Array, Device
+from trring_backends import Array
+
+
+class _Options(SweepOptions, total=False):
+    x0: TensorRing | None
 
 
 @overload
@@ -25,9 +30,8 @@ def solve(
     rhs: TensorRing,
     *,
     rtol: float,
-    x0: TensorRing | None = None,
     return_info: Literal[False] = False,
-    **options: Unpack[SweepOptions],
+    **options: Unpack[_Options],
 ) -> TensorRing: ...
 @overload
 def solve(
@@ -35,9 +39,8 @@ def solve(
     rhs: TensorRing,
     *,
     rtol: float,
-    x0: TensorRing | None = None,
     return_info: Literal[True],
-    **options: Unpack[SweepOptions],
+    **options: Unpack[_Options],
 ) -> tuple[TensorRing, Info]: ...
 @overload
 def solve(
@@ -45,25 +48,19 @@ def solve(
     rhs: TensorRing,
     *,
     rtol: float,
-    x0: TensorRing | None = None,
     return_info: bool,
-    **options: Unpack[SweepOptions],
+    **options: Unpack[_Options],
 ) -> TensorRing | tuple[TensorRing, Info]: ...
-@eager_if_needed
+@front_door
 def solve(
     op: RingOperator,
     rhs: TensorRing,
     *,
     rtol: float,
     x0: TensorRing | None = None,
-    max_rank: int | None = None,
     max_sweeps: int = 50,
-    max_time: float | None = None,
-    seed: int = 0,
-    progress: bool = False,
-    backend: Any = None,
-    device: Device = None,
     return_info: bool = False,
+    **options: Unpack[TimedOptions],
 ) -> TensorRing | tuple[TensorRing, Info]:
     """Find a ring ``x`` with ``‖op @ x − rhs‖ ≤ rtol · ‖rhs‖``. The residual is measured.
 
@@ -112,15 +109,15 @@ def solve(
     ----------
     Dolgov and Savostyanov, SIAM J. Sci. Comput. 36, 2014.
     """
-    rhs = require_ring(rhs, "rhs")._moved(backend, device)
-    op = require_square(op)._moved(backend, device)
+    call = Call("solve", return_info, rtol=rtol, **options)
+    rhs = require_ring(rhs, "rhs")._placed(call)
+    op = require_square(op)._placed(call)
     operator, target = op._factors(rhs)
     guess: Cores = []
     if x0 is not None:
-        guess = op._factors(require_ring(x0, "x0")._moved(backend, device))[1]
+        guess = op._factors(require_ring(x0, "x0")._placed(call))[1]
         (operator, guess), (target, _) = promoted(operator, guess), promoted(target, guess)
-    limits = Limits.of(rtol, max_rank, max_sweeps, max_time, seed)
-    return _solve(operator, target, guess, TensorRing._of, limits, progress, return_info)
+    return _solve(operator, target, guess, TensorRing._of, max_sweeps, call)
 
 
 @overload
@@ -139,19 +136,14 @@ def inverse(
 def inverse(
     op: RingOperator, *, rtol: float, return_info: bool, **options: Unpack[SweepOptions]
 ) -> RingOperator | tuple[RingOperator, Info]: ...
-@eager_if_needed
+@front_door
 def inverse(
     op: RingOperator,
     *,
     rtol: float,
-    max_rank: int | None = None,
     max_sweeps: int = 50,
-    max_time: float | None = None,
-    seed: int = 0,
-    progress: bool = False,
-    backend: Any = None,
-    device: Device = None,
     return_info: bool = False,
+    **options: Unpack[TimedOptions],
 ) -> RingOperator | tuple[RingOperator, Info]:
     """Find an operator ``x`` with ``‖op @ x − I‖ ≤ rtol · ‖I‖``, in the Frobenius norm.
 
@@ -165,14 +157,14 @@ def inverse(
     >>> np.allclose(tr.inverse(op, rtol=1e-10).full(), np.linalg.inv(op.full()))
     True
     """
-    operator = require_square(op)._moved(backend, device).cores
+    call = Call("inverse", return_info, rtol=rtol, **options)
+    operator = require_square(op)._placed(call).cores
     target = [eye(core, core.shape[1])[None, :, :, None] for core in operator]
-    limits = Limits.of(rtol, max_rank, max_sweeps, max_time, seed)
 
     def build(cores: Cores) -> RingOperator:
         return RingOperator._of(unflattened(cores, op.row_shape))
 
-    return _solve(operator, target, [], build, limits, progress, return_info)
+    return _solve(operator, target, [], build, max_sweeps, call)
 
 
 def _solve(
@@ -180,27 +172,25 @@ def _solve(
     target: Cores,
     guess: Cores,
     build: Callable[[list[Array]], Operand],
-    limits: Limits,
-    progress: bool,
-    return_info: bool,
+    max_sweeps: int,
+    call: Call,
 ) -> Operand | tuple[Operand, Info]:
     """Solve for cores of four axes. ``build`` makes the result from its flattened cores."""
     require_untraced([*operator, *target, *guess], "Solving")
-    backend, ranks = backends.get(target[0]), product_ranks(operator, target)
-    bond = thinnest(ranks)
-    device = backend.device(target[0])
-    with backend.scope(target[0]), progress_bar(progress, "solve") as report:
+    backend, bond = backends.get(target[0]), thinnest(product_ranks(operator, target))
+    device, max_sweeps = backend.device(target[0]), as_positive(max_sweeps, "max_sweeps")
+    with call.running(target[0]):
         operator, target, guess = (
             [backend.for_planning(backend.detach(core)) for core in cores]
             for cores in (operator, target, guess)
         )
-        system = System(rotated(operator, bond), rotated(target, bond), limits, report)
+        sides = rotated(operator, bond), rotated(target, bond)
+        system = System(*sides, call.goal, max_sweeps, call.report)
         cores, residual = system.solve(flattened(rotated(guess, bond)) if guess else None)
         x = build([convert(core, backend, device) for core in rotated(cores, -bond)])
-    is_late = limits.deadline.stop_reason == "max_time"
-    if residual <= limits.rtol:
-        info = Info(residual, "amen", stop_reason="max_time" if is_late else "rtol")
-        return with_info(x, info, return_info)
+    is_late = call.goal.deadline.stop_reason == "max_time"
+    if residual <= system.rtol:
+        return call.result(x, residual, "amen", stop_reason="max_time" if is_late else "rtol")
     cause = (
         "It ran out of time. Raise max_time, or loosen rtol."
         if is_late
@@ -208,7 +198,7 @@ def _solve(
         "cancel. Loosen rtol, or raise max_rank or max_sweeps."
     )
     error = RuntimeError(
-        f"The solver reached a relative residual of {residual:.3g}, above rtol={limits.rtol:g}. "
+        f"The solver reached a relative residual of {residual:.3g}, above rtol={system.rtol:g}. "
         f"{cause} This error's attribute `best` holds the best iterate."
     )
     vars(error).update(best=x, residual=residual)

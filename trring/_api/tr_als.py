@@ -4,19 +4,18 @@ from collections.abc import Sequence
 from typing import Any, Literal, Unpack, overload
 
 import trring_backends as backends
-from trring._base.arguments import as_amount, as_positive, as_ranks, as_rtol, as_seed
+from trring._base.arguments import as_amount, as_positive, as_ranks
 from trring._base.arrays import detached
-from trring._base.effort import Deadline
-from trring._base.info import Info, with_info
-from trring._base.inputs import as_dense, convert, require_together
+from trring._base.call import Call, front_door
+from trring._base.info import Info
+from trring._base.inputs import convert, require_together
 from trring._base.options import BasicOptions
-from trring._base.progress import progress_bar
-from trring._base.tracing import eager_if_needed, require_untraced
+from trring._base.tracing import require_untraced
 from trring._cores.contraction import padded
-from trring._fitting.fixed_ranks import Limits, fit_at_ranks, useful_ranks
+from trring._fitting.fixed_ranks import fit_at_ranks, useful_ranks
 from trring._fitting.ring_target import RingTarget
 from trring._ring.ring import TensorRing, require_ring
-from trring_backends import Array, Device
+from trring_backends import Array
 
 
 class _Options(BasicOptions, total=False):
@@ -25,7 +24,6 @@ class _Options(BasicOptions, total=False):
     max_sweeps: int
     tol: float
     max_time: float | None
-    seed: int
 
 
 @overload
@@ -44,7 +42,7 @@ def tr_als(
 def tr_als(
     x: Any, ranks: int | Sequence[int], *, return_info: bool, **options: Unpack[_Options]
 ) -> TensorRing | tuple[TensorRing, Info]: ...
-@eager_if_needed
+@front_door
 def tr_als(
     x: Any,
     ranks: int | Sequence[int],
@@ -54,11 +52,8 @@ def tr_als(
     max_sweeps: int = 200,
     tol: float = 1e-4,
     max_time: float | None = None,
-    seed: int = 0,
-    progress: bool = False,
-    backend: Any = None,
-    device: Device = None,
     return_info: bool = False,
+    **options: Unpack[BasicOptions],
 ) -> TensorRing | tuple[TensorRing, Info]:
     """Fit a ring of given ranks by alternating least squares.
 
@@ -102,29 +97,26 @@ def tr_als(
     ----------
     Zhao, Zhou, Xie, Zhang and Cichocki, "Tensor ring decomposition", arXiv:1606.05535.
     """
-    max_sweeps, seed = as_positive(max_sweeps, "max_sweeps"), as_seed(seed)
-    rtol, tol, deadline = as_rtol(rtol), as_amount(tol, "tol", "1e-4"), Deadline(max_time)
-    if isinstance(x, TensorRing):
-        x = x.to(backend, device=device) if x.ndim > 1 else x.full()
-    if not isinstance(x, TensorRing):
-        x = as_dense(x, backend, device)
-    like, shape = x.cores[0] if isinstance(x, TensorRing) else x, tuple(x.shape)
-    library, ranks = backends.get(like), as_ranks(ranks, len(shape))
+    call = Call("tr_als", return_info, rtol=rtol, max_time=max_time, **options)
+    max_sweeps, tol = as_positive(max_sweeps, "max_sweeps"), as_amount(tol, "tol", "1e-4")
+    if isinstance(x, TensorRing) and x.ndim > 1:
+        arrays = x._placed(call).cores
+    else:
+        arrays = (x := call.dense(x.full() if isinstance(x, TensorRing) else x),)
+    like, shape = arrays[0], tuple(x.shape)
     require_untraced([like], "tr_als")
-    useful = useful_ranks(like, shape, ranks)
+    useful = useful_ranks(like, shape, ranks := as_ranks(ranks, len(shape)))
+    with call.running(like):
+        start = (
+            None
+            if init is None
+            else _as_start(require_ring(init, "init")._placed(call), like, shape)
+        )
+        cores, error, reason = fit_at_ranks(detached(arrays), useful, start, max_sweeps, tol, call)
+        return call.result(TensorRing._of(padded(cores, ranks)), error, stop_reason=reason)
 
-    with library.scope(like), progress_bar(progress, "tr_als") as report:
-        start = None if init is None else _as_start(init, like, shape, backend, device)
-        limits = Limits(rtol, max_sweeps, tol, deadline)
-        arrays = detached(getattr(x, "cores", [x]))
-        cores, info = fit_at_ranks(arrays, useful, start, limits, seed, report, return_info)
-        return with_info(TensorRing._of(padded(cores, ranks)), info, return_info)
 
-
-def _as_start(
-    init: Any, like: Array, shape: tuple[int, ...], backend: Any, device: Device
-) -> RingTarget:
-    init = require_ring(init, "init").to(backend, device=device)
+def _as_start(init: TensorRing, like: Array, shape: tuple[int, ...]) -> RingTarget:
     if init.shape != shape:
         raise ValueError(f"init has shape {init.shape} but x has shape {shape}.")
     require_together(init.cores[0], like, ("init", "x"))

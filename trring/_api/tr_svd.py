@@ -4,29 +4,22 @@ from collections.abc import Sequence
 from typing import Any, Literal, Unpack, overload
 
 import trring_backends as backends
-from trring._base.arguments import (
-    as_choice,
-    as_integer,
-    as_max_rank,
-    as_positive,
-    as_rtol,
-    as_seed,
-    as_start,
-)
-from trring._base.info import Info, with_info
+from trring._api.source import as_source, home_of
+from trring._base.arguments import as_choice, as_integer, as_positive, as_rtol, as_start
+from trring._base.call import Call, front_door
+from trring._base.goal import Goal
+from trring._base.info import Info
 from trring._base.inputs import as_dense, require_memory
-from trring._base.options import FixedRankOptions
-from trring._base.progress import progress_bar
+from trring._base.options import FixedRankOptions, RtolOptions
 from trring._base.tracing import eager_if_needed, require_untraced
 from trring._chunked import solve as chunked
 from trring._chunked.blocks import Blocks
-from trring._chunked.source import as_source
 from trring._cores.contraction import storage_of
 from trring._kernels.dispatch import hosted
 from trring._ring.ring import TensorRing
 from trring._svd import fixed, paper
-from trring._svd.checked import finished
-from trring._svd.problem import Candidate, Problem, scaled_problem
+from trring._svd.checked import checked_candidate
+from trring._svd.problem import Candidate, Problem
 from trring_backends import Array, Device
 
 
@@ -49,21 +42,16 @@ def tr_svd(
 def tr_svd(
     x: Array, *, return_info: bool, **options: Unpack[_Options]
 ) -> TensorRing | tuple[TensorRing, Info]: ...
-@eager_if_needed
+@front_door
 def tr_svd(
     x: Array,
     *,
-    rtol: float | None = None,
-    max_rank: int | None = None,
     ranks: int | Sequence[int] | None = None,
     r0: int | Literal["balanced"] = 1,
     shift: int = 0,
-    seed: int = 0,
-    progress: bool = False,
     max_memory: float | None = None,
-    backend: Any = None,
-    device: Device = None,
     return_info: bool = False,
+    **options: Unpack[RtolOptions],
 ) -> TensorRing | tuple[TensorRing, Info]:
     """Compress an array by one sweep of SVDs. With the defaults, this is TT-SVD.
 
@@ -101,42 +89,37 @@ def tr_svd(
     ----------
     Algorithm 1 of Mickelin and Karaman, arXiv:1807.02513.
     """
-    rtol, max_rank, seed = as_rtol(rtol), as_max_rank(max_rank), as_seed(seed)
-    x = as_source(x, backend, device, max_memory)
-    like = x.home if isinstance(x, Blocks) else x
-    library, shift = backends.get(like), as_integer(shift, "shift") % x.ndim
+    call = Call("tr_svd", return_info, **options)
+    like = home_of(x := as_source(x, call.backend, call.device, max_memory))
+    goal, library, shift = call.goal, backends.get(like), as_integer(shift, "shift") % x.ndim
     if isinstance(r0, str):
         as_choice(r0, "r0", ["balanced"])
     else:
         r0 = as_positive(r0, "r0")
-    ranks, _ = as_start(x.ndim, ranks, max_rank, None if r0 == "balanced" else r0, shift)
+    ranks, _ = as_start(x.ndim, ranks, goal.max_rank, None if r0 == "balanced" else r0, shift)
     if ranks is not None:
         require_memory(like, storage_of(x.shape, ranks), f"ranks={ranks}", "Ask for lower ranks.")
 
-    if not isinstance(x, Blocks):
-        if library.is_traced(x) and ranks is not None and rtol is None and not return_info:
-            with library.scope(x):
-                return TensorRing._of(fixed.at_ranks(x, ranks, shift, fixed.differentiable_split))
-        require_untraced([x], "return_info" if return_info else "Choosing ranks or checking rtol")
+    def sweep(problem: Problem) -> Candidate:
+        if ranks is None:
+            return paper.tr_svd(problem, shift, r0, call.report)
+        return fixed.solve(problem, ranks, shift)
 
-    with library.scope(like), progress_bar(progress, "tr_svd") as report:
-
-        def sweep(problem: Problem) -> Candidate:
-            if ranks is None:
-                return paper.tr_svd(problem, shift, r0, report)
-            return fixed.solve(problem, ranks, shift)
-
+    with call.running(like):
         if isinstance(x, Blocks):
-            problem, exponent, ring = chunked.sweep(
-                x, rtol, max_rank, ranks, r0, shift, seed, report
-            )
+            problem, ring = chunked.sweep(x, goal, ranks, r0, shift, call.report)
+        elif library.is_traced(x) and ranks is not None and goal.rtol is None and not return_info:
+            return TensorRing._of(fixed.at_ranks(x, ranks, shift, fixed.differentiable_split))
         else:
-            problem, exponent = scaled_problem(
-                hosted(x if ranks else library.detach(x)), rtol, max_rank, seed
+            require_untraced(
+                [x], "return_info" if return_info else "Choosing ranks or checking rtol"
             )
+            problem = Problem.of(hosted(x if ranks else library.detach(x)), goal, probed=not ranks)
             ring = sweep(problem)
-        cores, info = finished(problem, exponent, ring, rtol, "tr_svd", return_info, like, sweep)
-    return with_info(TensorRing._of(cores), info, return_info)
+        ring, error = checked_candidate(
+            problem, ring, goal.rtol, like, measure=return_info, sweep=sweep
+        )
+    return call.result(TensorRing._of(ring.cores), error, "tr_svd", **ring.start)
 
 
 @eager_if_needed
@@ -161,4 +144,4 @@ def interaction_ranks(
     rtol, x = as_rtol(rtol), as_dense(x, backend, device)
     require_untraced([x], "interaction_ranks")
     with backends.get(x).scope(x):
-        return paper.interaction_ranks(scaled_problem(hosted(backends.get(x).detach(x)), rtol)[0])
+        return paper.interaction_ranks(Problem.of(hosted(backends.get(x).detach(x)), Goal(rtol)))

@@ -1,11 +1,8 @@
 """What ``return_info=True`` returns."""
 
 from dataclasses import dataclass, field
-from typing import TypeVar
 
 from trring._base.effort import StopReason
-
-T = TypeVar("T")
 
 
 @dataclass(frozen=True)
@@ -16,7 +13,8 @@ class Info:
     ----------
     rel_error : float
         The measured ``‖result − input‖ / ‖input‖``. For `cross` and `elementwise` it is an
-        estimate from samples.
+        estimate from samples. For `TensorRing.transpose` and `QuanticsGrid.fourier` it is an upper
+        bound.
     method : str
         The method that ran.
     shift, r0 : int or None
@@ -41,8 +39,3 @@ class Info:
     stop_reason: StopReason = field(default="finished", compare=False)
     held_out_error: float | None = field(default=None, compare=False)
     evaluations: int | None = field(default=None, compare=False)
-
-
-def with_info(value: T, info: Info, return_info: bool) -> T | tuple[T, Info]:
-    """Return what a user asked for."""
-    return (value, info) if return_info else value

@@ -10,15 +10,7 @@ import numpy as np
 from array_api_compat import is_dask_array
 
 import trring_backends as backends
-from trring._base.arrays import (
-    is_complex,
-    is_double,
-    item_bytes,
-    like,
-    namespace,
-    precision,
-    size,
-)
+from trring._base.arrays import is_complex, is_double, item_bytes, like, namespace, precision, size
 from trring._base.scaling import largest_magnitude
 from trring_backends import Array, Backend, Device, DType, dtype_name
 
@@ -224,3 +216,11 @@ def _bytes(count: int) -> str:
     if count < 10**18:
         return f"{count / 10**9:,.1f} GB"
     return f"about 10^{math.log10(count):.0f} bytes"
+
+
+def is_chunked(x: Any) -> bool:
+    """Tell whether ``x`` is a Dask array, or is stored and gives its values when it is sliced."""
+    if isinstance(x, np.memmap) or is_dask_array(x):
+        return True
+    is_sliceable = all(hasattr(x, name) for name in ("shape", "dtype", "__getitem__", "__array__"))
+    return is_sliceable and not hasattr(x, "cores") and not backends.find(x)

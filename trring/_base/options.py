@@ -1,4 +1,4 @@
-"""The keywords that calls share, for type checkers. `decompose` says what each means.
+"""The keywords that calls share, for `front_door` and for type checkers.
 
 A call whose result depends on ``return_info`` has overloads, which name its other keywords by one
 of these. A test holds them equal to the call's own.
@@ -9,6 +9,7 @@ from typing import Any, TypedDict
 
 
 class BasicOptions(TypedDict, total=False):
+    seed: int
     progress: bool
     backend: Any
     device: Any
@@ -16,21 +17,27 @@ class BasicOptions(TypedDict, total=False):
 
 class CommonOptions(BasicOptions, total=False):
     max_rank: int | None
-    seed: int
+
+
+class RtolOptions(CommonOptions, total=False):
+    rtol: float | None
 
 
 class TimedOptions(CommonOptions, total=False):
     max_time: float | None
 
 
-class SearchOptions(TimedOptions, total=False):
-    rtol: float | None
+class SearchOptions(RtolOptions, TimedOptions):
+    pass
+
+
+class SweepOptions(TimedOptions, total=False):
+    max_sweeps: int
 
 
 class FixedRankOptions(CommonOptions, total=False):
     ranks: int | Sequence[int] | None
 
 
-class RoundOptions(FixedRankOptions, total=False):
+class RoundOptions(FixedRankOptions, TimedOptions, total=False):
     method: str
-    max_time: float | None

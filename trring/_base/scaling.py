@@ -7,14 +7,7 @@ from typing import Any
 import numpy as np
 
 import trring_backends as backends
-from trring._base.arrays import (
-    flat_blocks,
-    fused,
-    is_complex,
-    namespace,
-    precision,
-    to_host,
-)
+from trring._base.arrays import flat_blocks, fused, is_complex, namespace, precision, to_host
 from trring_backends import Array, Backend
 
 #: The largest entry of an ordinary core is within this many bits of 1.

@@ -19,17 +19,19 @@ from trring._base.arrays import (
     take,
     to_host,
 )
+from trring._base.call import Call, front_door
+from trring._base.goal import Goal
 from trring._base.info import Info
 from trring._base.inputs import require_together
-from trring._base.options import FixedRankOptions
-from trring._base.progress import progress_bar
-from trring._base.tracing import eager_if_needed, require_untraced
+from trring._base.options import CommonOptions, FixedRankOptions
+from trring._base.progress import silent
+from trring._base.tracing import require_untraced
 from trring._batch import rounding
 from trring._check.factored import passes
 from trring._check.tolerance import Tolerance
 from trring._cores import contraction
 from trring._cores.contraction import padded
-from trring._cores.factored import Goal, RingCores, checked_ring
+from trring._cores.factored import RingCores, checked_ring
 from trring._cores.norm import relative_distances
 from trring._cores.ring_format import RingFormat
 from trring._cores.rounding import round_cores
@@ -38,7 +40,7 @@ from trring._values.compressed import Compressed, abridged
 from trring._values.container import scoped
 from trring._values.indices import as_axes, as_positions
 from trring._values.scalars import as_scalars
-from trring_backends import Array, Device
+from trring_backends import Array
 
 
 class RingBatch(RingFormat):
@@ -121,18 +123,14 @@ class RingBatch(RingFormat):
     def round(
         self, rtol: float | None = None, *, return_info: bool, **options: Unpack[FixedRankOptions]
     ) -> "RingBatch | tuple[RingBatch, Info]": ...
-    @eager_if_needed
+    @front_door
     def round(
         self,
         rtol: float | None = None,
         *,
-        max_rank: int | None = None,
         ranks: int | Sequence[int] | None = None,
-        seed: int = 0,
-        progress: bool = False,
-        backend: Any = None,
-        device: Device = None,
         return_info: bool = False,
+        **options: Unpack[CommonOptions],
     ) -> "RingBatch | tuple[RingBatch, Info]":
         """Lower each item's ranks, to within ``rtol`` of its own norm.
 
@@ -140,18 +138,17 @@ class RingBatch(RingFormat):
         ``max_rank`` alone, no value is read and the call can be differentiated. `Info` has the
         largest error of any item.
         """
-        goal, given = Goal.of(rtol, max_rank, seed), self._moved(backend, device)
+        call = Call("round", return_info, rtol=rtol, **options)
+        given, ranks = self._placed(call), as_fixed_ranks(ranks, self.ndim, call.goal.max_rank)
         if return_info:
             require_untraced(given._cores, "return_info")
-        with progress_bar(progress, "round") as report:
-            batch = given._rounded(goal, as_fixed_ranks(ranks, self.ndim, goal.max_rank))
-            if progress:
-                report(batch.storage, float(to_host(batch.errors).max()))
-        if not return_info:
-            return batch
-        return batch, Info(float(to_host(batch._relative_error(given)).max()), "sweep")
+        with call.running(given._cores[0]):
+            batch = given._rounded(call.goal, ranks)
+            if call.report is not silent:
+                call.report(batch.storage, float(to_host(batch.errors).max()))
+        error = float(to_host(batch._relative_error(given)).max()) if return_info else math.nan
+        return call.result(batch, error, "sweep")
 
-    @scoped
     def _rounded(self, goal: Goal, ranks: tuple[int, ...] | None) -> "RingBatch":
         rtol, max_rank, cores = goal.rtol, goal.max_rank, self._cores
         if rtol is None and max_rank and backends.get(cores[0]).is_tracked(cores[0]):
@@ -173,7 +170,7 @@ class RingBatch(RingFormat):
     def _checked(self, rounded: "RingBatch", goal: Goal) -> "RingBatch":
         """Check every item by a sketch. Any that fails is rounded again, as a ring on its own."""
         tolerance = Tolerance(goal.rtol, self._cores[0], len(self._cores))
-        bounds, is_capped = to_host(rounded.errors), _is_capped(rounded, goal.max_rank)
+        bounds, is_capped = to_host(rounded.errors), capped_items(rounded, goal.max_rank)
         is_done = passes(RingCores(self._cores), RingCores(rounded.cores), bounds, tolerance)
         is_done = is_done | (is_capped & ((bounds > tolerance.limit) | (goal.rtol is None)))
         if goal.rtol is not None and np.any(is_capped & (bounds > tolerance.limit)):
@@ -255,13 +252,14 @@ def warn_if_any_missed(
     if rtol is None and is_fixed:
         return
     errors = to_host(batch.errors)
-    worst, tolerance = errors.argmax(), Tolerance(rtol, batch.cores[0], len(batch.shape) - 1)
-    tolerance.warn_if_missed(
-        float(errors[worst]),
-        is_capped=is_fixed or bool(_is_capped(batch, max_rank)[worst]),
-        subject=f"The relative error of item {worst}",
+    subject = f"The relative error of item {(worst := errors.argmax())}"
+    Tolerance(rtol, batch.cores[0], len(batch.shape) - 1, subject).warn_if_missed(
+        float(errors[worst]), is_capped=is_fixed or bool(capped_items(batch, max_rank)[worst])
     )
 
 
-def _is_capped(batch: RingBatch, max_rank: int | None) -> HostArray:
-    return np.asarray(batch.ranks.max(axis=1) >= (max_rank or math.inf))
+def capped_items(batch: RingBatch, max_rank: int | None) -> HostArray:
+    """Tell which items have a rank that has reached a cap."""
+    return np.asarray(
+        batch.ranks.max(axis=1) >= max_rank if max_rank else np.zeros(len(batch), bool)
+    )

@@ -9,11 +9,12 @@ import numpy as np
 
 import trring_backends as backends
 from trring._base.arrays import HostArray, epsilon, like, namespace, rotated, to_host
-from trring._base.effort import Deadline
+from trring._base.goal import Goal
 from trring._base.scaling import spread
-from trring._batch.batch import RingBatch, assemble
+from trring._batch.batch import RingBatch, assemble, capped_items
 from trring._batch.cuts import FixedCuts, ToleranceCuts
 from trring._batch.scale import NonFiniteItem, ScaledStack, non_finite_items, relative, scaled
+from trring._check.guarantee import Outcome, verified
 from trring._check.tolerance import Tolerance, allowed_fraction, default_rtol
 from trring._cores.contraction import left_unfolding
 from trring._kernels.checks import product_residuals
@@ -28,85 +29,99 @@ from trring_backends import Array
 _TRIED_R0 = (1, 2, 3, 4, 6, 8)
 
 
-@dataclass(frozen=True)
-class Request:
-    """The checked arguments of `decompose_batch`. None for ``shift`` or ``r0`` means: choose."""
+@dataclass(frozen=True, kw_only=True)
+class BatchGoal(Goal):
+    """A goal for each item, and the sweep's options. None for ``shift`` or ``r0`` means: choose."""
 
-    rtol: float | None
-    max_rank: int | None
     ranks: tuple[int, ...] | None
     shift: int | None
     r0: int | None
-    deadline: Deadline
 
 
-def plan(sample: Array, request: Request) -> Request:
+def plan(sample: Array, goal: BatchGoal) -> BatchGoal:
     """Fill in the shift and ``r0`` that do best on a few items."""
-    shape, (shift, r0) = sample.shape[1:], (request.shift, request.r0)
+    shape, (shift, r0) = sample.shape[1:], (goal.shift, goal.r0)
     options = [
-        replace(request, shift=axis, r0=rank)
+        replace(goal, shift=axis, r0=rank)
         for axis in (range(len(shape)) if shift is None else [shift])
         for rank in (_TRIED_R0 if r0 is None else [r0])
-        if r0 or (rank**2 <= shape[axis] and rank <= (request.max_rank or rank))
+        if r0 or (rank**2 <= shape[axis] and rank <= (goal.max_rank or rank))
     ]
-    enough = request.rtol or default_rtol(sample, len(shape))
+    enough = goal.rtol or default_rtol(sample, len(shape))
 
-    def sort_key(option: Request) -> tuple[float, int]:
+    def sort_key(option: BatchGoal) -> tuple[float, int]:
         batch = compress_block(sample, option, check=False)
         return float(np.maximum(to_host(batch.errors), enough).sum()), batch.storage
 
     first, *others = options
-    tried = chain([first], takewhile(lambda _: request.deadline.allows(), others))
+    tried = chain([first], takewhile(lambda _: goal.deadline.allows(), others))
     return min(tried, key=sort_key) if others else first
 
 
-def compress_block(xs: Array, request: Request, *, check: bool = True) -> RingBatch:
-    """Compress items at the request's shift and ``r0``, and measure the result."""
-    backend, tolerance = backends.get(xs), Tolerance(request.rtol, xs, xs.ndim - 2)
+def compress_block(xs: Array, goal: BatchGoal, *, check: bool = True) -> RingBatch:
+    """Compress items at the goal's shift and ``r0``. The caller warns of any miss."""
+    backend, tolerance = backends.get(xs), Tolerance(goal.rtol, xs, xs.ndim - 2)
     with backend.scope(xs):
-        stack = scaled(backend.detach(xs) if request.ranks is None else xs)
+        stack = scaled(backend.detach(xs) if goal.ranks is None else xs)
         if stack.exponents is not None and not backend.is_traced(xs) and len(non_finite_items(xs)):
             raise NonFiniteItem
-        if request.ranks is None:
-            fraction = allowed_fraction(request.rtol, xs, tolerance.steps) / max(tolerance.steps, 1)
-            sweep = partial(_to_tolerance, stack, request, fraction)
-            try:
-                batch = sweep(method_for(xs, fraction))
-            except FloatingPointError:
-                batch = sweep("exact")
-        else:
-            batch = _at_ranks(stack, request.ranks, request.shift or 0)
-
+        batch = _swept(stack, goal, tolerance.steps)
         # The discarded energies leave out rounding, and count errors that land on padding.
-        _, r0, length, r1 = batch.cores[request.shift or 0].shape
+        _, r0, length, r1 = batch.cores[goal.shift or 0].shape
         is_padded = r0 > 1 and r0 * r1 > min(length, math.prod(xs.shape[1:]) // length)
-        has_tolerance = request.ranks is None or request.rtol is not None
-        errors = batch.errors
-        if is_padded or (has_tolerance and (check or tolerance.limit < tolerance.rounding)):
-            errors = _measured(batch, stack)
-        if check and request.ranks is None:
-            allowed = np.maximum(to_host(batch.errors) + tolerance.rounding, tolerance.limit)
-            if not np.all(to_host(errors) <= allowed):
-                errors = _measured(batch := sweep("svd"), stack)
+        if check and (goal.ranks is None or goal.rtol is not None):
+            batch = _verified(batch, stack, goal, tolerance)
+        elif is_padded or tolerance.limit < tolerance.rounding:
+            batch = _measured(batch, stack)
         cores = batch.cores if stack.exponents is None else spread(batch.cores, stack.exponents)
-        return RingBatch._of(cores, batch._layout, [errors])
+        return RingBatch._of(cores, batch._layout, [batch.errors])
 
 
-def _measured(batch: RingBatch, stack: ScaledStack) -> Array:
-    """Measure each item's relative error."""
+def _verified(
+    batch: RingBatch, stack: ScaledStack, goal: BatchGoal, tolerance: Tolerance
+) -> RingBatch:
+    """Measure every item. If one has missed, all take the exact path."""
+
+    def claimed(batch: RingBatch) -> Outcome[RingBatch]:
+        is_capped = goal.ranks is not None or capped_items(batch, goal.max_rank)
+        return Outcome(batch, to_host(batch.errors), is_capped)
+
+    return verified(
+        claimed(batch),
+        tolerance,
+        lambda outcome: claimed(_measured(outcome.value, stack)),
+        lambda failed: claimed(_swept(stack, replace(goal, exact=True), tolerance.steps)),
+    ).value
+
+
+def _swept(stack: ScaledStack, goal: BatchGoal, steps: int) -> RingBatch:
+    """Run TR-SVD. The errors are what it has discarded."""
+    if goal.ranks is not None:
+        return _at_ranks(stack, goal.ranks, goal.shift or 0, goal.exact)
+    fraction = allowed_fraction(goal.rtol, stack.items, steps) / max(steps, 1)
+    sweep = partial(_to_tolerance, stack, goal, fraction)
+    try:
+        return sweep("svd" if goal.exact else method_for(stack.items, fraction))
+    except FloatingPointError:
+        return sweep("exact")
+
+
+def _measured(batch: RingBatch, stack: ScaledStack) -> RingBatch:
+    """Return the same batch, with each item's true relative error."""
     targets = namespace(stack.items).reshape(stack.items, (len(batch), -1))
     factors = list(map(left_unfolding, batch.cores))
-    return relative(product_residuals(targets, factors), stack.energies)
+    errors = relative(product_residuals(targets, factors), stack.energies)
+    return RingBatch._of(batch.cores, batch._layout, [errors])
 
 
 def _to_tolerance(
-    stack: ScaledStack, request: Request, fraction: float, method: Method
+    stack: ScaledStack, goal: BatchGoal, fraction: float, method: Method
 ) -> RingBatch:
-    xs, shift, r0 = stack.items, request.shift or 0, request.r0 or 1
+    xs, shift, r0 = stack.items, goal.shift or 0, goal.r0 or 1
     count, *shape = xs.shape
     if len(shape) == 1:
-        return _at_ranks(stack, (1,), 0)
-    sizes, cap = rotated(shape, shift), request.max_rank or math.prod(shape)
+        return _at_ranks(stack, (1,), 0, goal.exact)
+    sizes, cap = rotated(shape, shift), goal.max_rank or math.prod(shape)
     cuts = ToleranceCuts(method, fraction * to_host(stack.energies))
     ranks: list[HostArray] = [np.full(count, r0)]
 
@@ -123,7 +138,7 @@ def _to_tolerance(
     return assemble(cores, np.stack(rotated(ranks, -shift), axis=1), errors)
 
 
-def _at_ranks(stack: ScaledStack, ranks: tuple[int, ...], shift: int) -> RingBatch:
+def _at_ranks(stack: ScaledStack, ranks: tuple[int, ...], shift: int, exact: bool) -> RingBatch:
     xs, sure = stack.items, method_for(stack.items, 0.0)
 
     def attempt(method: Method) -> RingBatch:
@@ -137,8 +152,8 @@ def _at_ranks(stack: ScaledStack, ranks: tuple[int, ...], shift: int) -> RingBat
         spent = cuts.spent(namespace(xs).zeros_like(stack.energies))
         return RingBatch._of(cores, None, [relative(spent, stack.energies)])
 
-    if backends.get(xs).is_tracked(xs):
-        return attempt(sure)
+    if exact or backends.get(xs).is_tracked(xs):
+        return attempt("svd" if exact else sure)
     # A plain Gram matrix does if every error turns out either well above its noise or negligible.
     batch = attempt("gram" if sure == "exact" else sure)
     errors = to_host(batch.errors)

@@ -7,7 +7,7 @@ from trring._base.integers import thinnest
 from trring._batch.cuts import FixedCuts, ToleranceCuts
 from trring._batch.scale import relative
 from trring._check.tolerance import allowed_fraction
-from trring._cores.chain import balanced, differentiable_factor
+from trring._cores.chain import cut_open_level, differentiable_factor
 from trring._cores.contraction import Cores, padded, ranks_of
 from trring._cores.norm import norm_squared
 from trring._cores.sweep import cut_count, truncate
@@ -21,7 +21,7 @@ def to_tolerance(
 ) -> tuple[Cores, HostArray, Array]:
     """Return the new cores, each item's ranks, and a bound on each item's relative error."""
     first = thinnest(ranks_of(cores))
-    chain = balanced(rotated(cores, first))
+    chain = cut_open_level(rotated(cores, first))
     energies = norm_squared(chain)
     fraction = allowed_fraction(rtol, cores[0], cut_count(chain)) / cut_count(chain)
     # Rounding noise scales with the open ring. A tolerance is on its trace.
@@ -43,7 +43,10 @@ def to_tolerance(
 def at_ranks(cores: Cores, ranks: tuple[int, ...]) -> tuple[Cores, Array]:
     """Return cores of exactly these ranks, and a bound on each item's relative error."""
     first = thinnest(ranks_of(cores))
-    chain, caps = balanced(rotated(cores, first), differentiable_factor), rotated(ranks, first)
+    chain, caps = (
+        cut_open_level(rotated(cores, first), differentiable_factor),
+        rotated(ranks, first),
+    )
     cuts, energies = FixedCuts(method_for(cores[0], 0.0)), norm_squared(chain)
     rounded = rotated(truncate(chain, lambda unfolding, k: cuts(unfolding, caps[k])), -first)
     spent = chain.open_rank * cuts.spent(namespace(energies).zeros_like(energies))

@@ -10,9 +10,9 @@ import numpy as np
 import trring_backends as backends
 from trring._base.arrays import HostArray, item_bytes, size, to_host
 from trring._base.inputs import convert
-from trring._base.progress import progress_bar
+from trring._base.progress import Report, silent
 from trring._batch.batch import RingBatch, join
-from trring._batch.block import Request, compress_block, plan
+from trring._batch.block import BatchGoal, compress_block, plan
 from trring._batch.scale import NonFiniteItem, non_finite_items
 from trring._kernels.dispatch import hosted, unhosted
 from trring_backends import Array, Device
@@ -34,36 +34,35 @@ class Stream:
     def __init__(self, xs: Array, backend: Any, device: Device, max_memory: float | None) -> None:
         self._xs, self._destination = xs, (backend, device)
         self._count = int(xs.shape[0])
-        self._like = probe = convert(xs[:1, ...], backend, device)
+        self.like = probe = convert(xs[:1, ...], backend, device)
         self._backend = backends.get(probe)
         memory = min(self._backend.free_memory(self._backend.device(probe)), max_memory or math.inf)
         fitting = memory / (_WORKING_COPIES * size(probe) * item_bytes(probe))
         self._step = int(max(min(fitting, _MOST_ITEMS, self._count), 1))
 
-    def compress(self, request: Request, progress: bool) -> tuple[RingBatch, Request]:
-        """Settle the request on a sample, and compress."""
+    def compress(self, goal: BatchGoal, report: Report) -> tuple[RingBatch, BatchGoal]:
+        """Settle the goal on a sample, and compress."""
         # One chunk shows a bad item at once. Several are scanned before any is worked on.
         if self._step >= self._count or not len(self._non_finite_items()):
             with suppress(NonFiniteItem):
-                return self._compressed(request, progress)
+                return self._compressed(goal, report)
         raise non_finite_error(self._non_finite_items())
 
     def _non_finite_items(self) -> HostArray:
         return np.concatenate([start + bad for start, bad in self._map(_non_finite)])
 
-    def _compressed(self, request: Request, progress: bool) -> tuple[RingBatch, Request]:
-        if request.ranks is None:
-            request = plan(self._chunk(sample_span(self._xs, self._step)), request)
+    def _compressed(self, goal: BatchGoal, report: Report) -> tuple[RingBatch, BatchGoal]:
+        if goal.ranks is None:
+            goal = plan(self._chunk(sample_span(self._xs, self._step)), goal)
         batches: list[RingBatch] = []
-        with progress_bar(progress, "decompose_batch") as report:
-            for _, batch in self._map(lambda chunk: compress_block(chunk, request)):
-                batches.append(batch)
-                if progress:
-                    worst = max(float(to_host(done.errors).max()) for done in batches)
-                    report(sum(done.storage for done in batches), worst)
+        for _, batch in self._map(lambda chunk: compress_block(chunk, goal)):
+            batches.append(batch)
+            if report is not silent:
+                worst = max(float(to_host(done.errors).max()) for done in batches)
+                report(sum(done.storage for done in batches), worst)
         batch = join(batches)
-        *cores, errors = unhosted([*batch.cores, batch.errors], self._like)
-        return RingBatch._of(cores, batch._layout, [errors]), request
+        *cores, errors = unhosted([*batch.cores, batch.errors], self.like)
+        return RingBatch._of(cores, batch._layout, [errors]), goal
 
     def _chunk(self, span: slice) -> Array:
         return hosted(convert(self._xs[span, ...], *self._destination))

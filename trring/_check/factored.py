@@ -1,4 +1,4 @@
-"""The check of a result that was computed from factors, and what follows if it fails.
+"""The check of a result that was computed from factors.
 
 Source and result are contracted side by side, one axis at a time. What has been contracted is a
 matrix for each, from the axes so far to the bonds that leave them. All their rows are reduced
@@ -12,38 +12,30 @@ from collections.abc import Callable, Sequence
 from dataclasses import dataclass, replace
 from functools import partial
 from itertools import accumulate, pairwise
-from typing import Any, Generic, Self, TypeVar
+from typing import Any, Self, TypeVar
 
 import numpy as np
 
 import trring_backends as backends
 from trring._base import margins
-from trring._base.arrays import (
-    HostArray,
-    Lazy,
-    epsilon,
-    is_double,
-    like,
-    namespace,
-    size,
-    to_host,
-)
+from trring._base.arrays import HostArray, Lazy, epsilon, is_double, like, namespace, size, to_host
+from trring._base.goal import Goal
 from trring._base.inputs import in_double, in_dtype_of
 from trring._base.scaling import count_non_finite, is_in_range
+from trring._base.thresholds import THRESHOLDS
+from trring._check.guarantee import Outcome, guaranteed
 from trring._check.tolerance import Tolerance, default_rtol
 from trring_backends import Array
 
 #: Replaces the rows of some matrices by fewer, the same for all.
 Reduce = Callable[[list[Array]], list[Array]]
 
-# The rows of a sketch, and the most entries that are carried on as they are.
-_SKETCH_ROWS, _FEW_ENTRIES = 16, 2048
+# The rows of a sketch.
+_SKETCH_ROWS = 16
 # A partial contraction is rescaled once it is this many bits away from 1.
 _DRIFT_BITS = 32
-# At first it is looked at only after so many axes. That does if it is then still this near to 1.
-_FEW_ARRAYS, _PLAIN_BITS = 8, 256
-# Random numbers are drawn so many at a time.
-_DRAWS = 2**15
+# Looking at it only now and then does if it stays this near to 1.
+_PLAIN_BITS = 256
 # The input is perturbed by this many roundings of the check, so that the effect stands out.
 _PERTURBATION_UNITS = 64
 # Where a few large terms cancel, each run is off by one random number, which may be small.
@@ -86,55 +78,42 @@ F = TypeVar("F", bound=Factored)
 G = TypeVar("G", bound=Factored)
 
 
-@dataclass(frozen=True)
-class Outcome(Generic[G]):
-    """A result, its relative error or a bound on it, and whether a rank limit has set that."""
-
-    value: G
-    relative_error: float
-    is_capped: bool = False
-
-
-def guaranteed(
+def checked_factors(
     source: F,
-    compute: Callable[[F, float | None, bool], Outcome[G]],
+    compute: Callable[[F, Goal], Outcome[G]],
+    goal: Goal,
     tolerance: Tolerance,
-    *,
-    measure: bool = False,
+    measure: bool,
 ) -> Outcome[G]:
-    """Return ``compute(source, rtol, exact)`` once it has passed the check, or warn.
+    """Return ``compute(source, goal)`` under the guarantee."""
+    like = source.arrays[0]
 
-    With ``measure``, the outcome's error is a measurement and not a bound.
-    """
-    outcome = compute(source, tolerance.rtol, False)
-    if not measure and outcome.is_capped and tolerance.rtol is None:
-        return outcome
-    if not (measure or outcome.is_capped) and passes(
-        source, outcome.value, outcome.relative_error, tolerance
-    ):
-        return outcome
+    def sketch(outcome: Outcome[G]) -> bool:
+        return bool(passes(source, outcome.value, outcome.relative_error, tolerance))
 
-    error, noise = measured(outcome.value, source, epsilon(tolerance.like))
-    if not noise < _ALL_NOISE and is_zero(source):
-        return Outcome(outcome.value.map(lambda a: a - backends.get(a).detach(a)), 0.0)
-    floor = noise_in_double(outcome.value, source, noise, tolerance)
-    bound = outcome.relative_error + floor if outcome.is_capped else 0.0
-    if floor < tolerance.limit and not tolerance.is_explained(error + floor, bound):
-        # A tolerance of None would be double precision's, and keep the noise of single.
-        rtol = tolerance.rounding if tolerance.rtol is None else tolerance.rtol
-        outcome = compute(source.map(_widened), max(rtol - floor, rtol / 2), True)
-        outcome = replace(outcome, value=outcome.value.map(partial(in_dtype_of, source.arrays[0])))
-        error, _ = measured(outcome.value, source, epsilon(tolerance.like))
-    if tolerance.limit < floor and error <= max(tolerance.limit, tolerance.rounding):
-        tolerance.warn_if_missed(floor, noise=floor)
-    elif error > tolerance.rounding or _is_too_tight(tolerance):
-        tolerance.warn_if_missed(
+    def measurement(outcome: Outcome[G]) -> Outcome[G]:
+        error, noise = measured(value := outcome.value, source, epsilon(like))
+        if not noise < _ALL_NOISE and is_zero(source):
+            return Outcome(value.map(lambda array: array - backends.get(array).detach(array)))
+        return Outcome(
+            value,
             error,
-            is_capped=outcome.is_capped,
+            outcome.is_capped,
             noise=noise,
-            is_in_range=all(map(is_in_range, outcome.value.arrays)),
+            uncertainty=noise_in_double(value, source, noise, tolerance),
+            resolution=0.0 if _is_too_tight(tolerance) else tolerance.rounding,
+            is_in_range=error <= tolerance.limit or all(map(is_in_range, value.arrays)),
         )
-    return replace(outcome, relative_error=error)
+
+    def exactly(failed: Outcome[G]) -> Outcome[G]:
+        # A tolerance of None would be double precision's, and keep the noise of single.
+        rtol = tolerance.rounding if goal.rtol is None else goal.rtol
+        tighter = replace(goal, rtol=max(rtol - failed.uncertainty, rtol / 2), exact=True)
+        outcome = compute(source.map(partial(in_double, detach=False)), tighter)
+        return replace(outcome, value=outcome.value.map(partial(in_dtype_of, like)))
+
+    first = compute(source, goal)
+    return guaranteed(first, tolerance, measurement, exactly, None if measure else sketch)
 
 
 def passes(source: Factored, result: Factored, bound: Any, tolerance: Tolerance) -> Any:
@@ -196,10 +175,6 @@ def _is_too_tight(tolerance: Tolerance) -> bool:
     return tolerance.limit < tolerance.rounding / 16
 
 
-def _widened(array: Array) -> Array:
-    return in_double(array, detach=False)
-
-
 def _sketched(source: Factored, others: list[Factored], eps: float) -> list[HostArray]:
     """Estimate the distances of other values, and last the noise of computing with precision eps.
 
@@ -248,7 +223,7 @@ def _distances(
 ) -> list[HostArray]:
     """Return the relative distance of each value: sketched, or with no ``rng`` exact."""
     # Rescaling waits for the device, and a sketch seldom needs it at every axis.
-    reducer = _Reducer([reference, *others], rng, _FEW_ARRAYS if rng else 1)
+    reducer = _Reducer([reference, *others], rng, THRESHOLDS.rescaled_axes if rng else 1)
     columns = reducer.contracted()
     if reducer.may_have_left_range:
         columns = (reducer := _Reducer([reference, *others], rng, 1)).contracted()
@@ -285,7 +260,7 @@ class _Reducer:
         *stack, rows, _ = matrices[0].shape
         widths = [matrix.shape[-1] for matrix in matrices]
         columns = sum(widths)
-        if rows > _SKETCH_ROWS and math.prod(stack) * rows * columns > _FEW_ENTRIES:
+        if rows > _SKETCH_ROWS and math.prod(stack) * rows * columns > THRESHOLDS.carried_entries:
             if self._rng and (columns > _SKETCH_ROWS or stack):
                 sketch = self._sketch(matrices[0], rows, self._rng)
                 matrices = [sketch @ matrix for matrix in matrices]
@@ -299,7 +274,7 @@ class _Reducer:
     def _sketch(self, model: Array, rows: int, rng: np.random.Generator) -> Array:
         count = _SKETCH_ROWS * rows
         if self._pool is None or self._used + count > self._pool.shape[0]:
-            draws = max(count, min(_DRAWS, count * len(self._values[0].arrays)))
+            draws = max(count, min(THRESHOLDS.draws, count * len(self._values[0].arrays)))
             self._pool, self._used = _drawn(model, draws, 0.0, 1.0, rng), 0
         self._used += count
         return namespace(model).reshape(self._pool[self._used - count : self._used], (-1, rows))

@@ -4,6 +4,9 @@ import math
 import sys
 import warnings
 from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
 
 import trring_backends as backends
 from trring._base import margins
@@ -41,11 +44,14 @@ class Tolerance:
         Has the result's library, device and dtype.
     steps : int
         The number of truncations.
+    subject : str
+        What a warning calls the error.
     """
 
     rtol: float | None
     like: Array
     steps: int
+    subject: str = "The relative error reached"
 
     @property
     def rounding(self) -> float:
@@ -57,9 +63,9 @@ class Tolerance:
         """The error above which the result has missed."""
         return self.rtol or margins.FAR_ABOVE_DEFAULT * self.rounding
 
-    def is_explained(self, error: float, bound: float = 0.0) -> bool:
-        """Tell whether an error is within the limit, rounding, or what a cap has discarded."""
-        return error <= max(self.limit, bound + self.rounding)
+    def is_explained(self, error: Any, discarded: Any = 0.0) -> bool:
+        """Tell whether every error is within the limit, rounding, or what a cap has discarded."""
+        return bool(np.all(error <= np.maximum(self.limit, discarded + self.rounding)))
 
     def warn_if_missed(
         self,
@@ -69,7 +75,6 @@ class Tolerance:
         noise: float = 0.0,
         is_in_range: bool = True,
         cause: str | None = None,
-        subject: str = "The relative error reached",
     ) -> None:
         """Warn of a miss, with its cause. ``noise`` is what cancellation makes of rounding.
 
@@ -82,18 +87,20 @@ class Tolerance:
         if is_capped and error > max(self.rounding, noise):
             cause = cause or "the ranks are limited. Allow larger ranks"
         elif noise > self.rounding:
-            cause = f"the input's terms cancel, which magnifies rounding. {self._remedy()}"
+            cause = f"the input's terms cancel, which magnifies rounding. {self.remedy}"
         elif not is_in_range:
             cause = f"{dtype_name(self.like.dtype)} cannot hold values of that size. Rescale them"
         elif error <= margins.FAR_ABOVE_DEFAULT * self.rounding:
-            cause = f"{dtype_name(self.like.dtype)} is not precise enough. {self._remedy()}"
+            cause = f"{dtype_name(self.like.dtype)} is not precise enough. {self.remedy}"
         else:
-            cause = f"the computation is ill-conditioned, even on the exact path. {self._remedy()}"
+            cause = f"the computation is ill-conditioned, even on the exact path. {self.remedy}"
         goal = f"rtol={self.rtol:g}" if self.rtol is not None else "the default tolerance"
         about = "about " if error == noise else ""
-        warn(f"{subject} is {about}{error:.3g}, above {goal}, because {cause}.")
+        warn(f"{self.subject} is {about}{error:.3g}, above {goal}, because {cause}.")
 
-    def _remedy(self) -> str:
+    @property
+    def remedy(self) -> str:
+        """What a user can do about a lack of precision."""
         backend = backends.get(self.like)
         if is_double(self.like):
             return "Loosen rtol"

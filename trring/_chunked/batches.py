@@ -10,11 +10,11 @@ import numpy as np
 import trring_backends as backends
 from trring._base.arrays import HostArray, detached, to_host
 from trring._base.inputs import place, promoted
-from trring._base.progress import progress_bar
+from trring._base.progress import Report
 from trring._base.scaling import quotient
 from trring._base.tiles import Tile
 from trring._batch.batch import RingBatch, join
-from trring._batch.block import Request, compress_block, plan
+from trring._batch.block import BatchGoal, compress_block, plan
 from trring._batch.scale import non_finite_items, scaled
 from trring._batch.stream import non_finite_error, sample_span
 from trring._chunked.blocks import Blocks
@@ -25,18 +25,16 @@ from trring_backends import Array
 T = TypeVar("T")
 
 
-def compress(blocks: Blocks, request: Request, progress: bool) -> tuple[RingBatch, Request]:
+def compress(blocks: Blocks, goal: BatchGoal, report: Report) -> tuple[RingBatch, BatchGoal]:
     """Check every item in one pass, and compress them in another."""
     if len(bad := np.concatenate(_each(blocks, _non_finite))):
         raise non_finite_error(bad)
-    if request.ranks is None:
-        (request,) = _each(blocks, partial(_plan, request), select=lambda count: [count // 2])
-    with progress_bar(progress, "decompose_batch") as report:
-        batches = _each(blocks, partial(_compress, request), tick=partial(report, 0, 0.0))
-        batch = join(batches)
-        report(batch.storage, float(to_host(batch.errors).max()))
+    if goal.ranks is None:
+        (goal,) = _each(blocks, partial(_plan, goal), select=lambda count: [count // 2])
+    batch = join(_each(blocks, partial(_compress, goal), tick=partial(report, 0, 0.0)))
+    report(batch.storage, float(to_host(batch.errors).max()))
     backend = backends.get(blocks.home)
-    return batch.to(backend, device=backend.device(blocks.home)), request
+    return batch.to(backend, device=backend.device(blocks.home)), goal
 
 
 def item_errors(batch: RingBatch, xs: Blocks | Array) -> HostArray:
@@ -63,12 +61,12 @@ def _non_finite(items: Array, span: slice) -> HostArray:
     return non_finite_items(items) + int(span.start)
 
 
-def _plan(request: Request, items: Array, span: slice) -> Request:
-    return plan(items[sample_span(items, items.shape[0]), ...], request)
+def _plan(goal: BatchGoal, items: Array, span: slice) -> BatchGoal:
+    return plan(items[sample_span(items, items.shape[0]), ...], goal)
 
 
-def _compress(request: Request, items: Array, span: slice) -> RingBatch:
-    return compress_block(items, request)
+def _compress(goal: BatchGoal, items: Array, span: slice) -> RingBatch:
+    return compress_block(items, goal)
 
 
 def _errors(cores: Cores, items: Array, span: slice) -> HostArray:

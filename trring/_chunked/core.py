@@ -10,7 +10,7 @@ from dataclasses import dataclass, replace
 from typing import Any, Self
 
 from trring._base.arrays import adjoint, eye, namespace, rotated, size
-from trring._base.effort import Deadline
+from trring._base.goal import Goal
 from trring._base.inputs import place
 from trring._base.progress import Report
 from trring._base.scaling import spread
@@ -18,7 +18,6 @@ from trring._check.tolerance import allowed_fraction
 from trring._chunked.blocks import Run, Shape
 from trring._chunked.shrink import Projections, denoised
 from trring._cores.contraction import Cores, merge
-from trring._cores.factored import Goal
 from trring._cores.norm import norm
 from trring._cores.rounding import round_cores
 from trring._kernels.norms import energy, normalize
@@ -48,7 +47,7 @@ class Alternatives(Candidate):
     smaller: Candidate
 
 
-def verified(
+def smaller_if_allowed(
     shrunk: Projections, candidate: Candidate, fraction: float, measure: Callable[[Cores], float]
 ) -> tuple[Projections, Candidate]:
     """Take the smaller of two `Alternatives` if its measured relative error is allowed."""
@@ -88,14 +87,11 @@ class Core:
         shrunk: Projections,
         bond: int,
         fraction: float,
-        max_rank: int | None,
-        seed: int,
-        deadline: Deadline,
-        exact: bool,
+        goal: Goal,
         array: Array,
     ) -> Self:
         """Pose the problem for the gathered ``array``, which has as many axes as the whole."""
-        array, shrunk = denoised(array, like, shrunk, fraction, bond, seed, exact)
+        array, shrunk = denoised(array, like, shrunk, fraction, bond, goal.seed, goal.exact)
         axes = rotated(range(len(shape)), bond)
         count = max((len(step.run) for step in shrunk.steps), default=1)
         runs = (*((axis,) for axis in axes[:-count]), axes[-count:])
@@ -109,9 +105,8 @@ class Core:
         # Once a joint run is split, each of its axes costs about what one axis does.
         lengths = [max(sum(shape[k] for k in run), n) for run, n in zip(runs, sizes, strict=True)]
         allowed = max(fraction * shrunk.norm_squared - shrunk.squared_error, 0.0)
-        problem = Problem(
-            x, shrunk.norm_squared, allowed, max_rank, seed, tuple(lengths), deadline, exact
-        )
+        options = goal.max_rank, goal.seed, tuple(lengths), goal.deadline, goal.exact
+        problem = Problem(x, shrunk.norm_squared, allowed, *options)
         return cls(problem, shape, runs, shrunk)
 
     @property

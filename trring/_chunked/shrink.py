@@ -15,6 +15,7 @@ import numpy as np
 from trring._base import margins
 from trring._base.arrays import HostArray, adjoint, epsilon, item_bytes, rotated
 from trring._base.progress import Report, silent
+from trring._base.thresholds import THRESHOLDS
 from trring._chunked.blocks import Blocks, Room, Run, Shape
 from trring._chunked.probes import Probe
 from trring._chunked.stored import StoredBlocks, layout_of
@@ -37,8 +38,6 @@ _EDGE_MARGIN = 1.1
 # a better one if it keeps less than the second.
 _GOOD_YIELD = 1 / 4
 _POOR_YIELD = 3 / 4
-# An axis shorter than this, or a block with fewer columns, has too little to give.
-_FEWEST_ROWS = 8
 # Short axes are taken together up to this many rows.
 _RUN_ROWS = 1024
 # Among fewer blocks than this, a second sample would cost a large part of a pass.
@@ -171,9 +170,17 @@ class Shrinking:
         """List the runs that blocks can span, those that are cheap to read and long first."""
         layout, limit = self.blocks.layout, self.blocks.room.block
         done = {axis for step in self.shrunk.steps for axis in step.run}
-        singles = [(k,) for k in layout.order if k not in done and layout.shape[k] >= _FEWEST_ROWS]
+        singles = [
+            (k,)
+            for k in layout.order
+            if k not in done and layout.shape[k] >= THRESHOLDS.fewest_rows
+        ]
         singles.sort(key=lambda run: (round(layout.rereads(run, limit)), -self._rows(run)))
-        return [run for run in (*singles, *self._joint_run()) if self._widest(run) >= _FEWEST_ROWS]
+        return [
+            run
+            for run in (*singles, *self._joint_run())
+            if self._widest(run) >= THRESHOLDS.fewest_rows
+        ]
 
     def _joint_run(self) -> Iterator[Run]:
         """Yield the axes before the bond: more of them than last time, but never all."""

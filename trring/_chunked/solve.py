@@ -7,14 +7,16 @@ from dataclasses import dataclass, replace
 from functools import partial
 
 import trring_backends as backends
-from trring._base.effort import Deadline, StopReason
+from trring._base.effort import StopReason
+from trring._base.goal import Goal
 from trring._base.inputs import place
 from trring._base.progress import Report, silent
 from trring._base.scaling import spread
-from trring._base.tiles import ScaledEnergy, Tile, block_error, total_error
+from trring._base.tiles import Tile
+from trring._check.tally import Tally
 from trring._check.tolerance import allowed_fraction
 from trring._chunked.blocks import Blocks
-from trring._chunked.core import Core, CoreSearch, CoreSweep, verified
+from trring._chunked.core import Core, CoreSearch, CoreSweep, smaller_if_allowed
 from trring._chunked.probes import Probe, probed_error
 from trring._chunked.shrink import Projections, Shrinking
 from trring._chunked.stored import StoredBlocks
@@ -24,49 +26,39 @@ from trring._svd.auto import RingSearch
 from trring._svd.problem import Candidate, Problem
 from trring_backends import Array
 
-#: What `finished` needs: the problem, the exponent of its scale, and the ring that was found.
-Solution = tuple[Problem, int, Candidate]
+#: The problem, and the ring that was found for it and is still to be checked.
+Solution = tuple[Problem, Candidate]
 
 
-def search(
-    blocks: Blocks,
-    method: RingSearch,
-    rtol: float | None,
-    max_rank: int | None,
-    seed: int,
-    deadline: Deadline,
-    report: Report,
-) -> Solution:
+def search(blocks: Blocks, method: RingSearch, goal: Goal, report: Report) -> Solution:
     """Shrink the array, and run a search on its core."""
     # A bar cannot be drawn from another process.
     on_core = CoreSearch(method, report if isinstance(blocks, StoredBlocks) else silent)
-    return _solve(blocks, on_core, rtol, max_rank, max_rank, 0, seed, deadline, report)
+    return _solve(blocks, on_core, goal.max_rank, 0, report, goal)
 
 
 def sweep(
     blocks: Blocks,
-    rtol: float | None,
-    max_rank: int | None,
-    ranks: tuple[int, ...] | None,
-    r0: int | str,
-    shift: int,
-    seed: int,
-    report: Report,
+    goal: Goal,
+    ranks: tuple[int, ...] | None = None,
+    r0: int | str = 1,
+    shift: int = 0,
+    report: Report = silent,
 ) -> Solution:
     """Shrink the array, and run TR-SVD on its core."""
     method = CoreSweep(r0, ranks)
     if ranks is None:
-        return _solve(blocks, method, rtol, max_rank, max_rank, shift, seed, Deadline(), report)
-    problem, exponent, candidate = _solve(
-        blocks, method, None, None, max(ranks), shift, seed, Deadline(), report
+        return _solve(blocks, method, goal.max_rank, shift, report, goal)
+    problem, candidate = _solve(
+        blocks, method, max(ranks), shift, report, Goal(None, None, goal.seed)
     )
-    return problem, exponent, replace(candidate, squared_error=math.inf)
+    return problem, replace(candidate, squared_error=math.inf)
 
 
 def error(blocks: Blocks, form_tile: Callable[[Tile], Array]) -> float:
     """Measure, in one pass, the array whose tiles ``form_tile`` makes beside ``blocks.like``."""
     measure = partial(_error, form_tile, blocks.like)
-    return total_error(blocks.reduce((), measure, operator.add))
+    return Tally.total(blocks.reduce((), measure, operator.add)).errors.relative
 
 
 def _ring_error(blocks: Blocks, cores: Cores) -> float:
@@ -75,9 +67,9 @@ def _ring_error(blocks: Blocks, cores: Cores) -> float:
 
 def _error(
     form_tile: Callable[[Tile], Array], like: Array, block: Array, tile: Tile
-) -> list[tuple[ScaledEnergy, ScaledEnergy]]:
+) -> list[Tally]:
     with backends.get(like).scope(like):
-        return [block_error(form_tile(tile), place(block, like))]
+        return [Tally.between(form_tile(tile), place(block, like))]
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -85,74 +77,66 @@ class _BlockedProblem(Problem):
     """Its ``x`` has only the library, device and dtype of the array, which is ``blocks``."""
 
     blocks: Blocks
-    exponent: int
-    probes: tuple[Probe, ...]
+    block_probes: tuple[Probe, ...]
     rerun: Callable[[], Solution]
 
     def measure(self, candidate: Candidate) -> float:
         return _ring_error(self.blocks, spread(candidate.cores, self.exponent))
 
     def estimate(self, candidate: Candidate) -> float | None:
-        if not self.probes:
+        if not self.block_probes:
             return None
         with backends.get(like := self.blocks.like).scope(like):
             cores = [place(core, like) for core in candidate.cores]
-            return self.relative(probed_error(cores, self.exponent, self.probes, self.seed))
+            return self.relative(probed_error(cores, self.exponent, self.block_probes, self.seed))
 
     def on_exact_path(self, sweep: Callable[[Problem], Candidate]) -> Candidate:
-        _, exponent, candidate = self.rerun()
-        return replace(candidate, cores=tuple(spread(candidate.cores, exponent - self.exponent)))
+        problem, candidate = self.rerun()
+        cores = spread(candidate.cores, problem.exponent - self.exponent)
+        return replace(candidate, cores=tuple(cores))
 
 
 def _solve(
     blocks: Blocks,
     method: Callable[[Core], Candidate],
-    rtol: float | None,
-    max_rank: int | None,
     largest_rank: int | None,
     bond: int,
-    seed: int,
-    deadline: Deadline,
     report: Report,
+    goal: Goal,
 ) -> Solution:
-    like, is_strict = blocks.like, rtol is not None
-    fraction = allowed_fraction(rtol, like, blocks.ndim - 1)
-
-    def run(exact: bool) -> Solution:
-        with backends.get(like).scope(like):
-            passes = Shrinking(blocks, fraction, largest_rank, is_strict, bond, seed, exact, report)
-            remainder, shrunk = passes.run()
-        scaled_problem = partial(
-            Core.of, like, blocks.shape, shrunk, bond, fraction, max_rank, seed, deadline, exact
-        )
-        shrunk, candidate, reason = remainder.finish(
-            partial(_on_core, like, scaled_problem, method)
-        )
-        deadline.record(reason)  # A worker had a copy of the deadline.
-        shrunk, candidate = verified(shrunk, candidate, fraction, partial(_ring_error, blocks))
-        problem = _BlockedProblem(
-            blocks.home,
-            shrunk.norm_squared,
-            fraction * shrunk.norm_squared,
-            seed=seed,
-            deadline=deadline,
-            blocks=blocks,
-            exponent=shrunk.exponent,
-            probes=passes.probes,
-            rerun=partial(run, True),
-        )
-        cores = tuple(place(core, blocks.home) for core in candidate.cores)
-        return problem, shrunk.exponent, replace(candidate, cores=cores)
-
-    return run(False)
+    like, is_strict = blocks.like, goal.rtol is not None
+    fraction = allowed_fraction(goal.rtol, like, blocks.ndim - 1)
+    with backends.get(like).scope(like):
+        options = is_strict, bond, goal.seed, goal.exact, report
+        remainder, shrunk = (passes := Shrinking(blocks, fraction, largest_rank, *options)).run()
+    pose = partial(Core.of, like, blocks.shape, shrunk, bond, fraction, goal)
+    shrunk, candidate, reason = remainder.finish(partial(_on_core, like, pose, method))
+    goal.deadline.record(reason)  # A worker had a copy of the deadline.
+    shrunk, candidate = smaller_if_allowed(
+        shrunk, candidate, fraction, partial(_ring_error, blocks)
+    )
+    problem = _BlockedProblem(
+        blocks.home,
+        shrunk.norm_squared,
+        fraction * shrunk.norm_squared,
+        seed=goal.seed,
+        exponent=shrunk.exponent,
+        blocks=blocks,
+        block_probes=passes.probes,
+        rerun=partial(
+            _solve, blocks, method, largest_rank, bond, report, replace(goal, exact=True)
+        ),
+    )
+    cores = tuple(place(core, blocks.home) for core in candidate.cores)
+    return problem, replace(candidate, cores=cores)
 
 
 def _on_core(
     like: Array,
-    scaled_problem: Callable[[Array], Core],
+    pose: Callable[[Array], Core],
     method: Callable[[Core], Candidate],
     array: Array,
 ) -> tuple[Projections, Candidate, StopReason]:
     with backends.get(like).scope(like):
-        core = scaled_problem(array)
+        core = pose(array)
         return replace(core.shrunk, steps=()), method(core), core.problem.deadline.stop_reason

@@ -1,4 +1,4 @@
-"""Telling whether an input has to be read in blocks."""
+"""Opening an array that is stored, or on a cluster, to be read in blocks."""
 
 from functools import partial
 from typing import Any
@@ -7,7 +7,6 @@ import numpy as np
 from array_api_compat import is_dask_array
 
 import trring_backends as backends
-from trring._base.arguments import as_amount
 from trring._base.inputs import as_dense, convert
 from trring._chunked.blocks import Blocks, Room, StorageLayout
 from trring._chunked.cluster import DaskBlocks, require_known_shape, worker_memory
@@ -15,29 +14,15 @@ from trring._chunked.stored import StoredBlocks, layout_of, read_tile
 from trring_backends import Array, Device
 
 
-def is_chunked(x: Any) -> bool:
-    """Tell whether ``x`` is a Dask array, or is stored and gives its values when it is sliced."""
-    if isinstance(x, np.memmap) or is_dask_array(x):
-        return True
-    is_sliceable = all(hasattr(x, name) for name in ("shape", "dtype", "__getitem__", "__array__"))
-    return is_sliceable and not hasattr(x, "cores") and not backends.find(x)
-
-
-def dask_array_in(x: Any) -> Any:
+def _dask_array_in(x: Any) -> Any:
     """Take the Dask array out of a wrapper such as a DataArray, so that it stays on its cluster."""
     is_wrapper = hasattr(x, "__dask_graph__") and x.__dask_graph__() and not is_dask_array(x)
     return x.data if is_wrapper and is_dask_array(getattr(x, "data", None)) else x
 
 
-def as_source(
-    x: Any, backend: Any = None, device: Device = None, max_memory: Any = None
-) -> Blocks | Array:
-    """Return the `Blocks` of a Dask array or a large stored one, and otherwise a dense array."""
-    if max_memory is not None and not (max_memory := as_amount(max_memory, "max_memory", "2e9")):
-        raise ValueError("max_memory is 0, which leaves no room to work in. Try 2e9.")
-    x = dask_array_in(x)
-    if not is_chunked(x):
-        return as_dense(x, backend, device)
+def as_blocks(x: Any, backend: Any, device: Device, max_memory: float | None) -> Blocks | Array:
+    """Return the `Blocks` of an array that `is_chunked`. A small one is read whole."""
+    x = _dask_array_in(x)
     if is_dask_array(x):
         return _on_cluster(x, backend, device, max_memory)
 

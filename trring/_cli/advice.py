@@ -1,7 +1,7 @@
 """Warnings about a result that meets its bound, and may still not be what the user wants."""
 
 from trring._cli.terminal import warn
-from trring._files.survey import Tally
+from trring._files.survey import Survey
 
 # The mean takes the budget if it is this many standard deviations from zero, and the error is
 # this share of one.
@@ -19,7 +19,7 @@ def on_rtol(rtol: float | None) -> None:
         )
 
 
-def on_values(name: str, values: Tally, rms_error: float) -> None:
+def on_values(name: str, values: Survey, rms_error: float) -> None:
     """Warn if ``--rtol`` went to the mean, or to what looks like a mark of missing entries."""
     for end in values.low, values.high:
         is_huge = _MARK_SIZES[0] <= abs(end) < _MARK_SIZES[1]

@@ -9,9 +9,10 @@ import numpy as np
 
 from trring._base.arrays import HostArray
 from trring._base.extras import require
+from trring._base.thresholds import THRESHOLDS
 from trring._base.tiles import Tile
 from trring._chunked.stored import layout_of
-from trring._files.lazy import SMALL, LazyArray
+from trring._files.lazy import LazyArray
 
 
 @contextmanager
@@ -39,7 +40,7 @@ def on_cluster(array: Any, read: Callable[[Tile], HostArray]) -> Any:
     from dask.array import from_array
 
     is_read_whole = not isinstance(array, LazyArray | np.memmap)
-    chunks = array.shape if is_read_whole else layout_of(array).block((), SMALL)
+    chunks = array.shape if is_read_whole else layout_of(array).block((), THRESHOLDS.loaded_entries)
     meta = read((slice(0, 1),) * array.ndim)[(slice(0, 0),) * array.ndim]
     source = LazyArray(read, array.shape)
     return from_array(source, chunks, name=False, fancy=False, asarray=False, meta=meta)

@@ -71,11 +71,11 @@ def _pair(
 def _measured(name: str, exact: Variable, result: Variable) -> dict[str, Any]:
     with entries_bar(printable(name), exact.size) as tick:
         counted = mapped(exact.values(), lambda block: (tick(block.size), block)[1])
-        tally = measure(counted, result.values())
-    if tally.lost:
-        warn(f"{tally.lost:,} entries of {name} are missing or infinite in only one of the files.")
-    gaps = {"missing": exact.size - tally.valid - tally.lost, "mismatched": tally.lost}
-    return as_facts(tally.errors) | gaps
+        survey = measure(counted, result.values())
+    if survey.lost:
+        warn(f"{survey.lost:,} entries of {name} are missing or infinite in only one of the files.")
+    gaps = {"missing": exact.size - survey.tally.entries - survey.lost, "mismatched": survey.lost}
+    return as_facts(survey.tally.errors) | gaps
 
 
 def _plot(name: str, exact: Variable, result: Variable, options: Namespace) -> None:

@@ -10,11 +10,11 @@ from typing import Any
 import numpy as np
 
 import trring as tr
+from trring._api.source import as_source, home_of
 from trring._base.arrays import to_host
 from trring._base.tiles import Tile
 from trring._batch.batch import RingBatch, assemble
 from trring._chunked.blocks import Blocks
-from trring._chunked.source import as_source
 from trring._cli import advice
 from trring._cli.cluster import for_each
 from trring._cli.output import require_free
@@ -25,7 +25,7 @@ from trring._files.lazy import LazyArray, blocks
 from trring._files.native import archive
 from trring._files.native.header import PRECISIONS
 from trring._files.native.precision import own_precision
-from trring._files.survey import Tally, entries_within, measure
+from trring._files.survey import Survey, entries_within, measure
 from trring_backends import dtype_name
 
 METHODS = ("auto", "optimize", "exhaustive", "heuristic", "train", "network")
@@ -44,15 +44,15 @@ def compress(options: Namespace) -> None:
     with prepared(options) as given:
         x = given.filled
         source = as_source(x, options.backend, options.device, options.max_memory)
-        dtype = dtype_name((source.home if isinstance(source, Blocks) else source).dtype)
+        dtype = dtype_name(home_of(source).dtype)
         x = x if isinstance(source, Blocks) else source
         value = _solve(x, _reserving(options.rtol, dtype, len(x.shape)), options)
         precision, value, error = _narrowest(value, x, options)
-        tally = _on_valid_entries(value, given.valid, options)
+        survey = _on_valid_entries(value, given.valid, options)
 
-    missing = math.prod(given.shape) - tally.valid
-    reported = max(tally.errors.relative, error * options.batch) if missing else error
-    errors = {"error": reported, "rms_error": tally.rms_error, "largest_error": tally.largest_error}
+    missing, found = math.prod(given.shape) - survey.tally.entries, survey.tally.errors
+    reported = max(found.relative, error * options.batch) if missing else error
+    errors = {"error": reported, "rms_error": found.rms, "largest_error": found.largest}
     notes = {"shape": given.shape, "method": options.method, "rtol": options.rtol}
     notes |= {key: number for key, number in errors.items() if math.isfinite(number)}
     saved = archive.write(options.output, value, precision, notes)
@@ -70,7 +70,7 @@ def compress(options: Namespace) -> None:
             "counts as data. Write a .trr file, which spends nothing on missing entries."
         )
     elif options.rtol:
-        advice.on_values(given.name, tally, tally.rms_error)
+        advice.on_values(given.name, survey, found.rms)
     advice.on_sizes(given.nbytes, size, "Loosen --rtol, try --reshape, write a .trr file")
 
 
@@ -132,14 +132,14 @@ def _measured(value: Any, x: Any, options: Namespace) -> tuple[Any, float]:
     return assemble(value.cores, value.ranks, errors), float(to_host(errors).max())
 
 
-def _on_valid_entries(value: Any, valid: LazyArray, options: Namespace) -> Tally:
+def _on_valid_entries(value: Any, valid: LazyArray, options: Namespace) -> Survey:
     """Measure the errors where the input has values."""
     formed = LazyArray(value.to("numpy")._form_tile, valid.shape)
     room = entries_within(options.max_memory)
     if not options.scheduler:
         return measure(valid, formed, room)
-    return Tally.total(for_each(partial(_tally, valid, formed), blocks(valid, room)))
+    return Survey.total(for_each(partial(_survey, valid, formed), blocks(valid, room)))
 
 
-def _tally(exact: LazyArray, approximate: LazyArray, tile: Tile) -> Tally:
-    return Tally.of(exact[tile], approximate[tile])
+def _survey(exact: LazyArray, approximate: LazyArray, tile: Tile) -> Survey:
+    return Survey.of(exact[tile], approximate[tile])

@@ -53,7 +53,9 @@ def encode(options: Namespace) -> None:
         result = opened(reader)
         facts = describe_coded(result)
     if "arrays" not in facts:
-        missing = sum(contents.variables[name].size - s.valid for name, s in surveys.items())
+        missing = sum(
+            contents.variables[name].size - s.tally.entries for name, s in surveys.items()
+        )
         read = about_input(first, given.order, missing)
         facts = read | {key: fact for key, fact in facts.items() if key != "name"}
     bounds = {bound: getattr(options, bound) for bound in BOUNDS}

@@ -12,6 +12,7 @@ from typing import Any, Self
 import numpy as np
 
 from trring._base.arrays import HostArray
+from trring._base.thresholds import THRESHOLDS
 from trring._base.tiles import Tile
 from trring._cli.cluster import connected, on_cluster
 from trring._cli.terminal import entries_bar
@@ -19,11 +20,8 @@ from trring._files.atomic import scratch_beside
 from trring._files.contents import Contents, Variable, held_by, with_nan
 from trring._files.foreign.reading import open_contents, size_on_disk
 from trring._files.foreign.writing import write_contents
-from trring._files.lazy import SMALL, LazyArray, Shape, detached, mapped, reshaped, whole
+from trring._files.lazy import LazyArray, Shape, detached, mapped, reshaped, whole
 from trring._files.selection import choose
-
-# This many entries are reshaped in memory.
-_CHUNK_ENTRIES = SMALL
 
 
 @dataclass(frozen=True)
@@ -155,7 +153,7 @@ def _with_nan(variable: Variable) -> Any:
 
 def _is_cheap_to_reshape(array: Any) -> bool:
     is_in_order = isinstance(array, np.ndarray) and array.flags.c_contiguous
-    return is_in_order or math.prod(array.shape) <= _CHUNK_ENTRIES
+    return is_in_order or math.prod(array.shape) <= THRESHOLDS.loaded_entries
 
 
 def _counted(tick: Callable[[int], object], block: HostArray) -> HostArray:

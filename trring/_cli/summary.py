@@ -5,8 +5,8 @@ import math
 from collections.abc import Sequence
 from typing import Any
 
+from trring._check.tally import Errors
 from trring._cli.terminal import printable
-from trring._codec.search.bounds import Errors
 from trring._files.contents import Variable
 from trring._files.native.archive import Saved
 from trring._files.native.notes import Coded

@@ -4,53 +4,23 @@ import math
 from collections.abc import Callable, Iterable
 from contextlib import suppress
 from itertools import takewhile
-from typing import Any, TypeVar
+from typing import TypeVar
 
 import trring_backends as backends
 from trring._base.arrays import detached, size
 from trring._base.effort import Deadline
-from trring._base.info import Info, with_info
-from trring._base.progress import Report, progress_bar
-from trring._base.tracing import require_untraced
-from trring._cores.contraction import Cores
-from trring._cores.edges import TooLarge
-from trring._cores.factored import Goal, Rounded, Sequential, checked_ring
-from trring._ring.ring import TensorRing
+from trring._base.goal import Goal
+from trring._base.integers import divisors
+from trring._base.progress import Report
+from trring._cores.contraction import Cores, ranks_of
+from trring._cores.edges import TooLarge, relative_to, reroute
+from trring._cores.factored import Rounded
 
 Choice = TypeVar("Choice")
 
 # A partial sum may be larger than the whole, but seldom by this factor. A choice is dropped once
 # one takes so many times the best storage.
 _OVERSHOOT = 2
-
-
-class Conversion:
-    """The options of a conversion, once they are checked. `decompose` explains them."""
-
-    def __init__(self, rtol: Any, max_rank: Any, max_time: Any, seed: Any) -> None:
-        self.goal = Goal.of(rtol, max_rank, seed)
-        self.deadline = Deadline(max_time)
-
-    def run(
-        self,
-        name: str,
-        source: Sequential,
-        search: Callable[[Cores, Goal, Report], Rounded],
-        progress: bool,
-        return_info: bool,
-    ) -> TensorRing | tuple[TensorRing, Info]:
-        """Search on the arrays of a source, and check the result."""
-        require_untraced(source.arrays, name)
-        like = source.arrays[0]
-        with backends.get(like).scope(like), progress_bar(progress, name) as report:
-            ring = checked_ring(
-                source,
-                lambda cores, goal: search(cores, goal, report),
-                self.goal,
-                measure=return_info,
-            )
-        info = Info(ring.relative_error, name, stop_reason=self.deadline.stop_reason)
-        return with_info(TensorRing._of(ring.cores), info, return_info)
 
 
 def cheapest(
@@ -74,3 +44,16 @@ def cheapest(
         report(sum(map(size, best.cores)), best.relative_error)
     is_final = backends.get(plans[0]) is backend and not any(map(backend.is_tracked, arrays))
     return best if is_final else build(arrays, chosen, math.inf)
+
+
+def cheapest_closure(train: Cores, goal: Goal, report: Report, ends: Iterable[int]) -> Rounded:
+    """Try a train with its end at each of some bonds, and with each edge that needs no padding."""
+    ranks, goal = ranks_of(train), relative_to(train, goal)
+    choices = [(end, ranks[end]) for end in ends]
+    if len(train) > 1:
+        choices += [(1, parts) for parts in divisors(ranks[1])[1:-1]]
+
+    def build(cores: Cores, choice: tuple[int, int], max_storage: float) -> Rounded:
+        return reroute(cores, *choice, goal, max_storage)
+
+    return cheapest(train, choices, build, goal.deadline, report)

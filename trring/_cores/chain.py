@@ -10,6 +10,7 @@ from dataclasses import dataclass
 import trring_backends as backends
 from trring._base.arrays import Lazy, adjoint, eye, fused, namespace, precision
 from trring._base.scaling import power_of_two
+from trring._base.thresholds import THRESHOLDS
 from trring._cores.balancing import level_gauge
 from trring._cores.contraction import Cores, left_unfolding
 from trring._kernels.dispatch import beside_twins
@@ -20,9 +21,6 @@ from trring_backends import Array, Backend
 
 #: Given a matrix ``b``, returns ``w`` with no more columns than rows, and ``w wᴴ = b bᴴ``.
 Factor = Callable[[Array], Array]
-
-# Up to this many rows, a QR factorisation is as fast as a Gram matrix and its factor.
-_THIN_ROWS = 24
 
 
 @dataclass(frozen=True)
@@ -83,7 +81,7 @@ def gram_factor(backend: Backend, matrix: Array) -> Array:
 
     So ``w wᴴ ⪰ b bᴴ``, and an error measured through such factors is never too low.
     """
-    if matrix.shape[0] <= _THIN_ROWS or matrix.shape[1] <= matrix.shape[0]:
+    if matrix.shape[0] <= THRESHOLDS.qr_rows or matrix.shape[1] <= matrix.shape[0]:
         return fast_factor(matrix)
     products, limits = gram(matrix, False), precision(matrix)
     margin = gram_noise(matrix) * products + float(limits.tiny / limits.eps)
@@ -99,13 +97,13 @@ def refined_gram_factor(backend: Backend, matrix: Array) -> Array:
     That is faster than LAPACK's QR factorisation, but not than the compiled one.
     """
     rows, columns = matrix.shape
-    if rows <= _THIN_ROWS or columns <= rows or has_fast_triangle(matrix):
+    if rows <= THRESHOLDS.qr_rows or columns <= rows or has_fast_triangle(matrix):
         return fast_factor(matrix)
     frame = backend.xp.linalg.eigh(gram(matrix, False))[1]
     return frame @ gram_factor(project(frame, matrix))
 
 
-def orthogonalize(
+def cut_open(
     cores: Cores, factor: Factor = exact_factor, gauge: Array = None, *, any_scale: bool = False
 ) -> Chain:
     """Sweep from the last core to the first, at a cost of O(n r³) for each.
@@ -122,7 +120,7 @@ def orthogonalize(
         is_free = any_scale and k > 0
         core, scale, exponents = equilibrated(cores[k], factors[-1], exponents, is_tracked, is_free)
         scales.append(scale)
-        factors.append(factor(_times_factor(core, factors[-1])))
+        factors.append(factor(times_factor(core, factors[-1])))
     factors[-1], scales[-1], exponent = _share_exponent(factors[-1], scales[-1], exponents - gauge)
 
     def scaled(k: int) -> Array:
@@ -131,10 +129,12 @@ def orthogonalize(
     return Chain(Lazy(len(cores), scaled), factors[::-1], exponent, gauge)
 
 
-def balanced(cores: Cores, factor: Factor = exact_factor, *, any_scale: bool = False) -> Chain:
-    """`orthogonalize`, in the `level_gauge` of the open bond."""
+def cut_open_level(
+    cores: Cores, factor: Factor = exact_factor, *, any_scale: bool = False
+) -> Chain:
+    """`cut_open`, in the `level_gauge` of the open bond."""
     gauge = level_gauge(cores) if cores[0].shape[-3] > 1 else None
-    return orthogonalize(cores, factor, gauge, any_scale=any_scale)
+    return cut_open(cores, factor, gauge, any_scale=any_scale)
 
 
 def _no_exponents(core: Array) -> Array:
@@ -143,7 +143,7 @@ def _no_exponents(core: Array) -> Array:
 
 
 @fused
-def _times_factor(backend: Backend, core: Array, factor: Array) -> Array:
+def times_factor(backend: Backend, core: Array, factor: Array) -> Array:
     """Multiply a core by the next factor, and unfold it with its left bond as the rows."""
     return backend.xp.reshape(product(left_unfolding(core), factor), (*core.shape[:-2], -1))
 

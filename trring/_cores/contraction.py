@@ -31,6 +31,12 @@ def storage_of(shape: Sequence[int], ranks: Sequence[int]) -> int:
     return sum(map(math.prod, zip(ranks, shape, rotated(ranks, 1), strict=True)))
 
 
+def halves(both: Cores) -> tuple[Cores, Cores]:
+    """Part a list of cores in the middle."""
+    cores = list(both)
+    return cores[: len(cores) // 2], cores[len(cores) // 2 :]
+
+
 def padded(cores: Cores, ranks: Sequence[int]) -> list[Array]:
     """Fill the bonds with zeros, up to exactly these ranks."""
     bonds = zip(cores, ranks, rotated(ranks, 1), strict=True)

@@ -10,6 +10,7 @@ import numpy as np
 
 import trring_backends as backends
 from trring._base.arrays import is_complex, like, namespace, size
+from trring._base.thresholds import THRESHOLDS
 from trring._cores import contraction
 from trring._cores.contraction import Cores, merge
 from trring._kernels.checks import dealt_sums, dealt_sums_and_energy
@@ -17,10 +18,8 @@ from trring._kernels.dispatch import beside_twins
 from trring._kernels.norms import energy
 from trring_backends import Array
 
-# The groups into which an estimate deals the slices of an array, and the fewest slices.
-_PROBES, _PROBED_SLICES = 16, 96
-# Up to this many entries, measuring is as quick as estimating.
-_SMALL_ENTRIES = 2**14
+# The groups into which an estimate deals the slices of an array.
+_PROBES = 16
 
 
 def count_sketch(matrix: Array, groups: int, seed: Sequence[int]) -> Array:
@@ -34,7 +33,6 @@ def count_sketch(matrix: Array, groups: int, seed: Sequence[int]) -> Array:
 class Probes(NamedTuple):
     """The `count_sketch` of an array's slices along its first ``axes``, and its squared norm."""
 
-    array: Array
     sums: Array
     axes: int
     seed: int
@@ -51,13 +49,13 @@ class Probes(NamedTuple):
 def probe(x: Array, seed: int) -> Probes | None:
     """Probe an array in about one read, or return None if measuring an error is as cheap."""
     lengths = list(accumulate(x.shape[:-1], mul))
-    axes = next((k for k, length in enumerate(lengths, 1) if length >= _PROBED_SLICES), 0)
-    if size(x) <= _SMALL_ENTRIES or not axes:
+    axes = next((k for k, length in enumerate(lengths, 1) if length >= THRESHOLDS.probed_slices), 0)
+    if size(x) <= THRESHOLDS.measured_entries or not axes:
         return None
     slices = namespace(x).reshape(backends.get(x).detach(x), (lengths[axes - 1], -1))
     groups = min(_PROBES, slices.shape[0])
     sums, norm_squared = dealt_sums_and_energy(slices, _signs(slices, [seed]), groups)
-    return Probes(x, sums, axes, seed, norm_squared)
+    return Probes(sums, axes, seed, norm_squared)
 
 
 def _signs(matrix: Array, seed: Sequence[int]) -> Array:

@@ -10,14 +10,18 @@ from dataclasses import replace
 from functools import partial
 
 import trring_backends as backends
-from trring._base.arrays import detached, eye, reduce_pairwise, rotated, size, spans
+from trring._base.arrays import detached, reduce_pairwise, rotated, size, spans
+from trring._base.call import Call
+from trring._base.goal import Goal
 from trring._base.integers import ceil_divide, thinnest
 from trring._base.scaling import spread
+from trring._base.thresholds import THRESHOLDS
 from trring._base.tracing import require_untraced
 from trring._cores.arithmetic import add
-from trring._cores.chain import Chain, balanced, orthogonalize
+from trring._cores.canonical import left_canonical
+from trring._cores.chain import Chain, cut_open, cut_open_level
 from trring._cores.contraction import Cores, mirrored, ranks_of
-from trring._cores.factored import Goal, RingCores, Rounded, checked_ring
+from trring._cores.factored import RingCores, Rounded, checked_ring
 from trring._cores.norm import log_norm
 from trring._cores.rounding import Rounding, round_cores
 from trring._cores.sweep import ChooseBasis
@@ -26,8 +30,6 @@ from trring_backends import Array
 
 # The share of the tolerance that all partial sums together may spend.
 _PARTIAL_SHARE = 1 / 4
-# A partial sum is left unrounded up to this rank, where a sweep costs more than it saves.
-SMALL_RANK = 32
 # A search gives up at an unfolding this many times larger than the storage that it has left.
 _WORKSPACE_SHARE = 8
 
@@ -48,7 +50,7 @@ def rounded_sum(
 
     def shrunk(cores: Cores) -> Cores:
         nonlocal spent
-        if max(ranks_of(cores)) <= SMALL_RANK:
+        if max(ranks_of(cores)) <= THRESHOLDS.unrounded_rank:
             return cores
         rounded = round_cores(cores, fine, bond)
         spent += rounded.relative_error
@@ -72,11 +74,11 @@ def reroute(
     rank, end = ranks[bond], thinnest(ranks)
     if parts >= rank > 1 == ranks[end] and not any(map(backend.is_tracked, cores)):
         sweep = partial(_move_end, count=(bond - end) % len(cores), max_storage=max_storage)
-        return Rounding(orthogonalize(rotated(cores, end)), goal).run(sweep).rolled(-end)
+        return Rounding(cut_open(rotated(cores, end)), goal).run(sweep).rolled(-end)
     slices = list(spans(rank, ceil_divide(rank, parts)))
     if 1 < len(slices) < rank:
         # The slices come to share their indices, so these must be of like size.
-        chain = balanced(rotated(cores, bond))
+        chain = cut_open_level(rotated(cores, bond))
         cores = rotated(spread(list(chain.cores), chain.exponent), -bond)
 
     def term(span: slice) -> Cores:
@@ -111,24 +113,13 @@ def _move_end(chain: Chain, cut: ChooseBasis, count: int, max_storage: float) ->
             storage += size(basis)
         return rebuilt, state[:, :, 0]
 
-    head, left = _orthonormal(cores[:count])
-    tail, right = _orthonormal(mirrored(cores[count:]))
+    head, left = left_canonical(cores[:count])
+    tail, right = left_canonical(mirrored(cores[count:]))
     # The old end is cut once only, when the second arm reaches it.
     tail, state = rebuild(mirrored(tail), left @ xp.matrix_transpose(right), len(tail) - 1)
     head, state = rebuild(mirrored(head), state, count)
     tail[-1] = tail[-1] @ xp.matrix_transpose(state)
     return spread([*mirrored(head), *tail], chain.exponent)
-
-
-def _orthonormal(cores: Cores) -> tuple[list[Array], Array]:
-    """Split the start of a train into orthonormal cores and a matrix on its last bond."""
-    backend = backends.get(cores[0])
-    xp, result, carry = backend.xp, [], eye(cores[0], 1)
-    for core in cores:
-        product = carry @ xp.reshape(core, (core.shape[0], -1))
-        basis, carry = backend.qr(xp.reshape(product, (-1, core.shape[2])))
-        result.append(xp.reshape(basis, (-1, core.shape[1], basis.shape[1])))
-    return result, carry
 
 
 def relative_to(cores: Cores, goal: Goal) -> Goal:
@@ -138,11 +129,11 @@ def relative_to(cores: Cores, goal: Goal) -> Goal:
     return replace(goal, log_norm=float(log_norm(detached(cores))))
 
 
-def change(cores: Cores, bond: int, parts: int, rtol: float | None) -> Cores:
-    """`reroute` as a user asked, with every check and warning."""
+def change(cores: Cores, call: Call, bond: int, parts: int) -> Rounded:
+    """`reroute` as a user asked, under the guarantee."""
     require_untraced(cores, "Changing an edge")
 
     def compute(cores: Cores, goal: Goal) -> Rounded:
         return reroute(cores, bond, parts, relative_to(cores, goal))
 
-    return checked_ring(RingCores(cores), compute, Goal(rtol)).cores
+    return checked_ring(RingCores(cores), compute, call.goal, measure=call.measures)

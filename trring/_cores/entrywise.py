@@ -12,7 +12,7 @@ from trring._base.inputs import require_memory
 from trring._base.integers import thinnest
 from trring._base.scaling import spread
 from trring._cores.arithmetic import kronecker, multiply, ones_like
-from trring._cores.chain import balanced
+from trring._cores.chain import cut_open_level
 from trring._cores.contraction import Cores, core_times, ranks_of, shape_of, storage_of, times_core
 from trring_backends import Array
 
@@ -39,7 +39,7 @@ def power(cores: Cores, exponent: int) -> Cores:
     remedy = "Use trring.multiply or trring.elementwise, which round as they go."
     require_memory(cores[0], storage_of(shape_of(cores), grown), "The exact power", remedy)
     if is_symmetric:
-        chain = balanced(rotated(cores, bond := thinnest(ranks)))
+        chain = cut_open_level(rotated(cores, bond := thinnest(ranks)))
         powers = [_symmetric_power(core, exponent) for core in chain.cores]
         return rotated(spread(powers, chain.exponent * exponent), -bond)
     root = power(cores, exponent // 2)

@@ -8,6 +8,7 @@ import trring_backends as backends
 from trring._base.arrays import HostArray, fused, like, namespace, rotated, spans, take
 from trring._base.integers import thinnest
 from trring._base.scaling import exponents_of, log2_peak, times_power_of_two
+from trring._base.thresholds import THRESHOLDS
 from trring._base.tiles import Tile
 from trring._cores import contraction
 from trring._cores.balancing import rebalanced
@@ -16,8 +17,6 @@ from trring_backends import Array, Backend
 
 # Over this many ordinary cores, a product cannot drift out of range.
 _RESCALING_PERIOD = 8
-# A matmul for each index of an axis pays once it saves copying this many entries of its slice.
-_GROUPED_ENTRIES = 2**12
 
 
 def full(cores: Cores) -> Array:
@@ -53,7 +52,7 @@ def values_at(cores: Cores, points: HostArray) -> HostArray:
     """Read the entries at some indices, which are in range and on the host, to the host."""
     backend = backends.get(cores[0])
     copied = len(points) * sum(core.shape[0] * core.shape[2] for core in cores)
-    if cores[0].shape[0] == 1 and copied >= _GROUPED_ENTRIES * sum(shape_of(cores)):
+    if cores[0].shape[0] == 1 and copied >= THRESHOLDS.grouped_entries * sum(shape_of(cores)):
         step = max(backend.block_size(cores[0]) // max(ranks_of(cores)), 1)
         cores = rebalanced(cores)
         return np.concatenate([_grouped(cores, points[s]) for s in spans(len(points), step)])

@@ -8,19 +8,18 @@ from typing import Any, Self
 import numpy as np
 
 import trring_backends as backends
-from trring._base.arguments import as_max_rank, as_rtol, as_seed
 from trring._base.arrays import namespace, precision, rotated, size, to_host
+from trring._base.goal import Goal
 from trring._base.integers import thinnest
 from trring._base.scaling import peak, spread, times_power_of_two
-from trring._check.factored import Factored, Outcome, Reduce, guaranteed
+from trring._base.thresholds import THRESHOLDS
+from trring._check.factored import Factored, Reduce, checked_factors
+from trring._check.guarantee import Outcome
 from trring._check.tolerance import Tolerance
 from trring._cores.balancing import rebalanced
 from trring._cores.contraction import Cores, ranks_of, slices_of, trace
 from trring._kernels.dispatch import has_twins, hosted, unhosted
 from trring_backends import Array
-
-# Up to this storage, a library that compiles for each shape would spend its time on that alone.
-_SMALL_STORAGE = 2**18
 
 
 class Sequential(Factored):
@@ -97,33 +96,6 @@ def absorb_core(state: Array | None, core: Array, is_last: bool) -> Array:
 
 
 @dataclass(frozen=True)
-class Goal:
-    """What a rounding has to achieve.
-
-    Attributes
-    ----------
-    rtol : float or None
-    max_rank : int or None
-    log_norm : float or None
-        The logarithm of the norm that ``rtol`` is relative to, if it is not to be computed.
-    exact : bool
-        Whether to take the exact path, because a result has failed its check.
-    seed : int
-    """
-
-    rtol: float | None
-    max_rank: int | None = None
-    log_norm: float | None = None
-    exact: bool = False
-    seed: int = 0
-
-    @classmethod
-    def of(cls, rtol: Any, max_rank: Any = None, seed: Any = 0) -> Self:
-        """Accept a user's arguments."""
-        return cls(as_rtol(rtol), as_max_rank(max_rank), seed=as_seed(seed))
-
-
-@dataclass(frozen=True)
 class Rounded:
     """Cores, their relative error or a bound on it, and whether a rank limit has set that.
 
@@ -149,22 +121,21 @@ def checked_ring(
     *,
     measure: bool = False,
 ) -> Rounded:
-    """Make a ring from the arrays of a source, as a user asked: with the check and any warning.
+    """Make a ring from the arrays of a source, under the guarantee.
 
     The ranks are chosen where small operations and new shapes are cheap, and the result comes back.
     """
 
-    def attempt(source: Sequential, rtol: float | None, exact: bool) -> Outcome[RingCores]:
-        rounded = compute(source.arrays, replace(goal, rtol=rtol, exact=exact))
+    def attempt(source: Sequential, goal: Goal) -> Outcome[RingCores]:
+        rounded = compute(source.arrays, goal)
         cores = spread(rounded.cores, source.exponent)
         return Outcome(RingCores(cores), rounded.relative_error, rounded.is_capped)
 
     like = source.arrays[0]
-    backend, tolerance = backends.get(like), Tolerance(goal.rtol, like, len(source.open_ranks))
     if all(map(has_twins, source.arrays)):
         source = source.map(hosted)
-    elif sum(map(size, source.arrays)) <= _SMALL_STORAGE:
-        source = source.map(backend.for_few_shapes)
-    outcome = guaranteed(source, attempt, tolerance, measure=measure)
-    cores = unhosted(outcome.value.arrays, like)
-    return Rounded(cores, outcome.relative_error, outcome.is_capped)
+    elif sum(map(size, source.arrays)) <= THRESHOLDS.host_storage:
+        source = source.map(backends.get(like).for_few_shapes)
+    tolerance = Tolerance(goal.rtol, like, len(source.open_ranks))
+    outcome = checked_factors(source, attempt, goal, tolerance, measure)
+    return Rounded(unhosted(outcome.value.arrays, like), outcome.relative_error, outcome.is_capped)

@@ -3,7 +3,9 @@
 Cores have shape ``(..., r, n, r')``, with any leading stack axes.
 """
 
+import collections
 import math
+from collections.abc import Iterator
 
 import trring_backends as backends
 from trring._base import margins
@@ -18,18 +20,15 @@ from trring._base.scaling import (
     scaled_log,
     times_power_of_two,
 )
+from trring._base.thresholds import THRESHOLDS
 from trring._cores.arithmetic import add
-from trring._cores.chain import Chain, balanced, exact_factor
+from trring._cores.chain import Chain, cut_open_level, exact_factor
 from trring._cores.contraction import Cores, ranks_of, slices_of
 from trring._values.scalars import scale
 from trring_backends import Array, Backend
 
-# Up to this product of the open rank and the largest rank, orthogonalising is the faster way.
-_NARROW = 24
 # A lower bound on the squared norm is close enough if it is this many times its own margin.
 _CLEARANCE = 50
-# Entries in the largest temporary array.
-_WORKSPACE = 2**21
 
 
 def norm(cores: Cores) -> Array:
@@ -60,7 +59,7 @@ def relative_distances(approximate: Cores, exact: Cores) -> list[float]:
 def scaled_norm(cores: Cores) -> tuple[Array, Array]:
     """Return ``value, exponent``, such that the norm is ``value * 2**exponent``."""
     backend = backends.get(cores[0])
-    chain = balanced(rotated(cores, thinnest(ranks_of(cores))))
+    chain = cut_open_level(rotated(cores, thinnest(ranks_of(cores))))
     squared = norm_squared(chain)
     if any(map(backend.is_tracked, cores)):
         # A term whose value is zero carries the derivatives, which cancellation does not harm.
@@ -82,7 +81,7 @@ def norm_squared_floor(chain: Chain, magnitude: float) -> float:
 def inner(first: Cores, second: Cores) -> Array:
     """Return the inner product, which conjugates ``first``."""
     bond = thinnest([a * b for a, b in zip(ranks_of(first), ranks_of(second), strict=True)])
-    one, other = (balanced(rotated(cores, bond)) for cores in (first, second))
+    one, other = (cut_open_level(rotated(cores, bond)) for cores in (first, second))
     exponent = one.exponent + other.exponent
     pairs = start = _pairs(one.factors[-1], other.factors[-1])
     for a, b in zip(reversed(one.cores), reversed(other.cores), strict=True):
@@ -109,7 +108,7 @@ def _widest(chain: Chain) -> int:
 
 
 def _is_narrow(chain: Chain) -> bool:
-    return chain.open_rank == 1 or _widest(chain) <= _NARROW
+    return chain.open_rank == 1 or _widest(chain) <= THRESHOLDS.narrow_ring
 
 
 def _noise(chain: Chain) -> float:
@@ -142,18 +141,25 @@ def _orthogonalized_trace(chain: Chain) -> Array:
 
     This orthogonalises the train that carries the open bond's index along every other bond.
     """
-    backend = backends.get(chain.exponent)
     if chain.open_rank == 1:
         return _energy(chain.factors[0])
-    factor = chain.factors[-1][:, :, None]
+    (factor,) = collections.deque(closed_factors(chain), maxlen=1)
+    return closed_energy(backends.get(factor).detach(chain.cores[0]), factor)
+
+
+def closed_factors(chain: Chain) -> Iterator[Array]:
+    """Yield, from the last bond back to bond 1, a factor of all that follows it in the ring.
+
+    It has shape (..., open rank, bond, columns).
+    """
+    yield (factor := chain.factors[-1][:, :, None])
     for k in range(len(chain.cores) - 1, 0, -1):
-        factor = _carry_open_bond(backend.detach(chain.cores[k]), factor)
-    return _closed_energy(backend.detach(chain.cores[0]), factor)
+        yield (factor := _carry_open_bond(backends.get(factor).detach(chain.cores[k]), factor))
 
 
 @fused
 def _carry_open_bond(backend: Backend, core: Array, factor: Array) -> Array:
-    """Step a factor of shape (..., open rank, bond, columns) past a core."""
+    """Step one of the `closed_factors` past a core."""
     xp, (*stack, rank, _, following) = backend.xp, core.shape
     ends = factor.shape[-3]
     product = xp.reshape(core, (*stack, 1, -1, following)) @ factor
@@ -162,7 +168,8 @@ def _carry_open_bond(backend: Backend, core: Array, factor: Array) -> Array:
 
 
 @fused
-def _closed_energy(backend: Backend, core: Array, factor: Array) -> Array:
+def closed_energy(backend: Backend, core: Array, factor: Array) -> Array:
+    """Return a ring's squared norm, from its first core and the factor of bond 1."""
     return _energy(backend.xp.sum(core @ factor, axis=-3))
 
 
@@ -210,7 +217,9 @@ def _transfer(backend: Backend, pairs: Array, a: Array, b: Array) -> Array:
     a, b = xp.matrix_transpose(conj(a)), xp.matrix_transpose(slices_of(b))
 
     entries = ra * sa * rb * sb
-    if entries <= _WORKSPACE and entries * (n + count) < count * n * sa * rb * (sb + ra):
+    if entries <= THRESHOLDS.norm_workspace and entries * (n + count) < count * n * sa * rb * (
+        sb + ra
+    ):
         # Summing over the mode first is cheaper.
         kernel = xp.reshape(a, (*stack, -1, n)) @ xp.reshape(b, (*stack, n, -1))
         kernel = slices_of(xp.reshape(kernel, (*stack, ra, sa * sb, rb)))
@@ -220,7 +229,7 @@ def _transfer(backend: Backend, pairs: Array, a: Array, b: Array) -> Array:
     a = xp.reshape(a, (*stack, 1, ra, sa * n))
     b = xp.reshape(slices_of(b), (*stack, sb, n * rb))
     blocks = []
-    for span in spans(count, max(_WORKSPACE // (sa * n * rb), 1)):
+    for span in spans(count, max(THRESHOLDS.norm_workspace // (sa * n * rb), 1)):
         half = xp.reshape(pairs[..., span, :, :], (*stack, -1, sb)) @ b
         blocks.append(a @ xp.reshape(half, (*stack, -1, sa * n, rb)))
     return xp.concat(blocks, axis=-3)

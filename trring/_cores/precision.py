@@ -8,27 +8,29 @@ import numpy as np
 
 import trring_backends as backends
 from trring._base.arrays import epsilon, namespace, precision, to_host, zeros
+from trring._base.goal import Goal
 from trring._base.inputs import in_double, in_dtype_of
 from trring._check.factored import is_zero, measured
+from trring._check.guarantee import Outcome, verified
 from trring._check.tolerance import Tolerance, default_rtol
 from trring._cores.contraction import Cores, shape_of
-from trring._cores.factored import Goal, RingCores, Rounded
+from trring._cores.factored import RingCores, Rounded
 from trring._cores.norm import log_norm
 from trring_backends import Array
 
 
-def widened(cores: Cores) -> list[Array]:
+def to_double(cores: Cores) -> list[Array]:
     """Return constant cores in double precision, where ever-changing shapes are cheap."""
     return [in_double(backends.get(core).for_planning(core)) for core in cores]
 
 
-def narrowed(cores: Cores, model: Array) -> list[Array]:
-    """Undo `widened`."""
+def from_double(cores: Cores, model: Array) -> list[Array]:
+    """Undo `to_double`."""
     return [in_dtype_of(model, core) for core in cores]
 
 
 def with_noise(cores: Cores) -> tuple[list[Array], float]:
-    """Return widened cores, and the relative error that rounding leaves in their entries.
+    """Return some cores, and the relative error that rounding leaves in their ring's entries.
 
     Terms that cancel exactly are replaced by zeros, which have no such error.
     """
@@ -61,14 +63,19 @@ def underflow(cores: Cores, drawn: Array) -> float:
     return min(math.sqrt(np.mean(losses**2)), math.exp(min(math.log(spacing) - log_typical, 0)))
 
 
-def rounded_and_narrowed(
+def rounded_from_double(
     cores: Cores, compute: Callable[[Cores, Goal], Rounded], goal: Goal, tolerance: Tolerance
 ) -> Rounded:
-    """Round widened cores, narrow them, and measure both errors. A miss takes the exact path."""
-    for exact in (False, True):
-        rounded = compute(cores, replace(goal, exact=exact))
-        result = narrowed(rounded.cores, tolerance.like)
-        error, _ = measured(RingCores(widened(result)), RingCores(cores), 0.0)
-        if rounded.is_capped or error <= (goal.rtol or 0) + tolerance.rounding:
-            break
-    return Rounded(result, error, rounded.is_capped)
+    """Round, go back to the user's dtype, and verify the error of both steps."""
+
+    def attempt(exact: bool) -> Outcome[Cores]:
+        ring = compute(cores, replace(goal, exact=exact))
+        return Outcome(from_double(ring.cores, tolerance.like), ring.relative_error, ring.is_capped)
+
+    def measure(outcome: Outcome[Cores]) -> Outcome[Cores]:
+        error, _ = measured(RingCores(to_double(outcome.value)), RingCores(cores), 0.0)
+        return replace(outcome, relative_error=error)
+
+    share = replace(tolerance, rtol=(goal.rtol or 0) + tolerance.rounding)
+    outcome = verified(attempt(False), share, measure, lambda failed: attempt(True))
+    return Rounded(outcome.value, outcome.relative_error, outcome.is_capped)

@@ -14,17 +14,9 @@ from dataclasses import dataclass, replace
 import numpy as np
 
 import trring_backends as backends
-from trring._base.arrays import (
-    adjoint,
-    namespace,
-    pad,
-    rotated,
-    size,
-    spans,
-    tails,
-    take,
-    to_host,
-)
+from trring._base.arrays import adjoint, namespace, pad, rotated, size, spans, tails, take, to_host
+from trring._base.call import Call
+from trring._base.goal import Goal
 from trring._base.inputs import require_memory
 from trring._base.integers import thinnest
 from trring._base.progress import Report, silent
@@ -32,11 +24,11 @@ from trring._base.scaling import largest_magnitude, quotient, spread, times_powe
 from trring._check.tolerance import default_rtol
 from trring._cores import arithmetic, contraction
 from trring._cores.balancing import rebalanced
-from trring._cores.chain import Chain, balanced
-from trring._cores.contraction import Cores, merge, ranks_of, shape_of, trace
-from trring._cores.factored import Goal, OfRings, Rounded, checked_ring
+from trring._cores.chain import Chain, cut_open_level
+from trring._cores.contraction import Cores, halves, merge, ranks_of, shape_of, trace
+from trring._cores.factored import OfRings, Rounded, checked_ring
 from trring._cores.norm import log_norm, relative_distance
-from trring._cores.precision import narrowed, widened
+from trring._cores.precision import from_double, to_double
 from trring._cores.reshaping import regrouped, rounded_train
 from trring._cores.rounding import round_cores, round_ring
 from trring._kernels.norms import energy, normalize
@@ -61,18 +53,17 @@ _UNFOLDING_COPIES = 4
 _DENSE_COST = 8
 
 
-def multiply(first: Cores, second: Cores, goal: Goal, measure: bool, report: Report) -> Rounded:
-    """Multiply and round as a user asked, with every check and warning."""
+def multiply(first: Cores, second: Cores, call: Call) -> Rounded:
+    """Multiply and round as a user asked, under the guarantee."""
     if any(map(backends.get(first[0]).is_tracked, (*first, *second))):
-        return round_ring(arithmetic.multiply(first, second), goal, None, measure)
+        return round_ring(arithmetic.multiply(first, second), call)
 
     def compute(both: Cores, goal: Goal) -> Rounded:
-        if _is_dense_cheaper(*_halves(both)):
-            return _dense_product(*_halves(both), goal, report)
-        return _rounded_product(*_halves(both), goal, report)
+        method = _dense_product if _is_dense_cheaper(*halves(both)) else _rounded_product
+        return method(*halves(both), goal, call.report)
 
     source = EntrywiseProduct([*first, *second]).balanced()
-    return checked_ring(source, compute, goal, measure=measure)
+    return checked_ring(source, compute, call.goal, measure=call.measures)
 
 
 class EntrywiseProduct(OfRings):
@@ -80,7 +71,7 @@ class EntrywiseProduct(OfRings):
 
     @property
     def open_ranks(self) -> Sequence[float]:
-        return _product_ranks(*_halves(self.arrays))
+        return _product_ranks(*halves(self.arrays))
 
     def absorb(self, state: Array | None, axis: int, is_last: bool) -> Array:
         a, b = self.arrays[axis], self.arrays[len(self.arrays) // 2 + axis]
@@ -95,14 +86,14 @@ class EntrywiseProduct(OfRings):
         return xp.reshape(slices, (rows * length, -1))
 
     def rebalanced(self) -> Cores:
-        return [core for ring in _halves(self.arrays) for core in rebalanced(ring)]
+        return [core for ring in halves(self.arrays) for core in rebalanced(ring)]
 
     def distance(self, other: OfRings) -> float:
         """Measure the error. For high ranks, do so against a zip-up that is far finer."""
         if max(self.open_ranks) <= _MEASURED_RANK:
             return super().distance(other)
         cap = _CAP_FACTOR * int(max(other.open_ranks)) + _MEASURED_RANK
-        fine = _zipped(*_halves(self.arrays), Goal(_noise(self.arrays[0]), cap), silent)
+        fine = _zipped(*halves(self.arrays), Goal(_noise(self.arrays[0]), cap), silent)
         gap = relative_distance(other.arrays, spread(fine.cores, self.exponent - other.exponent))
         distance = math.hypot(gap, fine.estimate)
         return distance / math.hypot(1, fine.estimate)
@@ -131,10 +122,10 @@ def _is_dense_cheaper(first: Cores, second: Cores) -> bool:
 
 def _dense_product(first: Cores, second: Cores, goal: Goal, report: Report) -> Rounded:
     """Multiply the dense arrays in double precision, and round that to a train."""
-    one, other = (balanced(widened(cores)) for cores in (first, second))
+    one, other = (cut_open_level(to_double(cores)) for cores in (first, second))
     a, b = (contraction.full([merge(arc) for arc in _arcs(x.cores)]) for x in (one, other))
     values, _, shift = normalize(namespace(a).reshape(a * b, (-1,)))
-    rounded = rounded_train(narrowed([values], first[0])[0], shape_of(first), goal)
+    rounded = rounded_train(from_double([values], first[0])[0], shape_of(first), goal)
     report(sum(map(size, rounded.cores)), rounded.relative_error)
     exponent = int(one.exponent) + int(other.exponent) + shift
     return replace(rounded, cores=spread(rounded.cores, exponent))
@@ -142,12 +133,12 @@ def _dense_product(first: Cores, second: Cores, goal: Goal, report: Report) -> R
 
 def _arcs(cores: Cores) -> list[Cores]:
     """Part a ring in two, since some devices limit how many axes an array can have."""
-    return [arc for arc in _halves(cores) if arc]
+    return [arc for arc in halves(cores) if arc]
 
 
 def _rounded_product(first: Cores, second: Cores, goal: Goal, report: Report) -> Rounded:
     """Zip ever more finely until the bound allows it, and round with the rest of the tolerance."""
-    model, d, first, second = first[0], len(first), widened(first), widened(second)
+    model, d, first, second = first[0], len(first), to_double(first), to_double(second)
     rtol = default_rtol(model, d) if goal.rtol is None else min(goal.rtol, 1.0)
     aim, noise = _ZIP_SHARE * rtol, _noise(first[0]) if rtol else 0.0
     cap = goal.max_rank and _CAP_FACTOR * goal.max_rank + _CAP_EXTRA
@@ -162,7 +153,7 @@ def _rounded_product(first: Cores, second: Cores, goal: Goal, report: Report) ->
             break
         cut = max(cut * aim / (_ZIP_MARGIN * zipped.bound), noise) if cut > noise else 0.0
     left = goal.rtol and max(rtol - min(spent, aim) * (1 + rtol), 0.0)
-    rounded = round_cores(narrowed(zipped.cores, model), replace(goal, rtol=left))
+    rounded = round_cores(from_double(zipped.cores, model), replace(goal, rtol=left))
     error = spent + rounded.relative_error * (1 + spent)
     return Rounded(rounded.cores, error, rounded.is_capped or (zipped.is_capped and spent > aim))
 
@@ -171,7 +162,9 @@ def _zipped(first: Cores, second: Cores, goal: Goal, report: Report) -> Zipped:
     """Zip from the thinnest bond. The goal is for each cut, relative to what it cuts."""
     bond = thinnest(_product_ranks(first, second))
     shape = rotated(shape_of(first), bond)
-    one, other = map(balanced, _with_merged_tails(rotated(first, bond), rotated(second, bond)))
+    one, other = map(
+        cut_open_level, _with_merged_tails(rotated(first, bond), rotated(second, bond))
+    )
     xp, exponent = namespace(first[0]), int(one.exponent) + int(other.exponent)
     residual = Residual(np.random.default_rng(goal.seed))
     start, is_capped = _open_bond(one, other, goal, residual)
@@ -286,8 +279,3 @@ def _noise(model: Array) -> float:
 
 def _product_ranks(first: Cores, second: Cores) -> list[int]:
     return [a * b for a, b in zip(ranks_of(first), ranks_of(second), strict=True)]
-
-
-def _halves(both: Cores) -> tuple[Cores, Cores]:
-    cores = list(both)
-    return cores[: len(cores) // 2], cores[len(cores) // 2 :]

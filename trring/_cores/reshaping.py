@@ -11,15 +11,17 @@ from typing import Any
 import trring_backends as backends
 from trring._base.arguments import as_integer, as_shape
 from trring._base.arrays import eye, namespace, zeros
+from trring._base.call import Call
+from trring._base.goal import Goal
 from trring._base.inputs import require_memory
 from trring._base.scaling import largest_magnitude, spread
 from trring._base.tracing import require_untraced
 from trring._cores.balancing import rebalanced
-from trring._cores.chain import Chain, balanced
+from trring._cores.chain import Chain, cut_open_level
 from trring._cores.contraction import Cores, merge, ranks_of, shape_of
-from trring._cores.factored import Goal, RingCores, Rounded, absorb_core, checked_ring
+from trring._cores.factored import RingCores, Rounded, absorb_core, checked_ring
 from trring._cores.rounding import Rounding, round_cores
-from trring._cores.sweep import ChooseBasis
+from trring._cores.sweep import ChooseBasis, at_most
 from trring._kernels.products import project
 from trring._linalg.truncation import Uncut
 from trring_backends import Array
@@ -88,7 +90,7 @@ def rounded_train(values: Array, shape: Sequence[int], goal: Goal) -> Rounded:
     if not largest_magnitude(values):
         return Rounded([zeros(values, (1, length, 1)) for length in shape])
     # The axes of length 1 tell the budget how many cuts there are.
-    return Rounding(balanced([whole, *[unit] * (len(shape) - 1)]), goal).run(sweep)
+    return Rounding(cut_open_level([whole, *[unit] * (len(shape) - 1)]), goal).run(sweep)
 
 
 @dataclass(frozen=True)
@@ -109,16 +111,18 @@ class Reshaped(RingCores):
         return absorb_core(state, self._cores[axis], is_last)
 
 
-def reshape(cores: Cores, shape: tuple[int, ...], rtol: float | None) -> Cores:
-    """Reshape as a user asked, with every check and warning."""
-    cores = rebalanced(cores)
-    if rtol is None and any(map(backends.get(cores[0]).is_traced, cores)):
-        return regrouped(cores, shape)
-    require_untraced(cores, "Reshaping to a tolerance")
+def reshape(cores: Cores, call: Call, shape: tuple[int, ...]) -> Rounded:
+    """Reshape as a user asked, under the guarantee."""
+    cores, rtol, cap = rebalanced(cores), call.goal.rtol, call.goal.max_rank
+    if rtol is None and not call.measures and any(map(backends.get(cores[0]).is_traced, cores)):
+        exact = regrouped(cores, shape)
+        return Rounded(at_most(exact, [cap] * len(shape)) if cap else exact)
+    require_untraced(cores, "return_info" if call.measures else "Reshaping to a tolerance")
     only_merges = {*accumulate(shape, mul)} <= {1, *accumulate(shape_of(cores), mul)}
 
     def compute(cores: Cores, goal: Goal) -> Rounded:
         exact = regrouped(cores, shape)
-        return Rounded(exact) if only_merges and rtol is None else round_cores(exact, goal)
+        stays = only_merges and rtol is None and max(ranks_of(exact)) <= (cap or math.inf)
+        return Rounded(exact) if stays else round_cores(exact, goal)
 
-    return checked_ring(Reshaped(cores, shape=shape), compute, Goal(rtol)).cores
+    return checked_ring(Reshaped(cores, shape=shape), compute, call.goal, measure=call.measures)

@@ -9,6 +9,8 @@ import trring_backends as backends
 from trring._base import margins
 from trring._base.arguments import as_fixed_ranks
 from trring._base.arrays import epsilon, fused, rotated, to_host, zeros
+from trring._base.call import Call
+from trring._base.goal import Goal
 from trring._base.inputs import require_memory
 from trring._base.integers import thinnest
 from trring._base.tracing import require_untraced
@@ -16,7 +18,7 @@ from trring._check.tolerance import allowed_fraction, default_rtol
 from trring._cores.chain import (
     Chain,
     Factor,
-    balanced,
+    cut_open_level,
     differentiable_factor,
     exact_factor,
     fast_factor,
@@ -24,7 +26,7 @@ from trring._cores.chain import (
     refined_gram_factor,
 )
 from trring._cores.contraction import Cores, padded, ranks_of, shape_of, storage_of, trace
-from trring._cores.factored import Goal, RingCores, Rounded, checked_ring
+from trring._cores.factored import RingCores, Rounded, checked_ring
 from trring._cores.norm import norm_squared_floor
 from trring._cores.sweep import ChooseBasis, at_most, cut_count, fixed_cut, truncate
 from trring._kernels.factorizations import FAILED_FACTORIZATION
@@ -36,8 +38,9 @@ from trring_backends import Array, Backend
 _CANCELLED_SHARE = 1 / 8
 
 
-def round_ring(cores: Cores, goal: Goal, ranks: Any, measure: bool) -> Rounded:
-    """Round as a user asked, with every check and warning."""
+def round_ring(cores: Cores, call: Call, ranks: Any = None) -> Rounded:
+    """Round as a user asked, under the guarantee."""
+    goal, measure = call.goal, call.measures
     backend, ranks = backends.get(cores[0]), as_fixed_ranks(ranks, len(cores), goal.max_rank)
     is_differentiable = goal.rtol is None and goal.max_rank and any(map(backend.is_tracked, cores))
     if ranks:
@@ -68,9 +71,9 @@ def round_open(cores: Cores, goal: Goal, is_tracked: bool) -> Rounded:
     if len(cores) == 1:
         return Rounded([trace(first)[None, :, None]])
     if is_tracked:
-        return Rounding(balanced(cores, differentiable_factor), goal).run()
+        return Rounding(cut_open_level(cores, differentiable_factor), goal).run()
     if goal.exact:
-        return Rounding(balanced(cores, exact_factor), goal).run()
+        return Rounding(cut_open_level(cores, exact_factor), goal).run()
     excess = margins.GRAM_FACTOR_UNITS * epsilon(first)
     room = margins.GRAM_FACTOR_SHARE * min(goal.rtol or 0, 1) ** 2
     for factor, rounding_bound in (gram_factor, excess), (refined_gram_factor, excess**2):
@@ -78,7 +81,7 @@ def round_open(cores: Cores, goal: Goal, is_tracked: bool) -> Rounded:
             rounded := _by_gram_matrices(cores, goal, factor, rounding_bound * len(cores))
         ):
             return rounded
-    return Rounding(balanced(cores, fast_factor, any_scale=True), goal).run()
+    return Rounding(cut_open_level(cores, fast_factor, any_scale=True), goal).run()
 
 
 def _by_gram_matrices(
@@ -86,7 +89,7 @@ def _by_gram_matrices(
 ) -> Rounded | None:
     """Round without a QR factorisation, or return None if that cannot be certified."""
     try:
-        rounding = Rounding(balanced(cores, factor, any_scale=True), goal)
+        rounding = Rounding(cut_open_level(cores, factor, any_scale=True), goal)
     except FAILED_FACTORIZATION:
         return None
     if rounding_bound * rounding.magnitude > margins.GRAM_FACTOR_SHARE * rounding.allowed:

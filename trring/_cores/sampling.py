@@ -9,9 +9,9 @@ import numpy as np
 import trring_backends as backends
 from trring._base.arrays import HostArray, eye, like, namespace, rotated, spans, take, to_host
 from trring._base.integers import thinnest
-from trring._cores.chain import balanced, exact_factor
+from trring._cores.chain import cut_open_level
 from trring._cores.contraction import Cores, left_unfolding, ranks_of, shape_of
-from trring._kernels.norms import energy
+from trring._cores.norm import closed_energy, closed_factors
 
 #: Given the energy of each prefix (row) with each next index (column), returns those to keep, as
 #: flat positions.
@@ -32,17 +32,13 @@ class Marginals:
 
     def __init__(self, cores: Cores) -> None:
         self._bond = thinnest(ranks_of(cores))
-        chain = balanced(rotated(cores, self._bond))
+        chain = cut_open_level(rotated(cores, self._bond))
         xp, self._ends = namespace(cores[0]), chain.open_rank
         self._cores, self._factors = list(chain.cores), chain.factors[1:]
         if self._ends > 1:
-            self._factors = [xp.reshape(eye(cores[0], self._ends), (-1, 1))]
-            for core in self._cores[:0:-1]:
-                factor = xp.reshape(self._factors[0], (self._ends, core.shape[2], -1))
-                rows = xp.reshape(left_unfolding(core) @ factor, (self._ends * core.shape[0], -1))
-                self._factors.insert(0, exact_factor(rows))
+            self._factors = list(map(left_unfolding, closed_factors(chain)))[::-1]
         factor = xp.reshape(self._factors[0], (self._ends, self._cores[0].shape[2], -1))
-        total = energy(xp.sum(self._cores[0] @ factor, axis=0))
+        total = float(closed_energy(self._cores[0], factor))
         self.log_norm = (
             math.log(total) / 2 + math.log(2) * float(chain.exponent) if total else -math.inf
         )

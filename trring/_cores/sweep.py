@@ -8,7 +8,7 @@ from collections.abc import Callable, Sequence
 from trring._base.arrays import adjoint, eye, fused, namespace, rotated
 from trring._base.integers import thinnest
 from trring._base.scaling import spread, times_power_of_two
-from trring._cores.chain import Chain, balanced, differentiable_factor
+from trring._cores.chain import Chain, cut_open_level, differentiable_factor
 from trring._cores.contraction import Cores, core_times, left_unfolding, ranks_of, times_core, trace
 from trring._kernels.products import product, project
 from trring._linalg.gradient import differentiable_basis
@@ -61,7 +61,10 @@ def at_most(cores: Cores, ranks: Sequence[int]) -> Cores:
     if len(cores) == 1:
         return [trace(cores[0])[None, :, None]]
     first = thinnest(ranks_of(cores))
-    chain, caps = balanced(rotated(cores, first), differentiable_factor), rotated(ranks, first)
+    chain, caps = (
+        cut_open_level(rotated(cores, first), differentiable_factor),
+        rotated(ranks, first),
+    )
     return rotated(truncate(chain, lambda matrix, k: fixed_cut(matrix, caps[k])), -first)
 
 

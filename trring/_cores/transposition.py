@@ -2,21 +2,24 @@
 
 import math
 from collections.abc import Sequence
+from dataclasses import replace
 
 import numpy as np
 
 import trring_backends as backends
 from trring._base.arrays import epsilon, namespace, rotated, size, zeros
+from trring._base.call import Call
 from trring._base.inputs import require_memory
 from trring._base.scaling import is_in_range, largest_magnitude, quotient, spread
 from trring._base.tracing import require_untraced
 from trring._check.tolerance import Tolerance, default_rtol
-from trring._cores.chain import balanced
-from trring._cores.contraction import Cores, left_unfolding, merge, mirrored, ranks_of, times_core
-from trring._cores.factored import Goal, Rounded
+from trring._cores.canonical import shift_right
+from trring._cores.chain import cut_open_level
+from trring._cores.contraction import Cores, merge, mirrored, ranks_of
+from trring._cores.factored import Rounded
 from trring._cores.norm import norm as frobenius
-from trring._cores.precision import rounded_and_narrowed, widened, with_noise
-from trring._cores.rounding import round_cores
+from trring._cores.precision import rounded_from_double, to_double, with_noise
+from trring._cores.rounding import round_cores, round_ring
 from trring._kernels.norms import energy
 from trring._linalg.truncation import Limit, PlainSvd
 from trring_backends import Array
@@ -29,33 +32,34 @@ _NOISE_SHARE = 1 / 8
 _SVD_COPIES = 6
 
 
-def transpose(cores: Cores, axes: Sequence[int], rtol: float | None) -> Cores:
+def transpose(cores: Cores, call: Call, axes: Sequence[int]) -> Rounded:
     """Permute the axes as a user asked, with every warning.
 
     No check can contract two rings side by side in different orders. So the swaps take the exact
     path at once: double precision and the library's SVD.
     """
-    d, places = len(cores), np.argsort(axes).tolist()
+    d, places, goal = len(cores), np.argsort(axes).tolist(), call.goal
     for ring, order in (cores, places), (mirrored(cores), places[::-1]):
         if list(rotated(order, order.index(0))) == list(range(d)):
-            return rotated(list(ring), order.index(0))
+            turned = rotated(list(ring), order.index(0))
+            fits = max(ranks_of(turned)) <= (goal.max_rank or math.inf)
+            return Rounded(turned) if fits else round_ring(turned, call)
     require_untraced(cores, "A transposition that is no rotation or reflection")
-    tolerance, wide = Tolerance(rtol, cores[0], d), widened(cores)
+    tolerance, wide = Tolerance(goal.rtol, cores[0], d), to_double(cores)
     with backends.get(wide[0]).scope(wide[0]):
         wide, noise = with_noise(wide)
         if not all(map(largest_magnitude, wide)):
-            return [zeros(cores[k], (1, cores[k].shape[1], 1)) for k in axes]
-        allowed = tolerance.rounding if rtol is None else min(rtol, 1.0)
+            return Rounded([zeros(cores[k], (1, cores[k].shape[1], 1)) for k in axes])
+        allowed = tolerance.rounding if goal.rtol is None else min(goal.rtol, 1.0)
         moved = _permuted(wide, places, _SWAP_SHARE * allowed)
         spent = moved.relative_error
         left = max((allowed - spent - noise - epsilon(cores[0])) / (1 + spent), allowed / 2)
-        result = rounded_and_narrowed(moved.cores, round_cores, Goal(left), tolerance)
+        result = rounded_from_double(moved.cores, round_cores, replace(goal, rtol=left), tolerance)
     error = max(spent + result.relative_error * (1 + spent), noise)
-    if error > tolerance.rounding or not all(map(is_in_range, result.cores)):
-        tolerance.warn_if_missed(
-            error, noise=noise, is_in_range=all(map(is_in_range, result.cores))
-        )
-    return result.cores
+    fits = all(map(is_in_range, result.cores))
+    if error > tolerance.rounding or not fits:
+        tolerance.warn_if_missed(error, is_capped=result.is_capped, noise=noise, is_in_range=fits)
+    return replace(result, relative_error=error)
 
 
 def _permuted(cores: Cores, places: list[int], rtol: float) -> Rounded:
@@ -89,7 +93,7 @@ def _sorted(cores: Cores, order: list[int], swaps: int, rtol: float) -> Rounded:
 
     So each swap knows its error. These add up, and the trace magnifies them by √(open rank).
     """
-    chain, d = balanced(cores), len(cores)
+    chain, d = cut_open_level(cores), len(cores)
     norm = float(frobenius(list(chain.cores))) / math.sqrt(chain.open_rank)
     noise = _NOISE_SHARE * default_rtol(cores[0], d + swaps) * math.sqrt(energy(chain.factors[0]))
     limit = Limit(max(rtol * norm / swaps, noise if rtol else 0.0) ** 2, norm**2)
@@ -103,9 +107,7 @@ def _sorted(cores: Cores, order: list[int], swaps: int, rtol: float) -> Rounded:
                 order[k], order[k + 1] = order[k + 1], order[k]
                 errors.append(error)
             else:
-                basis, carry = backends.get(cores[k]).qr(left_unfolding(cores[k]))
-                cores[k] = namespace(basis).reshape(basis, (*cores[k].shape[:2], -1))
-                cores[k + 1] = times_core(carry, cores[k + 1])
+                cores[k], cores[k + 1] = shift_right(cores[k], cores[k + 1])
     # Rounding errors are independent, and so add in squares.
     total = sum(e for e in errors if e > noise) + math.hypot(*(e for e in errors if e <= noise))
     return Rounded(spread(cores, int(chain.exponent)), quotient(total, norm, 0))

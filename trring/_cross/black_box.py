@@ -11,11 +11,9 @@ import trring_backends as backends
 from trring._base.arrays import HostArray, is_complex, spans
 from trring._base.effort import Exhausted
 from trring._base.inputs import as_array, convert
+from trring._base.thresholds import THRESHOLDS
 from trring._base.tracing import require_untraced
 from trring_backends import Array, Device
-
-# The integers in one batch of indices, which bounds the memory that the function works in.
-_BATCH_INTEGERS = 2**22
 
 
 class BlackBox:
@@ -64,7 +62,7 @@ class BlackBox:
                 known.popitem()
             raise Exhausted
         new = table[np.diff(np.maximum.accumulate(np.append(count - 1, places))) > 0]
-        for span in spans(len(new), max(_BATCH_INTEGERS // d, 1)):
+        for span in spans(len(new), max(THRESHOLDS.batch_integers // d, 1)):
             self._store(count + span.start, self._evaluate(new[span]))
         return np.reshape(self._values[places], points.shape[:-1])
 

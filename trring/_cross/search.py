@@ -8,12 +8,12 @@ import numpy as np
 import trring_backends as backends
 from trring._base.arrays import HostArray, like, size, zeros
 from trring._base.effort import Exhausted, StopReason
+from trring._base.goal import Goal
 from trring._base.progress import Report
 from trring._base.scaling import spread, times_power_of_two
 from trring._check.tolerance import Tolerance
 from trring._cores.contraction import Cores, ranks_of
-from trring._cores.factored import Goal
-from trring._cores.precision import widened
+from trring._cores.precision import to_double
 from trring._cores.reshaping import rounded_train
 from trring._cross.black_box import BlackBox
 from trring._cross.estimate import Check, Estimate
@@ -60,7 +60,7 @@ class Search:
         return math.prod(self._box.shape) <= min(affordable, self._most)
 
     def run(self, report: Report) -> Sampled:
-        box, (model,) = self._box, widened([self._box.like])
+        box, (model,) = self._box, to_double([self._box.like])
         self._best: Cores = [zeros(model, (1, length, 1)) for length in box.shape]
         if not (self._is_small or box(self._guides[:1]).any()):
             return Sampled(self._best, 0.0, "finished", is_blind=True)

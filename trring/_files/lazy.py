@@ -11,6 +11,7 @@ from typing import Any
 import numpy as np
 
 from trring._base.arrays import HostArray, spans
+from trring._base.thresholds import THRESHOLDS
 from trring._base.tiles import Tile
 from trring._chunked.stored import layout_of
 
@@ -18,8 +19,6 @@ Shape = tuple[int, ...]
 #: For each axis, the position at which it is cut away, or the positions that are kept.
 Index = tuple[int | range, ...]
 
-#: This many entries are held in memory without a second thought.
-SMALL = 2**22
 # A part of a reshaped array is read in pieces if fewer than this share of its span is wanted,
 # unless the span is too short to be worth another read.
 _SPARSE, _SHORT = 1 / 16, 2**14
@@ -92,12 +91,12 @@ def detached(block: HostArray) -> HostArray:
     return copy
 
 
-def blocks(array: Any, limit: int = SMALL) -> Iterator[Tile]:
+def blocks(array: Any, limit: int | None = None) -> Iterator[Tile]:
     """Cover an array with tiles of about ``limit`` entries, that split none of its chunks."""
     if 0 in array.shape:
         return iter(())
     layout = layout_of(array)
-    step = layout.block((), max(limit, math.prod(layout.grain)))
+    step = layout.block((), max(limit or THRESHOLDS.loaded_entries, math.prod(layout.grain)))
     return itertools.product(*map(spans, array.shape, step))
 
 
@@ -129,7 +128,10 @@ def _take(array: LazyArray, index: Index) -> HostArray:
     """Read a part, in halves while the entries between its steps would fill the memory."""
     ranges = [(axis, k) for axis, k in enumerate(index) if isinstance(k, range)]
     stepped = [(axis, k) for axis, k in ranges if len(k) > 1 and abs(k.step) > 1]
-    if not stepped or math.prod(len(k) * abs(k.step) for _, k in ranges) <= SMALL:
+    if (
+        not stepped
+        or math.prod(len(k) * abs(k.step) for _, k in ranges) <= THRESHOLDS.loaded_entries
+    ):
         return array[tuple(map(as_key, index))]
     axis, k = stepped[0]
     halves = k[: len(k) // 2], k[len(k) // 2 :]
@@ -155,7 +157,9 @@ def reshaped(array: Any, shape: Shape) -> Any:
     """View an array in another shape, in row-major order."""
     if tuple(array.shape) == shape:
         return array
-    if math.prod(shape) <= SMALL or (isinstance(array, np.ndarray) and array.flags.c_contiguous):
+    if math.prod(shape) <= THRESHOLDS.loaded_entries or (
+        isinstance(array, np.ndarray) and array.flags.c_contiguous
+    ):
         return whole(array).reshape(shape)
     return LazyArray(partial(_gather, array, shape), shape)
 
@@ -167,7 +171,7 @@ def _gather(array: Any, shape: Shape, tile: Tile) -> HostArray:
     start = sum(span.start * stride for span, stride in zip(tile, strides, strict=True))
     stretch = 1 + sum((n - 1) * stride for n, stride in zip(lengths, strides, strict=True))
     count = math.prod(lengths)
-    if stretch > max(count, SMALL) or stretch > max(count / _SPARSE, _SHORT):
+    if stretch > max(count, THRESHOLDS.loaded_entries) or stretch > max(count / _SPARSE, _SHORT):
         axis = next(axis for axis, length in enumerate(lengths) if length > 1)
         middle = tile[axis].start + lengths[axis] // 2
         halves = slice(tile[axis].start, middle), slice(middle, tile[axis].stop)

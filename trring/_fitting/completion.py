@@ -14,18 +14,18 @@ import numpy as np
 
 from trring._base.arrays import HostArray, namespace, zeros
 from trring._base.effort import Deadline, Effort, Exhausted, StopReason
+from trring._base.goal import Goal
 from trring._base.progress import Report
 from trring._base.scaling import spread
 from trring._check.tolerance import default_rtol
 from trring._cores import edges
 from trring._cores.contraction import Cores, ranks_of, storage_of
-from trring._cores.factored import Goal
 from trring._fitting import resizing
 from trring._fitting.als import Fit
 from trring._fitting.completion_settings import SETTINGS
 from trring._fitting.convergence import StoppingRule, converge
 from trring._fitting.observations import Observations
-from trring._fitting.rank_search import Budget, RankSearch
+from trring._fitting.rank_search import Objective, RankSearch
 from trring._fitting.ring_target import RingTarget
 from trring._fitting.sparse_als import sparse_sweeps
 from trring._kernels.norms import energy
@@ -230,9 +230,9 @@ class Completion:
             return fit
         target, seed = RingTarget(fit.cores), int(self._rng.integers(2**32))
         allowed *= target.norm_squared / self._mean_square
-        budget = Budget(self._shape, allowed, max(fit.ranks))
+        objective = Objective(self._shape, allowed, max(fit.ranks))
         effort = _CappedEffort(self._deadline, SETTINGS.rank_search_work)
-        found = RankSearch(target, budget, Fit(target.cores, 0.0), effort, seed).run()
+        found = RankSearch(target, objective, Fit(target.cores, 0.0), effort, seed).run()
         if not found or not self._is_allowed(found[0].cores):
             return fit
         return _best(self._validate(spread(found[0].cores, target.exponent)), fit)

@@ -6,7 +6,7 @@ from functools import partial
 
 from trring._base.arrays import adjoint, conj, fused, rotated
 from trring._base.integers import thinnest
-from trring._base.tiles import dense_error
+from trring._check.tally import dense_error
 from trring._cores.contraction import Cores, merge, ranks_of, shape_of
 from trring._cores.evaluation import ring_tile
 from trring._fitting.environments import as_rows

@@ -10,9 +10,10 @@ it asks for the environment of core ``k + 1``.
 
 from collections.abc import Iterator, Sequence
 
-from trring._base.arrays import adjoint, conj, epsilon, fused, namespace, precision, rotated
+from trring._base.arrays import conj, epsilon, fused, namespace, precision, rotated
 from trring._base.scaling import peak
-from trring._cores.contraction import Cores, core_times, times_core
+from trring._cores.canonical import shift_left, shift_right
+from trring._cores.contraction import Cores
 from trring_backends import Array, Backend
 
 # Cores over which a product of transfer matrices cannot fall from rounding size to underflow.
@@ -68,11 +69,11 @@ def grams(cores: list[Array]) -> Iterator[Array]:
     bond that is wider than one of its cores can fill shrinks.
     """
     for k in range(len(cores) - 1, 0, -1):
-        cores[k - 1], cores[k] = _shift_left(cores[k - 1], cores[k])
+        cores[k - 1], cores[k] = shift_left(cores[k - 1], cores[k])
     for k, gram in enumerate(overlaps(cores, cores), 1):
         yield gram
         if k < len(cores):
-            cores[k - 1], cores[k] = _shift_right(cores[k - 1], cores[k])
+            cores[k - 1], cores[k] = shift_right(cores[k - 1], cores[k])
 
 
 @fused
@@ -107,17 +108,3 @@ def _rescale_if_tiny(chain: Array, length: int) -> Array:
 def _regroup(backend: Backend, chain: Array) -> Array:
     xp = backend.xp
     return xp.reshape(xp.permute_dims(chain, (2, 0, 3, 1)), (chain.shape[2] * chain.shape[0], -1))
-
-
-@fused
-def _shift_right(backend: Backend, core: Array, following: Array) -> tuple[Array, Array]:
-    xp = backend.xp
-    q, r = backend.qr(xp.reshape(core, (-1, core.shape[2])))
-    return xp.reshape(q, (*core.shape[:2], -1)), times_core(r, following)
-
-
-@fused
-def _shift_left(backend: Backend, previous: Array, core: Array) -> tuple[Array, Array]:
-    xp = backend.xp
-    q, r = backend.qr(adjoint(xp.reshape(core, (core.shape[0], -1))))
-    return core_times(previous, adjoint(r)), xp.reshape(adjoint(q), (-1, *core.shape[1:]))

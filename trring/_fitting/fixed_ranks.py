@@ -9,8 +9,8 @@ import numpy as np
 
 import trring_backends as backends
 from trring._base.arrays import epsilon, rotated, size, zeros
+from trring._base.call import Call
 from trring._base.effort import Deadline, StopReason
-from trring._base.info import Info
 from trring._base.inputs import require_memory
 from trring._base.progress import Report, silent
 from trring._base.scaling import spread
@@ -44,38 +44,27 @@ class Settings:
 SETTINGS = Settings()
 
 
-@dataclass(frozen=True)
-class Limits:
-    """A user's reasons to stop sweeping. `tr_als` explains each."""
-
-    rtol: float | None
-    max_sweeps: int
-    tol: float
-    deadline: Deadline
-
-
 def fit_at_ranks(
     arrays: Cores,
     ranks: tuple[int, ...],
     start: RingTarget | None,
-    limits: Limits,
-    seed: int,
-    report: Report,
-    measure: bool,
-) -> tuple[Cores, Info]:
+    max_sweeps: int,
+    tol: float,
+    call: Call,
+) -> tuple[Cores, float, StopReason]:
     """Fit a dense array, given as a list of one, or the cores of a ring. Warn of a miss."""
-    like, rtol, deadline = arrays[0], limits.rtol, limits.deadline
+    like, rtol, deadline = arrays[0], call.goal.rtol, call.goal.deadline
     shape = shape_of(arrays) if len(arrays) > 1 else tuple(like.shape)
     (target, exponent), tolerance = _as_target(arrays), Tolerance(rtol, like, len(shape))
     if len(shape) == 1:
-        return [backends.get(like).snapshot(like)[None, :, None]], Info(0.0, "tr_als")
+        return [backends.get(like).snapshot(like)[None, :, None]], 0.0, "finished"
     nothing = [zeros(like, (1, n, 1)) for n in shape]
     if target.norm_squared == 0:
         # If a ring's terms have only rounded to zero, all of it is lost.
         lost = float(len(arrays) > 1 and not is_zero(RingCores(arrays)))
         tolerance.warn_if_missed(lost, is_capped=True, noise=lost)
-        return nothing, Info(lost, "tr_als")
-    rng = np.random.default_rng(seed)
+        return nothing, lost, "finished"
+    rng = np.random.default_rng(call.goal.seed)
     exact = allowed_fraction(None, like, len(shape)) / 4
     share = max(allowed_fraction(rtol or 0, like, len(shape)) * SETTINGS.aim_share, exact)
     fitter = _Fitter(target, share * target.norm_squared, deadline)
@@ -89,16 +78,16 @@ def fit_at_ranks(
         fit = Fit(tuple(_resized(start, target, ranks, rng)), math.inf)
     reason: StopReason = "rtol" if fit.squared_error <= fitter.allowed else "max_time"
     if fit.squared_error > fitter.allowed and (deadline.allows() or fit.squared_error == math.inf):
-        rule = replace(SETTINGS.stage, tol=limits.tol, max_sweeps=limits.max_sweeps)
-        fit, reason = fitter.converge(fit.cores, rule, report)
+        rule = replace(SETTINGS.stage, tol=tol, max_sweeps=max_sweeps)
+        fit, reason = fitter.converge(fit.cores, rule, call.report)
     relative_error = noise = 0.0
-    if measure or rtol is not None:
+    if call.measures or rtol is not None:
         relative_error, noise = _measured(arrays, target, RingCores(fit.cores, exponent), tolerance)
     if not noise <= tolerance.rounding and is_zero(RingCores(arrays)):
-        return nothing, Info(0.0, "tr_als")
+        return nothing, 0.0, "finished"
     cause = "max_time ran out. Allow more time" if reason == "max_time" else None
     tolerance.warn_if_missed(relative_error, is_capped=True, noise=noise, cause=cause)
-    return spread(fit.cores, exponent), Info(relative_error, "tr_als", stop_reason=reason)
+    return spread(fit.cores, exponent), relative_error, reason
 
 
 def useful_ranks(like: Array, shape: Sequence[int], ranks: tuple[int, ...]) -> tuple[int, ...]:

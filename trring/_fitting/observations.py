@@ -8,13 +8,12 @@ import numpy as np
 
 import trring_backends as backends
 from trring._base.arrays import HostArray, conj, namespace, rotated, spans, take, zeros
+from trring._base.thresholds import THRESHOLDS
 from trring._cores.contraction import Cores, merge
 from trring._cores.evaluation import entries
 from trring._kernels.norms import energy
 from trring_backends import Array
 
-# Entries in a tile. Its design matrix has r² times as many, and should stay in the cache.
-_TILE_ENTRIES = 2**12
 # Merging cores into a table pays while the table has fewer rows than this share of the entries.
 _TABLE_SHARE = 1 / 2
 
@@ -99,10 +98,12 @@ class Observations:
         groups, done = [], 0
         while done < len(order):
             width = max(int(counts[order[done]]), 1)
-            slices = order[done : done + max(_TILE_ENTRIES // width, 1), None]
+            slices = order[done : done + max(THRESHOLDS.observed_tile // width, 1), None]
             steps = np.arange(width)
             chosen = by_slice[np.where(steps < counts[slices], starts[slices] + steps, -1)]
-            groups.append([tile(chosen[:, span]) for span in spans(width, _TILE_ENTRIES)])
+            groups.append(
+                [tile(chosen[:, span]) for span in spans(width, THRESHOLDS.observed_tile)]
+            )
             done += len(slices)
         return _Axis(arcs, groups, np.argsort(order))
 

@@ -12,7 +12,7 @@ from trring._check.tolerance import default_rtol
 from trring._cores.contraction import ranks_of
 from trring._fitting.als import Fit
 from trring._fitting.dense_target import DenseTarget
-from trring._fitting.rank_search import SETTINGS, Budget, RankSearch
+from trring._fitting.rank_search import SETTINGS, Objective, RankSearch
 from trring._kernels.norms import energy
 from trring._svd.auto import auto
 from trring._svd.problem import Candidate, Problem
@@ -43,19 +43,19 @@ def optimize_against(
     inner = shrunk.problem
     # The margin covers the rounding of the errors that the search works with.
     margin = min(default_rtol(inner.x, inner.x.ndim) * inner.norm_squared, inner.allowed / 100)
-    budget = Budget(inner.lengths or inner.shape, inner.allowed - margin, inner.max_rank)
+    objective = Objective(inner.lengths or inner.shape, inner.allowed - margin, inner.max_rank)
     cores = zip(shrunk.bases, map(backend.for_planning, first.cores), strict=True)
     start = Fit(
         tuple(core if basis is None else adjoint(basis) @ core for basis, core in cores),
-        budget.allowed if is_within else first.squared_error - shrunk.squared_error,
+        objective.allowed if is_within else first.squared_error - shrunk.squared_error,
     )
 
     def figures(fit: Fit) -> tuple[int, float]:
-        return budget.storage(fit), problem.relative(fit.squared_error + shrunk.squared_error)
+        return objective.storage(fit), problem.relative(fit.squared_error + shrunk.squared_error)
 
     target = DenseTarget(inner.x, energy(inner.x))
     watchers = (lambda fit: report(*figures(fit))), (lambda fit: is_outdone(*figures(fit)))
-    search = RankSearch(target, budget, start, effort, problem.seed, *watchers)
+    search = RankSearch(target, objective, start, effort, problem.seed, *watchers)
     for fit in search.run():
         lifted = shrunk.lift(Candidate(fit.cores, math.inf, None))
         moved = (backend.asarray(core, device=backend.device(problem.x)) for core in lifted.cores)

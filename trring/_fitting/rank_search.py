@@ -67,7 +67,7 @@ SETTINGS = Settings()
 
 
 @dataclass(frozen=True)
-class Budget:
+class Objective:
     """The squared error that is allowed, and a cap on every rank, which wins over it."""
 
     #: The axis lengths at which storage counts. Those of a compressed target are shorter.
@@ -95,7 +95,7 @@ class RankSearch:
     """
 
     target: Target
-    budget: Budget
+    objective: Objective
     start: Fit
     effort: Effort
     seed: int
@@ -110,7 +110,7 @@ class RankSearch:
     def run(self) -> list[Fit]:
         """Return the rings found, the best first. Their errors are estimates."""
         with suppress(Exhausted):
-            self._prune(self._converge(self.start.cores, self.budget.allowed))
+            self._prune(self._converge(self.start.cores, self.objective.allowed))
         try:
             self._search_on()
         except _Outdone:
@@ -133,10 +133,10 @@ class RankSearch:
     def _cap(self) -> float:
         """The most storage that would be an improvement."""
         best = self._found[-1]
-        return self.budget.storage(best) - 1 if self._is_within(best) else math.inf
+        return self.objective.storage(best) - 1 if self._is_within(best) else math.inf
 
     def _is_within(self, fit: Fit) -> bool:
-        return fit.squared_error <= self.budget.allowed
+        return fit.squared_error <= self.objective.allowed
 
     def _is_progress(self, fit: Fit, before: Fit) -> bool:
         """Tell whether a fit is a new ring within the budget, or clearly nearer to it."""
@@ -146,12 +146,12 @@ class RankSearch:
 
     def _best_restart(self) -> Fit:
         """Grow a few rings to the same storage, since moves seldom lead far from one's ranks."""
-        d, storage = len(self._shape), self.budget.storage
+        d, storage = len(self._shape), self.objective.storage
         fits = [self._grow(self._cap, np.ones(d))]
         max_storage = storage(fits[0])
         for _ in range(SETTINGS.restarts - 1):
             # A ring that is far better than needed is exact, and no other restart will beat it.
-            is_exact = SETTINGS.far * fits[-1].squared_error < self.budget.allowed
+            is_exact = SETTINGS.far * fits[-1].squared_error < self.objective.allowed
             if is_exact or not self.effort.allows(0, SETTINGS.restart_share):
                 break
             weights = self._rng.lognormal(0, SETTINGS.weight_deviation, d)
@@ -160,7 +160,7 @@ class RankSearch:
 
     def _grow(self, max_storage: float, weights: HostArray) -> Fit:
         """Grow a random ring to the budget or the storage. Narrowing undoes half of each step."""
-        bonds, storage = range(len(self._shape)), self.budget.storage
+        bonds, storage = range(len(self._shape)), self.objective.storage
         norm = math.sqrt(self.target.norm_squared)
         cores = resizing.random_cores(self._like, self._shape, [1] * len(bonds), norm, self._rng)
         fit, cap = self._widen(self._converge(cores), bonds, 0.0), 0.0
@@ -175,7 +175,7 @@ class RankSearch:
             fit = self._converge(self._narrow(wide, cap, weights))
             if self._is_within(wide):
                 # If narrowing raised the error far above the budget, it cut a rank that is needed.
-                fit = wide if fit.squared_error > SETTINGS.far * self.budget.allowed else fit
+                fit = wide if fit.squared_error > SETTINGS.far * self.objective.allowed else fit
                 break
         return self._converge(fit.cores, extra=SETTINGS.stopping.min_sweeps + 1)
 
@@ -183,7 +183,7 @@ class RankSearch:
         """Move rank from bond to bond at random, keeping each move that lowers the error."""
         fit, d, failures = self._prune(fit), len(self._shape), 0
         while max(fit.ranks) > 1:
-            is_near = fit.squared_error < SETTINGS.far * self.budget.allowed
+            is_near = fit.squared_error < SETTINGS.far * self.objective.allowed
             if failures >= (SETTINGS.patience if is_near else SETTINGS.far_patience):
                 break
             count = self._rng.choice([1, 1, 2, d])
@@ -199,10 +199,12 @@ class RankSearch:
     def _prune(self, fit: Fit) -> Fit:
         """Narrow, in doubling steps, to the first ring under the cap that misses the budget."""
         step, factor = 1, 2
-        while max(fit.ranks) > 1 and (self._is_within(fit) or self.budget.storage(fit) > self._cap):
-            storage = self.budget.storage(fit)
+        while max(fit.ranks) > 1 and (
+            self._is_within(fit) or self.objective.storage(fit) > self._cap
+        ):
+            storage = self.objective.storage(fit)
             cap = min(storage - 1 - (step - 1) * storage / sum(fit.ranks), self._cap)
-            aim = self.budget.allowed if step == 1 else 0.0
+            aim = self.objective.allowed if step == 1 else 0.0
             trial = self._converge(self._narrow(fit, cap), aim)
             if self._is_within(trial) or step == 1:
                 fit, step = trial, factor * step
@@ -211,7 +213,7 @@ class RankSearch:
         return fit
 
     def _widen(self, fit: Fit, bonds: Container[int], share: float) -> Fit:
-        limits = [self.budget.max_rank or math.inf] * len(self._shape)
+        limits = [self.objective.max_rank or math.inf] * len(self._shape)
         ranks = resizing.wider_ranks(fit.cores, bonds, share, limits)
         return self._converge(resizing.widened(fit.cores, ranks, self._rng))
 
@@ -221,17 +223,17 @@ class RankSearch:
         losses = resizing.narrowing_losses(fit.cores)
         if weights is not None:
             losses = [weight * loss for weight, loss in zip(weights, losses, strict=True)]
-        room = self.budget.allowed - fit.squared_error
-        ranks = resizing.cheapest_ranks(losses, self.budget.lengths, cap, room)
+        room = self.objective.allowed - fit.squared_error
+        ranks = resizing.cheapest_ranks(losses, self.objective.lengths, cap, room)
         return resizing.narrowed(fit.cores, ranks)
 
     def _converge(self, cores: Cores, aim: float = 0.0, extra: int = 0) -> Fit:
         """After ``extra`` sweeps, go on until within the budget, or not soon below ``aim``."""
         fits = itertools.islice(sweeps(self.target, cores, self._spend), extra, None)
-        goal = max(self.budget.allowed, 0.0)
+        goal = max(self.objective.allowed, 0.0)
         cores, squared_error, _ = converge(cores, fits, SETTINGS.stopping, goal, aim)
         fit = Fit(tuple(cores), squared_error)
-        if self.budget.sort_key(fit) < self.budget.sort_key(self._found[-1]):
+        if self.objective.sort_key(fit) < self.objective.sort_key(self._found[-1]):
             self._found.append(fit)
             if self._is_within(fit):
                 self.effort.reward(len(self._shape))

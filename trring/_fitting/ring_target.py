@@ -6,7 +6,7 @@ from collections.abc import Iterator, Sequence
 from trring._base.arrays import namespace, rotated
 from trring._base.integers import thinnest
 from trring._check.tolerance import default_rtol
-from trring._cores.chain import balanced
+from trring._cores.chain import cut_open_level
 from trring._cores.contraction import Cores, ranks_of, shape_of
 from trring._cores.norm import inner, norm_squared, relative_distance
 from trring._fitting.environments import as_rows, overlap_work, overlaps
@@ -22,7 +22,7 @@ class RingTarget:
 
     def __init__(self, cores: Cores) -> None:
         bond = thinnest(ranks_of(cores))
-        chain = balanced(rotated(cores, bond))
+        chain = cut_open_level(rotated(cores, bond))
         #: The ring divided by ``2**exponent``, which has a moderate norm.
         self.cores = rotated(list(chain.cores), -bond)
         self.exponent = int(chain.exponent)

@@ -9,8 +9,8 @@ from collections.abc import Iterator
 from functools import partial
 
 from trring._base.arrays import eye, rotated
+from trring._base.goal import Goal
 from trring._base.scaling import times_two_to
-from trring._cores.factored import Goal
 from trring._cores.rounding import round_cores
 from trring._graph.distance import log2_norm
 from trring._graph.messages import noise_floor
@@ -18,7 +18,7 @@ from trring._graph.scaled import Approximation, Edge, ScaledNetwork, edge, ring_
 from trring._graph.tensor import Leg, Tensor
 
 #: Nodes in order, each with the edge that enters it. The first of a path has none.
-Chain = dict[int, Edge | None]
+Path = dict[int, Edge | None]
 
 
 def round_by_cycles(net: ScaledNetwork, tolerance: float) -> Approximation:
@@ -29,13 +29,13 @@ def round_by_cycles(net: ScaledNetwork, tolerance: float) -> Approximation:
     return result
 
 
-def _cycles_and_paths(net: ScaledNetwork) -> Iterator[Chain]:
+def _cycles_and_paths(net: ScaledNetwork) -> Iterator[Path]:
     """Cover the edges by a basis of cycles, and those on no cycle by paths."""
     import networkx as nx
 
     for cycle in nx.cycle_basis(net.graph()):
         yield {v: edge(u, v) for u, v in zip(rotated(cycle, -1), cycle, strict=True)}
-    paths: list[Chain] = []
+    paths: list[Path] = []
     for u, v in nx.dfs_edges(nx.Graph(nx.bridges(net.graph()))):
         if not paths or u != list(paths[-1])[-1]:
             paths.append({u: None})
@@ -43,7 +43,7 @@ def _cycles_and_paths(net: ScaledNetwork) -> Iterator[Chain]:
     yield from paths
 
 
-def _round_chain(chain: Chain, net: ScaledNetwork, tolerance: float) -> Approximation:
+def _round_chain(chain: Path, net: ScaledNetwork, tolerance: float) -> Approximation:
     """Round the ring whose long indices hold a chain's axes and all other edges at its nodes."""
     if (log2_whole := log2_norm(net)) == -math.inf:
         return Approximation(net.zero(), 0.0)
@@ -69,7 +69,7 @@ def _round_chain(chain: Chain, net: ScaledNetwork, tolerance: float) -> Approxim
     return Approximation(net.with_nodes(nodes), error)
 
 
-def _log2_outside(net: ScaledNetwork, chain: Chain) -> float:
+def _log2_outside(net: ScaledNetwork, chain: Path) -> float:
     """Return the base-2 logarithm of the product of the norms of the parts outside a chain."""
     nodes = []
     for k, node in enumerate(net.nodes):

@@ -15,8 +15,10 @@ from trring._base import margins
 from trring._base.arrays import epsilon, eye, namespace
 from trring._base.inputs import require_memory
 from trring._base.scaling import times_power_of_two, times_two_to
-from trring._base.tiles import TILE_ENTRIES, block_error, tiles, total_error
+from trring._base.thresholds import THRESHOLDS
+from trring._base.tiles import tiles
 from trring._check.factored import Reduce
+from trring._check.tally import Tally
 from trring._graph import contraction
 from trring._graph.contraction import MEMORY_HINT, ROW, Join
 from trring._graph.scaled import ScaledNetwork, moderate
@@ -24,8 +26,6 @@ from trring._graph.tensor import Tensor, contract
 from trring._kernels.norms import energy
 from trring_backends import Array
 
-# Multiplications for each node below which a sweep is as quick as the inner products' overhead.
-_CHEAP_SWEEP = 10**7
 # The most that one of the many measurements of a rounding may take: a few seconds.
 _MOST_WORK = 2 * 10**10
 # Forming an entry of a dense array takes about as long as this many multiplications in a sweep.
@@ -85,10 +85,9 @@ def distance(net: ScaledNetwork, other: ScaledNetwork, resolution: float = 0.0) 
             return estimate
         if _dense_work(net) < sweep.work:
             pair = net.scaled_nodes(), other.scaled_nodes()
-            return total_error(
-                block_error(*(contraction.tile(nodes, block) for nodes in pair))
-                for block in tiles(net.shape, TILE_ENTRIES)
-            )
+            blocks = tiles(net.shape, THRESHOLDS.tile_entries)
+            parts = (Tally.between(*(contraction.tile(x, block) for x in pair)) for block in blocks)
+            return Tally.total(parts).errors.relative
     (first, exponent), (second, base) = sweep.run()
     if not energy(second):
         return math.inf if energy(first) else 0.0
@@ -143,7 +142,7 @@ class Reduction:
         sites.sort(key=lambda site: _width(self._cuts_after([{}] * len(nets), site)))
         plans = (self._plan(start, sites) for start in sites[:_STARTS])
         self.work, self._largest, self._order = min(plans)
-        self.is_cheap = self.work <= _CHEAP_SWEEP * len(sites)
+        self.is_cheap = self.work <= THRESHOLDS.cheap_sweep * len(sites)
 
     def _cuts_after(self, cuts: list[_Cut], site: _Site) -> list[_Cut]:
         """Return the edges that leave each net's absorbed part, after one more site."""

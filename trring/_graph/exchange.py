@@ -6,10 +6,12 @@ from dataclasses import dataclass, replace
 from typing import Self
 
 import trring_backends as backends
+from trring._base.call import Call
+from trring._base.goal import Goal
 from trring._base.tracing import require_untraced
-from trring._check.factored import Factored, Outcome, Reduce, guaranteed
+from trring._check.factored import Factored, Reduce, checked_factors
+from trring._check.guarantee import Outcome
 from trring._check.tolerance import Tolerance, allowed_fraction
-from trring._cores.factored import Goal
 from trring._graph.balancing import balanced
 from trring._graph.distance import Reduction, distance
 from trring._graph.rounding import capped
@@ -60,22 +62,22 @@ class NetworkCores(Factored):
 
 
 def checked_network(
-    step: Transform, nodes: Sequence[Tensor], ndim: int, goal: Goal, name: str, measure: bool
+    step: Transform, nodes: Sequence[Tensor], ndim: int, call: Call
 ) -> Approximation:
-    """Apply a step at a user's tolerance and cap, with the check and any warning."""
-    require_untraced([node.array for node in nodes], name)
+    """Apply a step as a user asked, under the guarantee."""
+    require_untraced([node.array for node in nodes], call.name)
     net = to_scaled(nodes, ndim)
     steps = max(len(net.ranks), len(net.nodes) - 1)
 
-    def attempt(source: NetworkCores, rtol: float | None, exact: bool) -> Outcome[NetworkCores]:
-        tolerance = math.sqrt(allowed_fraction(rtol, source.arrays[0], steps))
-        start = replace(source.net, exact=exact, seed=goal.seed).shortened()
+    def attempt(source: NetworkCores, goal: Goal) -> Outcome[NetworkCores]:
+        tolerance = math.sqrt(allowed_fraction(goal.rtol, source.arrays[0], steps))
+        start = replace(source.net, exact=goal.exact, seed=goal.seed).shortened()
         result, error = step(start, tolerance)
         if goal.max_rank and result.excess(goal.max_rank):
             error = distance(result := capped(result, goal.max_rank), start)
         value = NetworkCores.of(ScaledNetwork(tuple(result.lengthened().scaled_nodes()), ndim))
         return Outcome(value, error, goal.max_rank is not None and error > tolerance)
 
-    tolerance = Tolerance(goal.rtol, nodes[0].array, steps)
-    outcome = guaranteed(NetworkCores.of(net), attempt, tolerance, measure=measure)
+    tolerance = Tolerance(call.goal.rtol, nodes[0].array, steps)
+    outcome = checked_factors(NetworkCores.of(net), attempt, call.goal, tolerance, call.measures)
     return Approximation(outcome.value.net, outcome.relative_error)

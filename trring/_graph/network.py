@@ -6,13 +6,10 @@ from typing import Any, Literal, Self, Unpack, overload
 
 import trring_backends as backends
 from trring._base.arguments import as_choice, as_integer, as_positive
-from trring._base.info import Info, with_info
-from trring._base.options import CommonOptions
-from trring._base.progress import progress_bar
-from trring._base.tracing import eager_if_needed
-from trring._cores.factored import Goal
-from trring._graph import contraction, transform
-from trring._graph.balancing import rebalanced
+from trring._base.call import Call, front_door
+from trring._base.info import Info
+from trring._base.options import CommonOptions, RtolOptions
+from trring._graph import transform
 from trring._graph.checks import as_cores, as_edge, as_edges
 from trring._graph.cycles import round_by_cycles
 from trring._graph.exchange import checked_network, from_scaled
@@ -29,15 +26,18 @@ from trring._graph.scaled import (
     ring_nodes,
 )
 from trring._ring.ring import TensorRing
-from trring._values.container import adopt, listed, scoped
-from trring._values.indices import as_indices
-from trring_backends import Array, Device
+from trring._values.container import adopt, listed
+from trring_backends import Array
 
 _ROUNDINGS = {"messages": round_network, "cycles": round_by_cycles}
 
 
 class _RoundOptions(CommonOptions, total=False):
     method: str
+
+
+class _InsertOptions(RtolOptions, total=False):
+    rank: int | None
 
 
 class TensorNetwork(NetworkFormat):
@@ -98,34 +98,6 @@ class TensorNetwork(NetworkFormat):
         with backends.get(ring.cores[0]).scope(ring.cores[0]):
             return cls._of(*laid_out(ring_nodes(ring.cores), ring.ndim))
 
-    @scoped
-    def full(self) -> Array:
-        """Form the dense array.
-
-        Raises
-        ------
-        MemoryError
-            At once, if the result or a step towards it cannot fit.
-        """
-        return contraction.full(rebalanced(self._nodes), self.ndim)
-
-    @scoped
-    def entries(self, indices: Array) -> Array:
-        """Evaluate scattered entries.
-
-        Parameters
-        ----------
-        indices : integer array of shape (m, d)
-            One position in each row. Negative indices count from the end.
-
-        Returns
-        -------
-        array of shape (m,)
-        """
-        return contraction.entries(
-            rebalanced(self._nodes), as_indices(indices, self.shape, self._cores[0])
-        )
-
     @overload
     def round(
         self,
@@ -146,18 +118,14 @@ class TensorNetwork(NetworkFormat):
     def round(
         self, rtol: float | None = None, *, return_info: bool, **options: Unpack[_RoundOptions]
     ) -> Self | tuple[Self, Info]: ...
-    @eager_if_needed
+    @front_door
     def round(
         self,
         rtol: float | None = None,
         *,
-        max_rank: int | None = None,
         method: str = "messages",
-        seed: int = 0,
-        progress: bool = False,
-        backend: Any = None,
-        device: Device = None,
         return_info: bool = False,
+        **options: Unpack[CommonOptions],
     ) -> Self | tuple[Self, Info]:
         """Lower the ranks, so that ``‖result − self‖ ≤ rtol · ‖self‖``. No rank grows.
 
@@ -184,19 +152,36 @@ class TensorNetwork(NetworkFormat):
         ----------
         [1] Mickelin and Karaman, arXiv:1807.02513.
         """
-        goal = Goal.of(rtol, max_rank, seed)
         step = _ROUNDINGS[as_choice(method, "method", _ROUNDINGS)]
-        with progress_bar(progress, "round") as report:
-            net, error = self._moved(backend, device)._approximated(
-                step, goal, "round", return_info
-            )
-            report(net.storage, error)
-        return with_info(net, Info(error, method), return_info)
+        return self._approximated(Call("round", return_info, rtol=rtol, **options), step, method)
 
-    @eager_if_needed
+    @overload
     def insert_edge(
-        self, u: int, v: int, *, rank: int | None = None, rtol: float | None = None
-    ) -> "TensorNetwork":
+        self,
+        u: int,
+        v: int,
+        *,
+        return_info: Literal[False] = False,
+        **options: Unpack[_InsertOptions],
+    ) -> Self: ...
+    @overload
+    def insert_edge(
+        self, u: int, v: int, *, return_info: Literal[True], **options: Unpack[_InsertOptions]
+    ) -> tuple[Self, Info]: ...
+    @overload
+    def insert_edge(
+        self, u: int, v: int, *, return_info: bool, **options: Unpack[_InsertOptions]
+    ) -> Self | tuple[Self, Info]: ...
+    @front_door
+    def insert_edge(
+        self,
+        u: int,
+        v: int,
+        *,
+        rank: int | None = None,
+        return_info: bool = False,
+        **options: Unpack[RtolOptions],
+    ) -> Self | tuple[Self, Info]:
         """Send part of what a path carries directly from ``u`` to ``v``, and round.
 
         If the edge exists, its rank is multiplied. If no other path joins the nodes there is
@@ -208,8 +193,8 @@ class TensorNetwork(NetworkFormat):
         rank : int, optional
             The factor to split off the bond at one end of the path. It is clipped to that bond's
             rank, and rounding may lower it. By default, the one that leaves the least storage.
-        rtol : float, optional
-            The relative error allowed in all, as in `round`.
+        rtol, max_rank, seed, progress, backend, device, return_info : optional
+            As for `round`. The tolerance is for all steps together.
 
         Examples
         --------
@@ -226,10 +211,24 @@ class TensorNetwork(NetworkFormat):
         u, v = as_edge((u, v), len(self._cores))
         rank = None if rank is None else as_positive(rank, "rank")
         step = partial(transform.insert_edge, u=u, v=v, rank=rank)
-        return self._transformed(step, rtol, "insert_edge")
+        return self._approximated(Call("insert_edge", return_info, **options), step)
 
-    @eager_if_needed
-    def delete_edge(self, u: int, v: int, *, rtol: float | None = None) -> "TensorNetwork":
+    @overload
+    def delete_edge(
+        self, u: int, v: int, *, return_info: Literal[False] = False, **options: Unpack[RtolOptions]
+    ) -> Self: ...
+    @overload
+    def delete_edge(
+        self, u: int, v: int, *, return_info: Literal[True], **options: Unpack[RtolOptions]
+    ) -> tuple[Self, Info]: ...
+    @overload
+    def delete_edge(
+        self, u: int, v: int, *, return_info: bool, **options: Unpack[RtolOptions]
+    ) -> Self | tuple[Self, Info]: ...
+    @front_door
+    def delete_edge(
+        self, u: int, v: int, *, return_info: bool = False, **options: Unpack[RtolOptions]
+    ) -> Self | tuple[Self, Info]:
         """Route an edge along another path between its ends, and round.
 
         The ranks on that path grow by at most the edge's rank. If there is no such edge, the
@@ -238,8 +237,8 @@ class TensorNetwork(NetworkFormat):
         Parameters
         ----------
         u, v : int
-        rtol : float, optional
-            The relative error allowed in all, as in `round`.
+        rtol, max_rank, seed, progress, backend, device, return_info : optional
+            As for `round`. The tolerance is for all steps together.
 
         Raises
         ------
@@ -257,10 +256,29 @@ class TensorNetwork(NetworkFormat):
         Algorithm 7 of Mickelin and Karaman, arXiv:1807.02513.
         """
         u, v = as_edge((u, v), len(self._cores))
-        return self._transformed(partial(transform.delete_edge, u=u, v=v), rtol, "delete_edge")
+        step = partial(transform.delete_edge, u=u, v=v)
+        return self._approximated(Call("delete_edge", return_info, **options), step)
 
-    @eager_if_needed
-    def to_graph(self, edges: Iterable[Edge], *, rtol: float | None = None) -> "TensorNetwork":
+    @overload
+    def to_graph(
+        self,
+        edges: Iterable[Edge],
+        *,
+        return_info: Literal[False] = False,
+        **options: Unpack[RtolOptions],
+    ) -> Self: ...
+    @overload
+    def to_graph(
+        self, edges: Iterable[Edge], *, return_info: Literal[True], **options: Unpack[RtolOptions]
+    ) -> tuple[Self, Info]: ...
+    @overload
+    def to_graph(
+        self, edges: Iterable[Edge], *, return_info: bool, **options: Unpack[RtolOptions]
+    ) -> Self | tuple[Self, Info]: ...
+    @front_door
+    def to_graph(
+        self, edges: Iterable[Edge], *, return_info: bool = False, **options: Unpack[RtolOptions]
+    ) -> Self | tuple[Self, Info]:
         """Return the same array with no edges but the given ones.
 
         Every other edge is routed along them. One that this leaves unused is inserted if that
@@ -271,8 +289,8 @@ class TensorNetwork(NetworkFormat):
         edges : iterable of pairs of nodes
             They may name new nodes, which carry no axis. Such a node of this network that they do
             not name is merged into a neighbour.
-        rtol : float, optional
-            The relative error allowed in all, as in `round`.
+        rtol, max_rank, seed, progress, backend, device, return_info : optional
+            As for `round`. The tolerance is for all steps together.
 
         Raises
         ------
@@ -286,19 +304,48 @@ class TensorNetwork(NetworkFormat):
         {(0, 3): 4, (1, 3): 4, (2, 3): 4}
         """
         step = partial(transform.to_graph, edges=as_edges(edges, None))
-        return self._transformed(step, rtol, "to_graph")
+        return self._approximated(Call("to_graph", return_info, **options), step)
 
-    @scoped
-    def to_ring(self, rtol: float | None = None) -> TensorRing:
+    @overload
+    def to_ring(
+        self,
+        rtol: float | None = None,
+        *,
+        return_info: Literal[False] = False,
+        **options: Unpack[CommonOptions],
+    ) -> TensorRing: ...
+    @overload
+    def to_ring(
+        self,
+        rtol: float | None = None,
+        *,
+        return_info: Literal[True],
+        **options: Unpack[CommonOptions],
+    ) -> tuple[TensorRing, Info]: ...
+    @overload
+    def to_ring(
+        self, rtol: float | None = None, *, return_info: bool, **options: Unpack[CommonOptions]
+    ) -> TensorRing | tuple[TensorRing, Info]: ...
+    @front_door
+    def to_ring(
+        self,
+        rtol: float | None = None,
+        *,
+        return_info: bool = False,
+        **options: Unpack[CommonOptions],
+    ) -> TensorRing | tuple[TensorRing, Info]:
         """Return the same array as a ring, by `to_graph` with the cycle through the axes in order.
 
         Parameters
         ----------
-        rtol : float, optional
-            The relative error allowed in all, as in `round`.
+        rtol, max_rank, seed, progress, backend, device, return_info : optional
+            As for `round`. The tolerance is for all steps together.
         """
         cycle = {edge(k, (k + 1) % self.ndim) for k in range(self.ndim) if self.ndim > 1}
-        return TensorRing._of(ring_cores(self.to_graph(cycle, rtol=rtol)._nodes))
+        call = Call("to_ring", return_info, rtol=rtol, **options)
+        net, error = self._transformed(call, partial(transform.to_graph, edges=sorted(cycle)))
+        with backends.get(net.cores[0]).scope(net.cores[0]):
+            return call.result(TensorRing._of(ring_cores(net._nodes)), error)
 
     def plot(self, ax: Any = None) -> Any:
         """Draw the graph, with the ranks on its edges. This needs ``pip install ".[plot]"``.
@@ -316,12 +363,14 @@ class TensorNetwork(NetworkFormat):
 
         return draw(self.shape, [(*pair, rank) for pair, rank in self.edges.items()], ax)
 
-    def _transformed(self, step: Transform, rtol: float | None, name: str) -> Self:
-        return self._approximated(step, Goal.of(rtol), name, measure=False)[0]
-
-    @scoped
     def _approximated(
-        self, step: Transform, goal: Goal, name: str, measure: bool
-    ) -> tuple[Self, float]:
-        net, error = checked_network(step, self._nodes, self.ndim, goal, name, measure)
-        return self._of(*from_scaled(net, self._cores[0])), error
+        self, call: Call, step: Transform, method: str | None = None
+    ) -> Self | tuple[Self, Info]:
+        return call.result(*self._transformed(call, step), method)
+
+    def _transformed(self, call: Call, step: Transform) -> tuple[Self, float]:
+        given = self._placed(call)
+        with call.running(given._cores[0]):
+            net, error = checked_network(step, given._nodes, self.ndim, call)
+            call.report(net.storage, error)
+            return self._of(*from_scaled(net, given._cores[0])), error

@@ -1,4 +1,4 @@
-"""The operations that a network supplies to `Compressed`."""
+"""A network as an array: its entries, and the operations that it supplies to `Compressed`."""
 
 from collections.abc import Sequence
 from typing import Any, Self
@@ -16,7 +16,8 @@ from trring._graph.scaled import Edge, Layout, edge_ranks, laid_out, named, ring
 from trring._graph.tensor import Tensor
 from trring._ring.ring import TensorRing
 from trring._values.compressed import Compressed, abridged
-from trring._values.indices import AxisChange
+from trring._values.container import scoped
+from trring._values.indices import AxisChange, as_indices
 from trring_backends import Array
 
 
@@ -43,6 +44,34 @@ class NetworkFormat(Compressed):
     def edges(self) -> dict[Edge, int]:
         """The rank of each edge ``(u, v)``, with ``u < v``."""
         return edge_ranks(self._nodes)
+
+    @scoped
+    def full(self) -> Array:
+        """Form the dense array.
+
+        Raises
+        ------
+        MemoryError
+            At once, if the result or a step towards it cannot fit.
+        """
+        return contraction.full(rebalanced(self._nodes), self.ndim)
+
+    @scoped
+    def entries(self, indices: Array) -> Array:
+        """Evaluate scattered entries.
+
+        Parameters
+        ----------
+        indices : integer array of shape (m, d)
+            One position in each row. Negative indices count from the end.
+
+        Returns
+        -------
+        array of shape (m,)
+        """
+        return contraction.entries(
+            rebalanced(self._nodes), as_indices(indices, self.shape, self._cores[0])
+        )
 
     def _summary(self) -> dict[str, str]:
         edges = self.edges if len(self.edges) <= 8 else f"<{len(self.edges)}>"

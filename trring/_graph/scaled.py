@@ -9,7 +9,8 @@ from typing import Any, NamedTuple
 import trring_backends as backends
 from trring._base.arrays import epsilon, eye, zeros
 from trring._base.scaling import peak, spread, times_power_of_two
-from trring._base.tiles import dense_error
+from trring._base.thresholds import THRESHOLDS
+from trring._check.tally import dense_error
 from trring._graph import contraction
 from trring._graph.tensor import Tensor
 from trring._linalg.truncation import Limit
@@ -19,9 +20,6 @@ from trring_backends import Array
 Edge = tuple[int, int]
 #: The number of axes, and the edges in ascending order.
 Layout = tuple[int, tuple[Edge, ...]]
-
-# From this length on, an axis takes more of a search's time than its Python calls do.
-_LONG_AXIS = 512
 
 
 def edge(u: int, v: int) -> Edge:
@@ -120,7 +118,7 @@ class ScaledNetwork:
         """Take an orthonormal basis out of each axis that is far longer than its bonds can span."""
         nodes, bases = list(self.nodes), {}
         for k, node in enumerate(self.nodes):
-            if (length := node.length(k)) >= _LONG_AXIS and length**2 > 4 * node.size:
+            if (length := node.length(k)) >= THRESHOLDS.long_axis and length**2 > 4 * node.size:
                 bases[k], rest = backends.get(node.array).qr(node.arrange([k], node.others(k)))
                 nodes[k] = Tensor(rest, {k: rest.shape[0], **node.others(k)})
         return replace(self.with_nodes(nodes), bases=bases) if bases else self

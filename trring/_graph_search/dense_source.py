@@ -1,32 +1,32 @@
 """A dense array as the source of a search over graphs."""
 
+import math
 from collections.abc import Callable
 from dataclasses import replace
-from operator import itemgetter
 
 import trring_backends as backends
-from trring._base.effort import Deadline
+from trring._base.goal import Goal
 from trring._base.tracing import require_untraced
+from trring._check.guarantee import Outcome, guaranteed
 from trring._check.tolerance import Tolerance, allowed_fraction
-from trring._cores.factored import Goal
 from trring._graph.exchange import from_scaled
 from trring._graph.network import TensorNetwork
 from trring._graph.rounding import capped
 from trring._graph.scaled import Approximation, ScaledNetwork, ring_nodes
 from trring._svd.auto import searched
-from trring._svd.problem import Candidate, Problem, scaled_problem
+from trring._svd.problem import Candidate, Problem
 from trring_backends import Array
 
 
 class DenseSource:
     """An array as a scaled `Problem`, against which networks are measured and checked."""
 
-    def __init__(self, x: Array, goal: Goal, name: str, deadline: Deadline) -> None:
+    def __init__(self, x: Array, goal: Goal, name: str) -> None:
         require_untraced([x], name)
         backend, self.max_rank = backends.get(x), goal.max_rank
-        self._like, self._standard = x, Tolerance(goal.rtol, x, x.ndim - 1)
-        self.problem, self._exponent = scaled_problem(
-            backend.for_planning(backend.detach(x)), goal.rtol, None, goal.seed, deadline
+        self._standard = Tolerance(goal.rtol, x, x.ndim - 1)
+        self.problem = Problem.of(
+            backend.for_planning(backend.detach(x)), replace(goal, max_rank=None)
         )
         self.tolerance = self.problem.relative(self.problem.allowed)
 
@@ -57,22 +57,28 @@ class DenseSource:
     def checked(
         self, search: Callable[[], Approximation], any_graph: bool
     ) -> tuple[TensorNetwork, float]:
-        """Measure what a search finds, and run it again on the exact path if that fails.
+        """Return what a search finds under the guarantee, and its measured error.
 
         A result above the cap is cut down to it. With ``any_graph``, a ring may take its place.
         """
-        error = self.measure(net := search().net)
-        if not self._standard.is_explained(error):
-            self.problem = replace(self.problem, exact=True)
-            error = self.measure(net := search().net)
-        if is_capped := bool(self.max_rank and net.excess(self.max_rank)):
-            nets = [capped(net, self.max_rank or 0)]
+
+        def attempt(exact: bool) -> Outcome[ScaledNetwork]:
+            self.problem = replace(self.problem, exact=exact)
+            net, error = search()
+            if not (self.max_rank and net.excess(self.max_rank)):
+                return Outcome(net, error)
+            nets = [capped(net, self.max_rank)]
             if any_graph:
                 nets.append(self.ring(replace(self.problem, max_rank=self.max_rank)).net)
-            error, net = min(((self.measure(net), net) for net in nets), key=itemgetter(0))
-        self._standard.warn_if_missed(error, is_capped=is_capped)
-        return TensorNetwork._of(*from_scaled(self.unscaled(net), self._like)), error
+            return Outcome(min(nets, key=self.measure), math.inf, is_capped=True)
+
+        def measure(outcome: Outcome[ScaledNetwork]) -> Outcome[ScaledNetwork]:
+            return replace(outcome, relative_error=self.measure(outcome.value))
+
+        outcome = guaranteed(attempt(False), self._standard, measure, lambda failed: attempt(True))
+        cores, layout = from_scaled(self.unscaled(outcome.value), self._standard.like)
+        return TensorNetwork._of(cores, layout), outcome.relative_error
 
     def unscaled(self, net: ScaledNetwork) -> ScaledNetwork:
         """Bring a net from the scale of the problem to that of the array."""
-        return replace(net, exponent=net.exponent + self._exponent)
+        return replace(net, exponent=net.exponent + self.problem.exponent)

@@ -7,8 +7,8 @@ from dataclasses import dataclass, replace
 from functools import partial
 from itertools import combinations
 
-from trring._base.effort import Deadline, Effort, Exhausted
-from trring._base.progress import Report
+from trring._base.call import Call
+from trring._base.effort import Effort, Exhausted
 from trring._graph.distance import distance
 from trring._graph.network import TensorNetwork
 from trring._graph.rounding import round_network
@@ -25,11 +25,9 @@ class Selection:
 
     allowed: Allowed
     cost: Callable[[TensorNetwork], float] | None
-    max_rank: int | None
     is_greedy: bool
     start: list[Edge] | None
-    report: Report
-    deadline: Deadline
+    call: Call
 
     def from_network(self, net: ScaledNetwork, tolerance: float) -> Approximation:
         net = net.shortened()
@@ -45,12 +43,12 @@ class Selection:
         if self.start is None:
             search.keep(source.ring(source.problem))
         tight = source.tightened(SETTINGS.reference_share)
-        tight = tight if search.best else replace(tight, deadline=self.deadline)
+        tight = tight if search.best else replace(tight, deadline=self.call.goal.deadline)
         return self._run(search, partial(source.ring, tight))
 
     def _search(self, measure: Callable[[ScaledNetwork], float], tolerance: float) -> GraphSearch:
-        cost = under_cap(self._cost, self.max_rank)
-        return GraphSearch(measure, tolerance, self.report, self.deadline, cost)
+        cost = under_cap(self._cost, self.call.goal.max_rank)
+        return GraphSearch(measure, tolerance, self.call.report, self.call.goal.deadline, cost)
 
     def _cost(self, net: ScaledNetwork) -> float:
         if not self.allowed(frozenset(net.ranks)):
@@ -64,13 +62,13 @@ class Selection:
 
     def _run(self, search: GraphSearch, reference: Callable[[], Approximation]) -> Approximation:
         with suppress(Exhausted):
-            if not search.best or self.deadline.allows():
+            if not search.best or self.call.goal.deadline.allows():
                 for start in self._starts(search, reference()):
                     if self.is_greedy:
                         insert_greedily(search, start, self.allowed)
                     else:
                         search.offer(start.net)
-                        search.improve(start.net, Effort(self.deadline, math.inf))
+                        search.improve(start.net, Effort(self.call.goal.deadline, math.inf))
         return search.result
 
     def _starts(self, search: GraphSearch, reference: Approximation) -> Iterator[Approximation]:

@@ -8,6 +8,7 @@ import trring_backends as backends
 from trring._base.arrays import namespace, rotated, size
 from trring._base.effort import DEFAULT_WORK, Deadline, Effort, Exhausted
 from trring._base.progress import Report
+from trring._base.thresholds import THRESHOLDS
 from trring._fitting.optimize import optimize_against
 from trring._graph.inner_nodes import pruned, renumbered
 from trring._graph.messages import noise_floor
@@ -19,9 +20,6 @@ from trring._graph_search.refit import grow, refit
 from trring._graph_search.search import GraphSearch, under_cap
 from trring._graph_search.trees import Order, Splits, build_tree, grow_tree
 from trring._svd.shrink import shrink
-
-# Every split of the axes is analysed up to this many axes.
-_MOST_AXES = 8
 
 
 @dataclass(frozen=True)
@@ -97,7 +95,7 @@ def _trees(source: DenseSource, deadline: Deadline) -> tuple[Iterable[ScaledNetw
                 nodes[k] = nodes[k].times(matrix, [k], {k: basis.shape[0]})
         return replace(ScaledNetwork.of(nodes, ndim), exact=core.exact, seed=core.seed)
 
-    if ndim <= _MOST_AXES and 2 ** (ndim - 1) * size(core.x) <= SETTINGS.max_entries:
+    if ndim <= THRESHOLDS.split_axes and 2 ** (ndim - 1) * size(core.x) <= SETTINGS.max_entries:
         splits = Splits(replace(core, allowed=source.problem.allowed))
         shares = [overlap / (2 * ndim - 3) for overlap in SETTINGS.overlaps]
         roots = dict.fromkeys(map(splits.best_tree, shares))

@@ -5,11 +5,9 @@ import math
 import trring_backends as backends
 from trring._base.arrays import flat_blocks, fused, is_double, namespace, size, to_host
 from trring._base.scaling import is_moderate, largest_magnitude, require_finite, times_power_of_two
+from trring._base.thresholds import THRESHOLDS
 from trring._kernels.dispatch import compiled
 from trring_backends import Array, Backend
-
-# Terms that one single-precision sum may have before it could be off by more than 1e-5.
-_SINGLE_SUM_LENGTH = 1024
 
 
 @fused
@@ -17,15 +15,15 @@ def partial_energies(backend: Backend, x: Array) -> Array:
     """Return a vector that sums to ``‖x‖²``, each entry of which is accurate."""
     xp = backend.xp
     flat = xp.reshape(x, (-1,))
-    if is_double(x) or size(x) <= _SINGLE_SUM_LENGTH:
+    if is_double(x) or size(x) <= THRESHOLDS.single_sum:
         return xp.reshape(xp.real(xp.vecdot(flat, flat)), (1,))
-    whole = (size(x) - 1) // _SINGLE_SUM_LENGTH * _SINGLE_SUM_LENGTH
-    rows, tail = xp.reshape(flat[:whole], (-1, _SINGLE_SUM_LENGTH)), flat[None, whole:]
+    whole = (size(x) - 1) // THRESHOLDS.single_sum * THRESHOLDS.single_sum
+    rows, tail = xp.reshape(flat[:whole], (-1, THRESHOLDS.single_sum)), flat[None, whole:]
     return xp.real(xp.concat([xp.vecdot(rows, rows), xp.vecdot(tail, tail)]))
 
 
 def _is_long_and_plain(x: Array) -> bool:
-    return bool(x.size > _SINGLE_SUM_LENGTH and x.flags.c_contiguous)
+    return bool(x.size > THRESHOLDS.single_sum and x.flags.c_contiguous)
 
 
 @compiled(_is_long_and_plain)

@@ -7,27 +7,17 @@ from collections.abc import Iterator
 
 import trring_backends as backends
 from trring._base import margins
-from trring._base.arrays import (
-    adjoint,
-    epsilon,
-    fused,
-    namespace,
-    reduce_pairwise,
-    spans,
-    to_host,
-)
+from trring._base.arrays import adjoint, epsilon, fused, namespace, reduce_pairwise, spans, to_host
 from trring._base.inputs import in_double
+from trring._base.thresholds import THRESHOLDS
 from trring._kernels.dispatch import compiled
 from trring._kernels.norms import partial_energies
 from trring_backends import Array, Backend
 
-# A sum of this many equal terms is off by about ten roundings.
-_SHORT_SUM = 256
 # Beyond so many rows, a panel no longer fits in the cache.
 _PANEL_ROWS = 4096
-# The twins take the products of so many multiplications. BLAS does fewer without waking its
-# threads, and on more it gains more time than their spinning costs the next twin.
-_FEWEST_PRODUCTS, _MOST_PRODUCTS = 2**17, 2**31
+# On more multiplications, BLAS gains more time than its threads' spinning costs the next twin.
+_MOST_PRODUCTS = 2**31
 # With a side this short, BLAS gains nothing at any size.
 _THIN = 64
 
@@ -43,28 +33,28 @@ def _block_width(matrix: Array) -> int:
     return int(min(columns, max(backends.get(matrix).block_size(matrix) // rows, 4 * rows)))
 
 
-def _is_skinny(matrix: Array, widened: bool) -> bool:
+def _is_skinny(matrix: Array, double: bool) -> bool:
     return bool(matrix.shape[0] <= 4 * _THIN or matrix.shape[0] * matrix.size <= _MOST_PRODUCTS)
 
 
 @compiled(_is_skinny)
-def gram(matrix: Array, widened: bool) -> Array:
-    """Return ``matrix @ matrixᴴ``, in double precision if ``widened``. See `gram_noise`."""
+def gram(matrix: Array, double: bool) -> Array:
+    """Return ``matrix @ matrixᴴ``, in double precision if ``double``. See `gram_noise`."""
     blocks = (matrix[:, span] for span in column_spans(matrix))
-    return reduce_pairwise(operator.add, map(_gram, map(in_double, blocks) if widened else blocks))
+    return reduce_pairwise(operator.add, map(_gram, map(in_double, blocks) if double else blocks))
 
 
 @compiled(_is_skinny)
-def gram_terms(matrix: Array, widened: bool) -> int:
+def gram_terms(matrix: Array, double: bool) -> int:
     """Count the terms in the longest sum of `gram`. Blocks are added pairwise."""
     return _block_width(matrix)
 
 
-def gram_noise(matrix: Array, widened: bool = False) -> float:
+def gram_noise(matrix: Array, double: bool = False) -> float:
     """Bound the rounding of `gram` and of its eigenvalues, relative to its diagonal."""
     constant, terms, rows = margins.GRAM_UNITS
-    width, height = math.sqrt(gram_terms(matrix, widened)), math.sqrt(matrix.shape[0])
-    unit = sys.float_info.epsilon if widened else epsilon(matrix)
+    width, height = math.sqrt(gram_terms(matrix, double)), math.sqrt(matrix.shape[0])
+    unit = sys.float_info.epsilon if double else epsilon(matrix)
     return unit * (constant + terms * width + rows * height)
 
 
@@ -74,7 +64,7 @@ def _gram(backend: Backend, block: Array) -> Array:
 
 
 def _suits_panels(left: Array, right: Array) -> bool:
-    if (products := left.size * right.shape[-1]) <= _FEWEST_PRODUCTS:
+    if (products := left.size * right.shape[-1]) <= THRESHOLDS.twin_products:
         return False
     is_alike = left.shape[:-2] == right.shape[:-2] and left.ndim == right.ndim in (2, 3)
     is_large = products > _MOST_PRODUCTS and left.ndim == 2 and min(left.shape) > _THIN
@@ -84,7 +74,7 @@ def _suits_panels(left: Array, right: Array) -> bool:
 
 def _is_tall(matrix: Array) -> bool:
     """Tell whether the sums are so long and few that threads had better share out their terms."""
-    return bool(matrix.shape[-2] > max(4 * _SHORT_SUM, matrix.shape[-1]))
+    return bool(matrix.shape[-2] > max(4 * THRESHOLDS.short_sum, matrix.shape[-1]))
 
 
 @compiled(_suits_panels)
@@ -98,7 +88,7 @@ def product(left: Array, right: Array) -> Array:
 def project(backend: Backend, basis: Array, matrix: Array) -> Array:
     """Return ``basisᴴ @ matrix``, accurately however many rows the two have."""
     xp, (*stack, rows, rank) = backend.xp, basis.shape
-    step = max(_SHORT_SUM, 2 * rank)
+    step = max(THRESHOLDS.short_sum, 2 * rank)
     if rows <= 4 * step:
         return adjoint(basis) @ matrix
     # On smooth data the roundings of one long sum do not cancel, so short ones are added pairwise.

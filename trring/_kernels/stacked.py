@@ -23,6 +23,7 @@ from trring._base.arrays import (
     tails,
     to_host,
 )
+from trring._base.thresholds import THRESHOLDS
 from trring._kernels.cholesky_qr import cholesky_q, polished
 from trring._kernels.dispatch import compiled
 from trring_backends import Array, Backend
@@ -32,8 +33,6 @@ Method = Literal["gram", "double gram", "exact", "svd"]
 
 #: A Gram matrix orders directions well down to this many epsilons of the squared norm.
 GRAM_RESOLUTION = 200
-# A twin holds a matrix in each lane of a register. Beyond these sizes they outgrow the cache.
-_LANE_ROWS, _LANE_ENTRIES = 128, 2**15
 
 
 def method_for(array: Array, fraction: float) -> Method:
@@ -48,7 +47,9 @@ def method_for(array: Array, fraction: float) -> Method:
 
 def _fits_in_lanes(stack: Array, method: Method = "exact") -> bool:
     rows, columns = stack.shape[-2:]
-    is_small = min(rows, columns) <= _LANE_ROWS and rows * columns <= _LANE_ENTRIES
+    is_small = (
+        min(rows, columns) <= THRESHOLDS.lane_rows and rows * columns <= THRESHOLDS.lane_entries
+    )
     return bool(is_small and stack.ndim == 3 and method != "svd")
 
 

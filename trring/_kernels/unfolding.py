@@ -4,14 +4,12 @@ import math
 from collections.abc import Sequence
 
 from trring._base.arrays import namespace, rotated
+from trring._base.thresholds import THRESHOLDS
 from trring._kernels.dispatch import compiled
 from trring_backends import Array
 
-# Up to this size, a library's own copy stays in the first cache.
-_CACHED_ENTRIES = 2**12
 
-
-@compiled(lambda matrix: matrix.size > _CACHED_ENTRIES and matrix.ndim <= 3)
+@compiled(lambda matrix: matrix.size > THRESHOLDS.cached_entries and matrix.ndim <= 3)
 def transposed(matrix: Array) -> Array:
     """Transpose a matrix or stack, for a caller that will need it in plain layout."""
     return namespace(matrix).matrix_transpose(matrix)

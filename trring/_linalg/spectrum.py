@@ -21,6 +21,7 @@ from trring._base.arrays import (
     tails,
 )
 from trring._base.inputs import in_double, in_dtype_of
+from trring._base.thresholds import THRESHOLDS
 from trring._kernels.dispatch import beside_twins
 from trring._kernels.factorizations import (
     Leading,
@@ -39,9 +40,6 @@ from trring._kernels.products import (
     project_and_measure,
 )
 from trring_backends import Array, Backend
-
-# Past this size, Householder QR is several times slower than a Gram matrix.
-_HOUSEHOLDER_ENTRIES = 8192
 
 
 @dataclass(frozen=True)
@@ -80,11 +78,11 @@ def exact_spectrum(matrix: Array) -> Spectrum:
     return Spectrum(leading, errors, errors)
 
 
-def gram_spectrum(matrix: Array, widened: bool) -> Spectrum:
+def gram_spectrum(matrix: Array, double: bool) -> Spectrum:
     """Diagonalise the Gram matrix. This resolves errors down to about √eps of the norm."""
-    leading, values = eigenpairs(gram(matrix, widened))
+    leading, values = eigenpairs(gram(matrix, double))
     errors = tails(np.maximum(values, 0))
-    rounding_bound = np.full_like(errors, gram_noise(matrix, widened) * errors[0])
+    rounding_bound = np.full_like(errors, gram_noise(matrix, double) * errors[0])
     rounding_bound[-1] = 0
     return Spectrum(
         lambda rank: in_dtype_of(matrix, leading(rank)),
@@ -134,7 +132,7 @@ def orthonormalize(columns: Array) -> Array:
     Any leading columns of the result span what the same columns did, so callers may take a prefix.
     """
     backend = backends.get(columns)
-    if size(columns) > _HOUSEHOLDER_ENTRIES:
+    if size(columns) > THRESHOLDS.householder_entries:
         products = project(columns, columns)
         # Cholesky QR is orthonormal to eps times the condition number of the cosines.
         with beside_twins(products):

@@ -24,6 +24,7 @@ from trring._base.arrays import (
     to_host,
 )
 from trring._base.inputs import in_double, in_dtype_of
+from trring._base.thresholds import THRESHOLDS
 from trring._kernels.factorizations import has_fast_triangle
 from trring._kernels.products import gram_noise, product, project
 from trring._linalg.sketches import sampled_columns, sketched_frame
@@ -47,18 +48,8 @@ _SINGLE_GRAM_MARGIN = 200
 _SKETCH_SHARE = 1 / 400
 # The same for a sample, whose Gram matrix could not resolve so little.
 _SAMPLE_SHARE = 1 / 100
-# Sizes at which the costs cross: up to these, an SVD beats a Gram matrix, an SVD beats a frame, a
-# square frame beats a sketch, and diagonalising a Gram matrix beats trying a sketch first.
-_SMALL_ENTRIES = 1024
-_SMALL_TIGHT_ENTRIES = 2**15
-_THIN_ROWS = 48
-_GRAM_ROWS = 768
-# Up to this size, the SVD of a tall matrix beats forming its basis from that of its transpose.
-_SMALL_TALL_ENTRIES = 4096
-# From so many columns for each row, a sketch is first taken of a sample of them.
-_SKETCHED_ASPECT = 24
-# From so many, and this size, a sample is tried before a Gram matrix. Its frame has to be narrow.
-_SAMPLED_ASPECT, _SAMPLED_ENTRIES, _NARROW_SHARE = 256, 2**21, 1 / 3
+# The frame from a sample is checked only if it keeps at most this share of the rows.
+_NARROW_SHARE = 1 / 3
 
 
 def work_of(rows: int, columns: int) -> int:
@@ -179,10 +170,10 @@ class Certified:
     def __init__(self, matrix: Array, limit: Limit, gives_up_at_cap: bool) -> None:
         (rows, columns), self._matrix = matrix.shape, matrix
         self._any_basis = limit.any_basis
-        self._is_transposed = rows > columns and rows * columns > _SMALL_TALL_ENTRIES
+        self._is_transposed = rows > columns and rows * columns > THRESHOLDS.tall_svd_entries
         if self._is_transposed:
             spectra = _spectra(adjoint(matrix), replace(limit, any_basis=False), gives_up_at_cap)
-        elif rows > columns or rows * columns <= _SMALL_ENTRIES:
+        elif rows > columns or rows * columns <= THRESHOLDS.svd_entries:
             spectra = iter([exact_spectrum(matrix)])
         else:
             spectra = _spectra(matrix, limit, gives_up_at_cap)
@@ -219,35 +210,39 @@ class Certified:
 def _spectra(matrix: Array, limit: Limit, gives_up_at_cap: bool) -> Iterator[Spectrum]:
     """Yield spectra of a wide matrix, from the cheapest that may do to the exact one."""
     (rows, columns), backend = matrix.shape, backends.get(matrix)
-    widened = (
+    double = (
         not is_double(matrix)
         and not limit.is_above(_SINGLE_GRAM_MARGIN * gram_noise(matrix))
         and backend.has_float64(backend.device(matrix))
     )
     is_long, is_capped = columns > 2 * rows, limit.max_rank is not None and limit.max_rank < rows
-    is_loose = limit.is_above(_GRAM_MARGIN * gram_noise(matrix, widened))
+    is_loose = limit.is_above(_GRAM_MARGIN * gram_noise(matrix, double))
     has_slow_qr, guess = is_long and not has_fast_triangle(matrix), None
-    if is_loose or is_capped or size(matrix) > _SMALL_TIGHT_ENTRIES:
-        if rows > (_GRAM_ROWS if is_loose else _THIN_ROWS):
+    if is_loose or is_capped or size(matrix) > THRESHOLDS.tight_svd_entries:
+        if rows > (THRESHOLDS.sketch_rows if is_loose else THRESHOLDS.tight_sketch_rows):
             yield from _sketched_spectra(matrix, limit)
-        elif is_loose and size(matrix) >= _SAMPLED_ENTRIES and columns >= _SAMPLED_ASPECT * rows:
-            yield from _sampled_spectra(matrix, limit, widened)
+        elif (
+            is_loose
+            and size(matrix) >= THRESHOLDS.sampled_entries
+            and columns >= THRESHOLDS.sampled_aspect * rows
+        ):
+            yield from _sampled_spectra(matrix, limit, double)
         elif is_long and not is_loose and (gives_up_at_cap or not is_capped):
             guess = exact_spectrum(sampled_columns(matrix, np.random.default_rng(limit.seed)))
             if limit.any_basis or is_capped:
                 # If the sample alone needs every row, or more than the cap, nothing more is read.
                 yield Spectrum(None, np.append(np.full(rows, math.inf), 0.0), guess.floors)
         if not guess and (is_loose or is_capped or has_slow_qr):
-            yield (guess := gram_spectrum(matrix, widened))
+            yield (guess := gram_spectrum(matrix, double))
         if guess and has_slow_qr:
             yield framed_spectrum(matrix, guess.vectors(rows))
     yield exact_spectrum(matrix)
 
 
-def _sampled_spectra(matrix: Array, limit: Limit, widened: bool) -> Iterator[Spectrum]:
+def _sampled_spectra(matrix: Array, limit: Limit, double: bool) -> Iterator[Spectrum]:
     """If a sample of the columns has a low rank, check its leading vectors in one pass."""
     sample = sampled_columns(matrix, np.random.default_rng(limit.seed))
-    guess = gram_spectrum(sample, widened)
+    guess = gram_spectrum(sample, double)
     goal = _SAMPLE_SHARE * limit.allowed * size(sample) / size(matrix)
     width = int(smallest_rank((guess.floors + guess.squared_errors) / 2, goal))
     if width <= _NARROW_SHARE * matrix.shape[0]:
@@ -260,7 +255,7 @@ def _sketched_spectra(matrix: Array, limit: Limit) -> Iterator[Spectrum]:
     noise = (4 * epsilon(matrix)) ** 2 * limit.norm_squared
     goal = max(_SKETCH_SHARE * limit.allowed, noise, math.ulp(0.0))
     widest, rng = 2 * (limit.max_rank or rows) + 8, np.random.default_rng(limit.seed)
-    samples = [sampled_columns(matrix, rng)] if columns >= _SKETCHED_ASPECT * rows else []
+    samples = [sampled_columns(matrix, rng)] if columns >= THRESHOLDS.sketched_aspect * rows else []
     for source in *samples, matrix:
         share = size(source) / size(matrix)
         frame = sketched_frame(source, share * goal or goal, share * limit.allowed, widest, rng)

@@ -5,19 +5,18 @@ from collections.abc import Iterable, Sequence
 from typing import Any, Literal, Self, Unpack, overload
 
 import trring_backends as backends
-from trring._base.arguments import as_max_rank, as_rtol, as_seed, as_shape
-from trring._base.effort import Deadline
-from trring._base.info import Info, with_info
-from trring._base.inputs import as_dense
+from trring._base.arguments import as_shape
+from trring._base.call import Call, front_door
+from trring._base.info import Info
 from trring._base.options import SearchOptions
-from trring._base.progress import progress_bar
 from trring._base.tracing import eager_if_needed, require_untraced
+from trring._cores.operators import unflattened
 from trring._kernels.dispatch import hosted
-from trring._operator import product
+from trring._operator.matrix import interleaved
 from trring._operator.terms import Term, cores_from_sparse, cores_from_terms
 from trring._svd.auto import searched
-from trring._svd.checked import finished
-from trring._svd.problem import scaled_problem
+from trring._svd.checked import checked_candidate
+from trring._svd.problem import Problem
 from trring._values.compressed import Compressed
 from trring._values.container import adopt
 from trring_backends import Array, Device, DType
@@ -145,21 +144,15 @@ class OperatorConstructors(Compressed):
         **options: Unpack[SearchOptions],
     ) -> Self | tuple[Self, Info]: ...
     @classmethod
-    @eager_if_needed
+    @front_door
     def from_dense(
         cls,
         matrix: Array,
         row_shape: Sequence[int],
         column_shape: Sequence[int] | None = None,
         *,
-        rtol: float | None = None,
-        max_rank: int | None = None,
-        max_time: float | None = None,
-        seed: int = 0,
-        progress: bool = False,
-        backend: Any = None,
-        device: Device = None,
         return_info: bool = False,
+        **options: Unpack[SearchOptions],
     ) -> Self | tuple[Self, Info]:
         """Compress a matrix, as `decompose` does an array.
 
@@ -176,17 +169,16 @@ class OperatorConstructors(Compressed):
         >>> tr.RingOperator.from_dense(np.tri(64), (4, 4, 4)).ranks
         (1, 2, 2)
         """
-        rtol, max_rank, deadline = as_rtol(rtol), as_max_rank(max_rank), Deadline(max_time)
-        matrix = as_dense(matrix, backend, device)
-        rows, columns = _as_sides(matrix, row_shape, column_shape)
+        call = Call("from_dense", return_info, **options)
+        rows, columns = _as_sides(matrix := call.dense(matrix), row_shape, column_shape)
         require_untraced([matrix], "from_dense")
-        library = backends.get(matrix)
-        with library.scope(matrix), progress_bar(progress, "from_dense") as report:
-            x = product.interleaved(hosted(library.detach(matrix)), rows, columns)
-            problem, exponent = scaled_problem(x, rtol, max_rank, as_seed(seed), deadline)
-            ring = searched(problem, report)
-            cores, info = finished(problem, exponent, ring, rtol, "auto", return_info, matrix)
-            return with_info(cls._of(product.unflattened(cores, rows)), info, return_info)
+        with call.running(matrix):
+            x = interleaved(hosted(backends.get(matrix).detach(matrix)), rows, columns)
+            ring = searched(problem := Problem.of(x, call.goal, probed=True), call.report)
+            ring, error = checked_candidate(
+                problem, ring, call.goal.rtol, matrix, measure=return_info
+            )
+            return call.result(cls._of(unflattened(ring.cores, rows)), error, "auto", **ring.start)
 
 
 def _as_sides(

@@ -12,7 +12,7 @@ from trring._base.arrays import HostArray, fused, is_complex, namespace, zeros
 from trring._base.inputs import as_array, convert, promoted, require_memory, require_together
 from trring._cores.balancing import rebalanced
 from trring._cores.contraction import Cores
-from trring._operator.product import flattened, rows_of, unflattened
+from trring._cores.operators import flattened, rows_of, unflattened
 from trring_backends import Array, Backend, dtype_name
 
 

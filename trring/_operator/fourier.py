@@ -5,14 +5,13 @@ ones is a number in [0, 1), on which they depend smoothly. A bond interpolates i
 """
 
 import math
-from collections.abc import Sequence
 
 import numpy as np
 
 from trring._base.arrays import HostArray
+from trring._base.goal import Goal
 from trring._base.inputs import require_memory
 from trring._check.tolerance import Tolerance
-from trring._cores.factored import Goal
 from trring._cores.norm import relative_distance
 from trring._cores.rounding import round_cores
 
@@ -21,18 +20,25 @@ from trring._cores.rounding import round_cores
 _NODES = 24
 
 
-def fourier_cores(axes: Sequence[int], rtol: float | None, dtype: str) -> list[HostArray]:
-    """Return the flattened cores of the unitary transform. Core ``k`` is a bit of ``axes[k]``."""
-    ndim, tolerance = max(axes) + 1, Tolerance(rtol, np.zeros(1, dtype), len(axes))
+def fourier_cores(axes: list[int], goal: Goal, like: HostArray) -> tuple[list[HostArray], float]:
+    """Return the flattened cores of the unitary transform, and a bound on their error.
+
+    Core ``k`` is a bit of ``axes[k]``, in the dtype of ``like``.
+    """
+    ndim, rtol, dtype = max(axes) + 1, goal.rtol, like.dtype
+    tolerance = Tolerance(rtol, like, len(axes))
     # The relative errors e of the factors of a Kronecker product come to at most Π(1 + e) − 1.
     total = tolerance.rounding if rtol is None else max(rtol - tolerance.rounding / 4, rtol / 2)
-    goal = Goal(math.expm1(math.log1p(total) / ndim))
-    factors, growth = [], 0.0
+    # Where their bits are interleaved, their ranks multiply.
+    cap = goal.max_rank and int((goal.max_rank + 0.5) ** (1 if axes == sorted(axes) else 1 / ndim))
+    share = Goal(math.expm1(math.log1p(total) / ndim), cap, goal.seed)
+    factors, growth, is_capped = [], 0.0, False
     for axis in range(ndim):
-        exact = _interpolated(axes.count(axis))
-        factors.append([core.astype(dtype) for core in round_cores(exact, goal, 0).cores])
+        rounded = round_cores(exact := _interpolated(axes.count(axis)), share, 0)
+        factors.append([core.astype(dtype) for core in rounded.cores])
         growth += math.log1p(relative_distance(factors[-1], exact))
-    tolerance.warn_if_missed(math.expm1(growth))
+        is_capped |= rounded.is_capped
+    tolerance.warn_if_missed(error := math.expm1(growth), is_capped=is_capped)
 
     # A bond carries one index for each axis, and a core passes on those of the other axes.
     cores, ranks = [], [1] * ndim
@@ -45,7 +51,7 @@ def fourier_cores(axes: Sequence[int], rtol: float | None, dtype: str) -> list[H
         wide = np.einsum("ab,cid,ef->aceibdf", first, core, last)
         cores.append(wide.reshape(math.prod(ranks), 4, -1))
         ranks[axis] = core.shape[2]
-    return cores
+    return cores, error
 
 
 def _interpolated(bits: int) -> list[HostArray]:

@@ -5,20 +5,28 @@ from collections.abc import Iterable, Sequence
 from typing import Any, Literal, Self, TypeVar, Unpack, overload
 
 import trring_backends as backends
-from trring._base.arguments import as_integer, as_max_rank, as_rtol
-from trring._base.arrays import namespace, rotated
+from trring._base.arguments import as_integer
+from trring._base.arrays import namespace, rotated, size
+from trring._base.call import Call, front_door
 from trring._base.info import Info
 from trring._base.inputs import promoted, require_together
-from trring._base.options import RoundOptions
+from trring._base.options import RoundOptions, RtolOptions, TimedOptions
 from trring._base.tiles import Tile
-from trring._base.tracing import eager_if_needed
 from trring._cores.contraction import Cores
-from trring._cores.factored import Goal
-from trring._operator import dense_product, product
+from trring._cores.operators import (
+    applied,
+    as_matrix,
+    exact_product,
+    flattened,
+    rows_of,
+    unflattened,
+)
+from trring._operator import dense_product
 from trring._operator.constructors import OperatorConstructors
+from trring._operator.matrix import digits, matrix_tile
 from trring._ring.ring import TensorRing, require_closed_chain
 from trring._values.compressed import abridged
-from trring._values.container import adopt, listed, scoped
+from trring._values.container import Container, adopt, listed, scoped
 from trring._values.indices import AxisChange, expanded_index, indexed
 from trring_backends import Array
 
@@ -60,7 +68,7 @@ class RingOperator(OperatorConstructors):
     @property
     def row_shape(self) -> tuple[int, ...]:
         """The shape of the rings that the operator gives."""
-        return product.rows_of(self._cores)
+        return rows_of(self._cores)
 
     @property
     def column_shape(self) -> tuple[int, ...]:
@@ -80,7 +88,7 @@ class RingOperator(OperatorConstructors):
     @scoped
     def full(self) -> Array:
         """Form the dense matrix, which acts on arrays flattened in row-major order."""
-        return product.as_matrix(self._flat().full(), self.row_shape, self.column_shape)
+        return as_matrix(self._flat().full(), self.row_shape, self.column_shape)
 
     @overload
     def round(
@@ -102,18 +110,23 @@ class RingOperator(OperatorConstructors):
     def round(
         self, rtol: float | None = None, *, return_info: bool, **options: Unpack[RoundOptions]
     ) -> Self | tuple[Self, Info]: ...
+    @front_door
     def round(
         self,
         rtol: float | None = None,
         *,
+        ranks: int | Sequence[int] | None = None,
+        method: str = "sweep",
         return_info: bool = False,
-        **options: Unpack[RoundOptions],
+        **options: Unpack[TimedOptions],
     ) -> Self | tuple[Self, Info]:
         """Lower the ranks as `TensorRing.round` does, with ``rtol`` in the Frobenius norm."""
-        if not return_info:
-            return self._from_flat(self._flat().round(rtol, **options))
-        ring, info = self._flat().round(rtol, return_info=True, **options)
-        return self._from_flat(ring), info
+        found = self._flat().round(
+            rtol, ranks=ranks, method=method, return_info=return_info, **options
+        )
+        if isinstance(found, tuple):
+            return self._from_flat(found[0]), found[1]
+        return self._from_flat(found)
 
     def roll(self, k: int) -> "RingOperator":
         """Rotate the axes, so that ``op.roll(k) @ x.roll(k)`` is ``(op @ x).roll(k)``."""
@@ -140,7 +153,7 @@ class RingOperator(OperatorConstructors):
         array([[-4., -4.],
                [-4., -4.]])
         """
-        pairs = zip(product.flattened(require_square(self).cores), self.row_shape, strict=True)
+        pairs = zip(flattened(require_square(self).cores), self.row_shape, strict=True)
         return TensorRing._of(core[:, :: n + 1, :] for core, n in pairs)
 
     def trace(self) -> Array:
@@ -188,7 +201,7 @@ class RingOperator(OperatorConstructors):
             )
         sides = zip(items, is_whole, (self.row_shape, self.column_shape), strict=True)
         return self._by_side(
-            *(indexed(() if w else product.digits(i, shape), shape) for i, w, shape in sides)
+            *(indexed(() if w else digits(i, shape), shape) for i, w, shape in sides)
         )
 
     @overload
@@ -201,15 +214,28 @@ class RingOperator(OperatorConstructors):
         with backends.get(self._cores[0]).scope(self._cores[0]):
             if backends.find(other):
                 return dense_product.times_dense(self._cores, other)
-            return self._result(other, product.exact_product(*self._factors(other)))
+            return self._result(other, exact_product(*self._factors(other)))
 
-    @eager_if_needed
+    @overload
     def apply(
-        self, other: Operand, *, rtol: float | None = None, max_rank: int | None = None
-    ) -> Operand:
+        self, other: Operand, *, return_info: Literal[False] = False, **options: Unpack[RtolOptions]
+    ) -> Operand: ...
+    @overload
+    def apply(
+        self, other: Operand, *, return_info: Literal[True], **options: Unpack[RtolOptions]
+    ) -> tuple[Operand, Info]: ...
+    @overload
+    def apply(
+        self, other: Operand, *, return_info: bool, **options: Unpack[RtolOptions]
+    ) -> Operand | tuple[Operand, Info]: ...
+    @front_door
+    def apply(
+        self, other: Operand, *, return_info: bool = False, **options: Unpack[RtolOptions]
+    ) -> Operand | tuple[Operand, Info]:
         """Return ``(self @ other).round(rtol, max_rank=max_rank)``, rounding as it goes.
 
-        The exact product, whose ranks are those of the two multiplied, is never held whole.
+        The exact product, whose ranks are those of the two multiplied, is never held whole. The
+        options are those of `TensorRing.round`.
 
         Examples
         --------
@@ -217,22 +243,27 @@ class RingOperator(OperatorConstructors):
         >>> (tr.identity(x.shape) + tr.identity(x.shape)).apply(x, rtol=1e-10).ranks
         (1, 2, 2)
         """
-        goal = Goal(as_rtol(rtol), as_max_rank(max_rank))
-        with backends.get(self._cores[0]).scope(self._cores[0]):
-            return self._result(other, product.applied(*self._factors(other), goal))
+        call = Call("apply", return_info, **options)
+        left, right = self._placed(call)._factors(
+            other._placed(call) if isinstance(other, Container) else other
+        )
+        with call.running(left[0]):
+            ring = applied(left, right, call)
+            call.report(sum(map(size, ring.cores)), ring.relative_error)
+            return call.result(self._result(other, ring.cores), ring.relative_error)
 
     def _flat(self) -> TensorRing:
-        return TensorRing._of(product.flattened(self._cores))
+        return TensorRing._of(flattened(self._cores))
 
     def _from_flat(self, flat: TensorRing) -> Self:
-        return self._of(product.unflattened(flat.cores, self.row_shape))
+        return self._of(unflattened(flat.cores, self.row_shape))
 
     def _summary(self) -> dict[str, str]:
         shapes = {"rows": self.row_shape, "columns": self.column_shape, "ranks": self.ranks}
         return {name: abridged(values) for name, values in shapes.items()}
 
     def _tile(self, tile: Tile) -> Array:
-        return product.matrix_tile(self._cores, tile)
+        return matrix_tile(self._cores, tile)
 
     def _rebalanced(self) -> Self:
         return self._from_flat(self._flat()._rebalanced())
@@ -265,7 +296,7 @@ class RingOperator(OperatorConstructors):
             return self
         changes = zip(self._rebalanced()._cores, rows, columns, strict=True)
         cores = [column.apply(row.apply(core, 1), 2) for core, row, column in changes]
-        ring = TensorRing._of(product.flattened(cores))
+        ring = TensorRing._of(flattened(cores))
         return ring.sum() if rows[0].is_dropped and columns[0].is_dropped else ring
 
     def _require_same_shape(self, other: Self) -> None:
@@ -282,17 +313,17 @@ class RingOperator(OperatorConstructors):
                 f"An operator acts on a TensorRing or a RingOperator, not {type(other).__name__}. "
                 "Compress a dense array with trring.decompose, or write op @ array."
             )
-        if (shape := product.rows_of(other.cores)) != self.column_shape:
+        if (shape := rows_of(other.cores)) != self.column_shape:
             raise ValueError(
                 f"The operator takes shape {self.column_shape} but is applied to shape {shape}."
             )
         require_together(self._cores[0], other.cores[0], ("The operator", "its operand"))
-        return promoted(self._cores, product.unflattened(other.cores, shape))
+        return promoted(self._cores, unflattened(other.cores, shape))
 
     def _result(self, operand: Operand, cores: Cores) -> Operand:
         if isinstance(operand, TensorRing):
             return TensorRing._of(cores)
-        return self._of(product.unflattened(cores, self.row_shape))
+        return self._of(unflattened(cores, self.row_shape))
 
 
 def require_square(op: Any) -> RingOperator:

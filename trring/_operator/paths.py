@@ -7,7 +7,7 @@ import numpy as np
 from trring._base.arrays import HostArray, namespace, reduce_pairwise, take, to_host
 from trring._cores.arithmetic import add
 from trring._cores.contraction import Cores
-from trring._operator.product import flattened, rows_of, unflattened
+from trring._cores.operators import flattened, rows_of, unflattened
 from trring_backends import Array
 
 

@@ -3,18 +3,21 @@
 import math
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass
-from typing import Any
+from typing import Any, Literal, Unpack, overload
 
 import numpy as np
 
 import trring_backends as backends
-from trring._base.arguments import as_choice, as_positive, as_rtol
-from trring._base.arrays import HostArray, is_complex, precision
+from trring._base.arguments import as_choice, as_positive
+from trring._base.arrays import HostArray, is_complex, precision, size
+from trring._base.call import Call, front_door
+from trring._base.info import Info
 from trring._base.inputs import as_array, as_dtype, convert
+from trring._base.options import RtolOptions
+from trring._cores.operators import unflattened
 from trring._operator.fourier import fourier_cores
 from trring._operator.operator import RingOperator
 from trring._operator.paths import opened
-from trring._operator.product import unflattened
 from trring._operator.standard import placed
 from trring._values.indices import as_axis, as_indices
 from trring_backends import Array, Device, DType
@@ -25,6 +28,10 @@ _MOST_BITS = 52
 _MOST_EXPONENT = 1000
 # The weights of the point before, the point itself and the point after.
 _FIRST_DIFFERENCES = {"central": (-0.5, 0, 0.5), "forward": (0, -1, 1), "backward": (-1, 1, 0)}
+
+
+class _FourierOptions(RtolOptions, total=False):
+    dtype: DType
 
 
 @dataclass(frozen=True, init=False)
@@ -194,14 +201,22 @@ class QuanticsGrid:
         cores = self._stencil_cores({axis: self._stencil(weights, axis, 1)}, boundary)
         return placed(cores, dtype, backend, device)
 
+    @overload
     def fourier(
-        self,
-        *,
-        rtol: float | None = None,
-        dtype: DType = None,
-        backend: Any = None,
-        device: Device = None,
-    ) -> RingOperator:
+        self, *, return_info: Literal[False] = False, **options: Unpack[_FourierOptions]
+    ) -> RingOperator: ...
+    @overload
+    def fourier(
+        self, *, return_info: Literal[True], **options: Unpack[_FourierOptions]
+    ) -> tuple[RingOperator, Info]: ...
+    @overload
+    def fourier(
+        self, *, return_info: bool, **options: Unpack[_FourierOptions]
+    ) -> RingOperator | tuple[RingOperator, Info]: ...
+    @front_door
+    def fourier(
+        self, *, dtype: DType = None, return_info: bool = False, **options: Unpack[RtolOptions]
+    ) -> RingOperator | tuple[RingOperator, Info]:
         """Make the unitary discrete Fourier transform. Its `adjoint` is the inverse.
 
         This is NumPy's ``fftn(norm="ortho")``, with the bits of each frequency in reverse order:
@@ -214,6 +229,8 @@ class QuanticsGrid:
             the dtype's rounding noise.
         dtype, backend, device : optional
             As for `random_ring`. The dtype is complex.
+        max_rank, seed, progress, return_info : optional
+            As for `decompose`.
 
         Examples
         --------
@@ -223,12 +240,16 @@ class QuanticsGrid:
         >>> np.allclose(spectrum, np.fft.fft(x, norm="ortho"))
         True
         """
+        call = Call("fourier", return_info, **options)
         if dtype is None:
-            real = placed([np.ones((1, 1, 1, 1))], None, backend, device).cores[0]
+            real = placed([np.ones((1, 1, 1, 1))], None, call.backend, call.device).cores[0]
             dtype = f"complex{2 * precision(real).bits}"
-        with np.errstate(all="ignore"):
-            cores = fourier_cores(self._axes, as_rtol(rtol), as_dtype(dtype, np.array(1j)))
-        return placed(unflattened(cores, self.shape), dtype, backend, device)
+        with call.running(like := np.zeros(1, as_dtype(dtype, np.array(1j)))):
+            cores, error = fourier_cores(self._axes, call.goal, like)
+            call.report(sum(map(size, cores)), error)
+        return call.result(
+            placed(unflattened(cores, self.shape), dtype, call.backend, call.device), error
+        )
 
     @property
     def _limits(self) -> HostArray:

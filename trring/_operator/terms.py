@@ -13,7 +13,7 @@ from trring._base.inputs import as_array, as_dtype, convert, require_memory, req
 from trring._base.scaling import require_finite, times_power_of_two, times_two_to
 from trring._base.tracing import require_untraced
 from trring._cores.balancing import rebalanced
-from trring._operator.product import unflattened
+from trring._cores.operators import unflattened
 from trring._operator.sparse_train import (
     Sparse,
     spanning_rows,

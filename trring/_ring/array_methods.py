@@ -1,22 +1,26 @@
 """The methods by which a ring behaves like a NumPy array."""
 
 import math
-from collections.abc import Sequence
-from typing import Self
+from collections.abc import Callable, Sequence
+from functools import partial
+from typing import Literal, Self, Unpack, overload
 
 import numpy as np
 
 import trring_backends as backends
-from trring._base.arguments import as_integer, as_positive, as_rtol, as_seed
-from trring._base.arrays import is_complex
+from trring._base.arguments import as_integer, as_positive, as_seed
+from trring._base.arrays import is_complex, size
+from trring._base.call import Call, front_door
+from trring._base.info import Info
+from trring._base.options import RtolOptions
 from trring._base.scaling import require_finite, times_power_of_two
 from trring._base.tracing import eager_if_needed, require_untraced
 from trring._check.factored import is_zero
 from trring._cores import entrywise, extrema, reshaping, sampling, transposition
 from trring._cores.arithmetic import ones_like
 from trring._cores.contraction import Cores
-from trring._cores.factored import RingCores
-from trring._cores.precision import widened
+from trring._cores.factored import RingCores, Rounded
+from trring._cores.precision import to_double
 from trring._cores.ring_format import RingFormat
 from trring._values.container import scoped
 from trring._values.indices import as_axes
@@ -30,8 +34,34 @@ _BEAM_WIDTH = 128
 class ArrayMethods(RingFormat):
     """What a single ring can do beyond a stack of them."""
 
-    @scoped
-    def reshape(self, shape: int | Sequence[int], *, rtol: float | None = None) -> Self:
+    @overload
+    def reshape(
+        self,
+        shape: int | Sequence[int],
+        *,
+        return_info: Literal[False] = False,
+        **options: Unpack[RtolOptions],
+    ) -> Self: ...
+    @overload
+    def reshape(
+        self,
+        shape: int | Sequence[int],
+        *,
+        return_info: Literal[True],
+        **options: Unpack[RtolOptions],
+    ) -> tuple[Self, Info]: ...
+    @overload
+    def reshape(
+        self, shape: int | Sequence[int], *, return_info: bool, **options: Unpack[RtolOptions]
+    ) -> Self | tuple[Self, Info]: ...
+    @front_door
+    def reshape(
+        self,
+        shape: int | Sequence[int],
+        *,
+        return_info: bool = False,
+        **options: Unpack[RtolOptions],
+    ) -> Self | tuple[Self, Info]:
         """Return the same entries in another shape, in row-major order, to within ``rtol``.
 
         Merging axes changes no rank. Splitting one makes new bonds, and the ring is then rounded.
@@ -43,7 +73,9 @@ class ArrayMethods(RingFormat):
             One length may be −1, and is then worked out.
         rtol : float, optional
             The relative error allowed. The default is just above the dtype's rounding noise.
-            Without it the call can be traced, and then does not round.
+            Without it the call can be traced, and then rounds only to meet ``max_rank``.
+        max_rank, seed, progress, backend, device, return_info : optional
+            As for `round`.
 
         Examples
         --------
@@ -51,11 +83,41 @@ class ArrayMethods(RingFormat):
         >>> wave.reshape((4, 4, -1)).ranks
         (1, 2, 2)
         """
-        shape = reshaping.as_new_shape(shape, self.shape)
-        return self._of(reshaping.reshape(self._cores, shape, as_rtol(rtol)))
+        step = partial(reshaping.reshape, shape=reshaping.as_new_shape(shape, self.shape))
+        return self._approximated(Call("reshape", return_info, **options), step)
 
-    @scoped
-    def transpose(self, axes: Sequence[int] | None = None, *, rtol: float | None = None) -> Self:
+    @overload
+    def transpose(
+        self,
+        axes: Sequence[int] | None = None,
+        *,
+        return_info: Literal[False] = False,
+        **options: Unpack[RtolOptions],
+    ) -> Self: ...
+    @overload
+    def transpose(
+        self,
+        axes: Sequence[int] | None = None,
+        *,
+        return_info: Literal[True],
+        **options: Unpack[RtolOptions],
+    ) -> tuple[Self, Info]: ...
+    @overload
+    def transpose(
+        self,
+        axes: Sequence[int] | None = None,
+        *,
+        return_info: bool,
+        **options: Unpack[RtolOptions],
+    ) -> Self | tuple[Self, Info]: ...
+    @front_door
+    def transpose(
+        self,
+        axes: Sequence[int] | None = None,
+        *,
+        return_info: bool = False,
+        **options: Unpack[RtolOptions],
+    ) -> Self | tuple[Self, Info]:
         """Permute the axes, to within ``rtol``.
 
         A rotation or a reflection of the ring is exact and free, and can be traced. Any other order
@@ -68,6 +130,8 @@ class ArrayMethods(RingFormat):
             Axis ``k`` of the result is ``axes[k]``. By default the order is reversed.
         rtol : float, optional
             The relative error allowed. The default is just above the dtype's rounding noise.
+        max_rank, seed, progress, backend, device, return_info : optional
+            As for `round`.
 
         Examples
         --------
@@ -77,7 +141,8 @@ class ArrayMethods(RingFormat):
         order = list(range(self.ndim))[::-1] if axes is None else as_axes(axes, self.ndim)
         if len(order) != self.ndim:
             raise ValueError(f"axes={axes} must name each of the {self.ndim} axes once.")
-        return self._of(transposition.transpose(self._cores, order, as_rtol(rtol)))
+        step = partial(transposition.transpose, axes=order)
+        return self._approximated(Call("transpose", return_info, **options), step)
 
     @property
     def T(self) -> Self:
@@ -198,8 +263,17 @@ class ArrayMethods(RingFormat):
         backend = backends.get(self._cores[0])
         return backend.asarray(indices, device=self.device)
 
+    def _approximated(
+        self, call: Call, step: Callable[[Cores, Call], Rounded], method: str | None = None
+    ) -> Self | tuple[Self, Info]:
+        cores = self._placed(call)._cores
+        with call.running(cores[0]):
+            ring = step(cores, call)
+            call.report(sum(map(size, ring.cores)), ring.relative_error)
+        return call.result(self._of(ring.cores), ring.relative_error, method)
+
     def _constant_cores(self, purpose: str) -> Cores:
         require_untraced(self._cores, purpose)
-        for k, core in enumerate(cores := widened(self._cores)):
+        for k, core in enumerate(cores := to_double(self._cores)):
             require_finite(core, f"Core {k}")
         return cores

@@ -4,23 +4,19 @@ from collections.abc import Iterable, Sequence
 from functools import partial
 from typing import Any, Literal, Self, Unpack, overload
 
-import trring_backends as backends
-from trring._base.arguments import as_choice, as_integer, as_positive, as_rtol
-from trring._base.arrays import rotated, size
-from trring._base.effort import Deadline
-from trring._base.info import Info, with_info
-from trring._base.options import RoundOptions
-from trring._base.progress import progress_bar
-from trring._base.tracing import eager_if_needed, require_untraced
+from trring._base.arguments import as_choice, as_integer, as_positive
+from trring._base.arrays import rotated
+from trring._base.call import Call, front_door
+from trring._base.info import Info
+from trring._base.options import CommonOptions, RoundOptions, RtolOptions, TimedOptions
 from trring._cores import arithmetic, contraction, edges, evaluation, rounding
-from trring._cores.factored import Goal, RingCores, checked_ring
 from trring._cores.norm import relative_distance
-from trring._fitting.optimize_rounding import refit
+from trring._fitting.optimize_rounding import round_by_fitting
 from trring._ring.array_methods import ArrayMethods
 from trring._values.compressed import abridged
 from trring._values.container import adopt, listed, scoped
 from trring._values.indices import as_axis, as_indices
-from trring_backends import Array, Device
+from trring_backends import Array
 
 
 class TensorRing(ArrayMethods):
@@ -109,20 +105,15 @@ class TensorRing(ArrayMethods):
     def round(
         self, rtol: float | None = None, *, return_info: bool, **options: Unpack[RoundOptions]
     ) -> Self | tuple[Self, Info]: ...
-    @eager_if_needed
+    @front_door
     def round(
         self,
         rtol: float | None = None,
         *,
-        max_rank: int | None = None,
         ranks: int | Sequence[int] | None = None,
         method: str = "sweep",
-        max_time: float | None = None,
-        seed: int = 0,
-        progress: bool = False,
-        backend: Any = None,
-        device: Device = None,
         return_info: bool = False,
+        **options: Unpack[TimedOptions],
     ) -> Self | tuple[Self, Info]:
         """Lower the ranks, so that ``‖result − self‖ ≤ rtol · ‖self‖``.
 
@@ -158,29 +149,37 @@ class TensorRing(ArrayMethods):
         ----------
         Algorithm 4 of Mickelin and Karaman, arXiv:1807.02513.
         """
-        goal = Goal.of(rtol, max_rank, seed)
-        deadline, cores = Deadline(max_time), self._moved(backend, device)._cores
-        is_sweep = as_choice(method, "method", ["sweep", "optimize"]) == "sweep"
-        if is_sweep and max_time is not None:
+        call = Call("round", return_info, rtol=rtol, **options)
+        if as_choice(method, "method", ["sweep", "optimize"]) == "optimize":
+            if ranks is not None:
+                raise ValueError(
+                    "'optimize' chooses the ranks. To fit given ones, use trring.tr_als."
+                )
+            return self._approximated(call, round_by_fitting, method)
+        if call.goal.deadline.is_set:
             raise ValueError("max_time limits method='optimize'. The sweep is a single pass.")
-        if not is_sweep and ranks is not None:
-            raise ValueError("'optimize' chooses the ranks. To fit given ones, use trring.tr_als.")
-        with backends.get(cores[0]).scope(cores[0]), progress_bar(progress, "round") as report:
-            if is_sweep:
-                rounded = rounding.round_ring(cores, goal, ranks, return_info)
-                report(sum(map(size, rounded.cores)), rounded.relative_error)
-            else:
-                require_untraced(cores, "method='optimize'")
-                search = partial(refit, deadline=deadline, seed=goal.seed, report=report)
-                rounded = checked_ring(RingCores(cores), search, goal, measure=return_info)
-        info = Info(rounded.relative_error, method, stop_reason=deadline.stop_reason)
-        return with_info(self._of(rounded.cores), info, return_info)
+        return self._approximated(call, partial(rounding.round_ring, ranks=ranks), method)
 
-    @scoped
-    def delete_edge(self, bond: int, *, rtol: float | None = None) -> "TensorRing":
+    @overload
+    def delete_edge(
+        self, bond: int, *, return_info: Literal[False] = False, **options: Unpack[RtolOptions]
+    ) -> Self: ...
+    @overload
+    def delete_edge(
+        self, bond: int, *, return_info: Literal[True], **options: Unpack[RtolOptions]
+    ) -> tuple[Self, Info]: ...
+    @overload
+    def delete_edge(
+        self, bond: int, *, return_info: bool, **options: Unpack[RtolOptions]
+    ) -> Self | tuple[Self, Info]: ...
+    @front_door
+    def delete_edge(
+        self, bond: int, *, return_info: bool = False, **options: Unpack[RtolOptions]
+    ) -> Self | tuple[Self, Info]:
         """Return the same array, to within ``rtol``, with rank 1 on a bond.
 
-        The other ranks grow by up to the factor ``ranks[bond]``. Rounding happens on the way.
+        The other ranks grow by up to the factor ``ranks[bond]``. Rounding happens on the way, and
+        the options are as for `round`.
 
         Examples
         --------
@@ -192,14 +191,30 @@ class TensorRing(ArrayMethods):
         Algorithm 7 and Remark 4.5 of Mickelin and Karaman, arXiv:1807.02513.
         """
         bond = as_axis(bond, self.ndim, "bond")
-        return self._of(edges.change(self._cores, bond, self.ranks[bond], as_rtol(rtol)))
+        step = partial(edges.change, bond=bond, parts=self.ranks[bond])
+        return self._approximated(Call("delete_edge", return_info, **options), step)
 
-    @scoped
-    def insert_edge(self, rank: int, *, rtol: float | None = None) -> "TensorRing":
+    @overload
+    def insert_edge(
+        self, rank: int, *, return_info: Literal[False] = False, **options: Unpack[RtolOptions]
+    ) -> Self: ...
+    @overload
+    def insert_edge(
+        self, rank: int, *, return_info: Literal[True], **options: Unpack[RtolOptions]
+    ) -> tuple[Self, Info]: ...
+    @overload
+    def insert_edge(
+        self, rank: int, *, return_info: bool, **options: Unpack[RtolOptions]
+    ) -> Self | tuple[Self, Info]: ...
+    @front_door
+    def insert_edge(
+        self, rank: int, *, return_info: bool = False, **options: Unpack[RtolOptions]
+    ) -> Self | tuple[Self, Info]:
         """Return the same array, to within ``rtol``, with part of bond 1 moved to bond 0.
 
         Bond 1 is divided by ``rank``, rounding up, and every other bond grows by up to that
-        factor. So a train becomes a ring. A ``rank`` above ``ranks[1]`` is clipped to it.
+        factor. So a train becomes a ring. A ``rank`` above ``ranks[1]`` is clipped to it. The
+        options are as for `round`.
 
         Examples
         --------
@@ -210,12 +225,39 @@ class TensorRing(ArrayMethods):
         ----------
         Algorithm 8 and Remark 4.5 of Mickelin and Karaman, arXiv:1807.02513.
         """
-        parts = as_positive(rank, "rank")
-        return self._of(edges.change(self._cores, 1 % self.ndim, parts, as_rtol(rtol)))
+        step = partial(edges.change, bond=1 % self.ndim, parts=as_positive(rank, "rank"))
+        return self._approximated(Call("insert_edge", return_info, **options), step)
 
-    def to_tt(self, rtol: float | None = None) -> "TensorRing":
+    @overload
+    def to_tt(
+        self,
+        rtol: float | None = None,
+        *,
+        return_info: Literal[False] = False,
+        **options: Unpack[CommonOptions],
+    ) -> Self: ...
+    @overload
+    def to_tt(
+        self,
+        rtol: float | None = None,
+        *,
+        return_info: Literal[True],
+        **options: Unpack[CommonOptions],
+    ) -> tuple[Self, Info]: ...
+    @overload
+    def to_tt(
+        self, rtol: float | None = None, *, return_info: bool, **options: Unpack[CommonOptions]
+    ) -> Self | tuple[Self, Info]: ...
+    @front_door
+    def to_tt(
+        self,
+        rtol: float | None = None,
+        *,
+        return_info: bool = False,
+        **options: Unpack[CommonOptions],
+    ) -> Self | tuple[Self, Info]:
         """Return the same array, to within ``rtol``, as a train: `delete_edge` on bond 0."""
-        return self.delete_edge(0, rtol=rtol)
+        return self.delete_edge(0, rtol=rtol, return_info=return_info, **options)
 
     def plot(self, ax: Any = None) -> Any:
         """Draw the ring, with the ranks on its bonds. This needs ``pip install ".[plot]"``.

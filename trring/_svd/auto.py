@@ -8,6 +8,7 @@ from trring._base.arrays import size
 from trring._base.effort import Exhausted
 from trring._base.integers import ceil_divide, divisors
 from trring._base.progress import Report, silent
+from trring._base.thresholds import THRESHOLDS
 from trring._cores.contraction import ranks_of
 from trring._linalg.truncation import work_of
 from trring._svd.auto_settings import SETTINGS
@@ -19,13 +20,10 @@ from trring._svd.trials import Start, Trials
 #: A search for a ring of at least two axes.
 RingSearch = Callable[[Problem, Report], Candidate]
 
-# The size from which shrinking the array pays.
-_SHRINK_ENTRIES = 2**15
-
 
 def auto(problem: Problem, report: Report) -> Candidate:
     """Try every rotated train, then splits while the effort lasts, then refine the best."""
-    if size(problem.x) < _SHRINK_ENTRIES or problem.x.ndim < 3:
+    if size(problem.x) < THRESHOLDS.shrink_entries or problem.x.ndim < 3:
         return _search(problem, report)
     shrunk = shrink(problem, SETTINGS.shrink_share)
     return shrunk.lift(_search(shrunk.problem, report))

@@ -4,22 +4,22 @@ import math
 from collections.abc import Callable
 from dataclasses import dataclass, field, replace
 from functools import partial
+from typing import Self
 
 from trring._base.arrays import detached, size
 from trring._base.effort import Deadline
+from trring._base.goal import Goal
 from trring._base.scaling import is_moderate
-from trring._base.tiles import dense_error
+from trring._base.thresholds import THRESHOLDS
+from trring._check.tally import dense_error
 from trring._check.tolerance import allowed_fraction
 from trring._cores.contraction import ranks_of, storage_of
 from trring._cores.distance import Probes, probe
 from trring._cores.evaluation import ring_tile
-from trring._kernels.dispatch import has_twins
 from trring._kernels.norms import normalize
 from trring._linalg.truncation import Limit, Truncation, Uncut, analyse, work_of
 from trring_backends import Array
 
-# The work of about a second. The first sweep makes any smaller cut, whatever the deadline.
-_SLOW_CUT = 2 * 10**10
 # An array does not compress while more than this share of it is left.
 _BULK = 0.9
 
@@ -46,6 +46,13 @@ class Candidate:
     def storage(self) -> int:
         return sum(map(size, self.cores))
 
+    @property
+    def start(self) -> dict[str, int]:
+        """Where the sweep began, as `Info` has it."""
+        if self.shift is None:
+            return {}
+        return {"shift": self.shift, "r0": ranks_of(self.cores)[self.shift]}
+
 
 @dataclass(frozen=True)
 class Problem:
@@ -66,8 +73,10 @@ class Problem:
         When a search has to stop.
     exact : bool
         Whether to truncate on the exact path, because a result has failed its check.
-    early_probes : Probes, optional
-        For the check, if they were taken along with the norm.
+    exponent : int
+        The user's array is ``2**exponent * x``.
+    probes : Probes, optional
+        For the check, unless measuring is as cheap.
     """
 
     x: Array
@@ -78,7 +87,21 @@ class Problem:
     lengths: tuple[int, ...] | None = None
     deadline: Deadline = field(default_factory=Deadline)
     exact: bool = False
-    early_probes: Probes | None = field(default=None, kw_only=True)
+    exponent: int = 0
+    probes: Probes | None = None
+
+    @classmethod
+    def of(cls, x: Array, goal: Goal, *, probed: bool = False) -> Self:
+        """Scale an array, and refuse non-finite entries. Probes take the same read as its norm."""
+        probes = probe(x, goal.seed) if probed else None
+        if probes and is_moderate(probes.norm_squared, x):
+            norm_squared, exponent = probes.norm_squared, 0
+        else:
+            x, norm_squared, exponent = normalize(x)
+            probes = probes and probe(x, goal.seed)
+        allowed = allowed_fraction(goal.rtol, x, x.ndim - 1) * norm_squared
+        options = goal.max_rank, goal.seed, None, goal.deadline, goal.exact
+        return cls(x, norm_squared, allowed, *options, exponent, probes)
 
     @property
     def shape(self) -> tuple[int, ...]:
@@ -115,7 +138,11 @@ class Problem:
                 work_of(*unfolding.shape),
                 not (self.max_rank or self.deadline.parent),
             )
-            if may_keep_all and work > _SLOW_CUT and size(unfolding) > _BULK * size(self.x):
+            if (
+                may_keep_all
+                and work > THRESHOLDS.slow_cut
+                and size(unfolding) > _BULK * size(self.x)
+            ):
                 is_late = is_late or not self.deadline.allows(work)
             return Uncut(unfolding) if is_late else self.analyse(unfolding, limit)
 
@@ -147,24 +174,4 @@ class Problem:
 
     def estimate(self, candidate: Candidate) -> float | None:
         """Estimate a candidate's relative error by probes, unless measuring is as cheap."""
-        early = self.early_probes
-        probes = early if early and early.array is self.x else probe(self.x, self.seed)
-        return probes and self.relative(probes.error(detached(candidate.cores)) ** 2)
-
-
-def scaled_problem(
-    x: Array,
-    rtol: float | None,
-    max_rank: int | None = None,
-    seed: int = 0,
-    deadline: Deadline | None = None,
-) -> tuple[Problem, int]:
-    """Return the problem for ``x / 2**exponent``, and the exponent. Refuse non-finite entries."""
-    probes = probe(x, seed) if has_twins(x) else None
-    if probes and is_moderate(probes.norm_squared, x):
-        norm_squared, exponent = probes.norm_squared, 0
-    else:
-        (x, norm_squared, exponent), probes = normalize(x), None
-    allowed = allowed_fraction(rtol, x, x.ndim - 1) * norm_squared
-    limits = allowed, max_rank, seed, None, deadline or Deadline()
-    return Problem(x, norm_squared, *limits, early_probes=probes), exponent
+        return self.probes and self.relative(self.probes.error(detached(candidate.cores)) ** 2)

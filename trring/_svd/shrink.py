@@ -2,17 +2,16 @@
 
 from dataclasses import dataclass, replace
 
-from trring._base.arrays import namespace, rotated, size
+from trring._base.arrays import conj, namespace, rotated, size
+from trring._base.thresholds import THRESHOLDS
 from trring._check.tolerance import allowed_fraction
 from trring._kernels.products import project
-from trring._kernels.unfolding import transposed, unfold
+from trring._kernels.unfolding import unfold
 from trring._svd.problem import Candidate, Problem
 from trring_backends import Array
 
 # A projection pays for its pass over the data only if it keeps at most this share of the axis.
 _MAX_KEPT = 0.8
-# An axis this short seldom has a direction to spare.
-_SHORT_AXIS = 4
 
 
 @dataclass(frozen=True)
@@ -46,7 +45,7 @@ def shrink(problem: Problem, share: float) -> Shrunk:
     bases: list[Array | None] = [None] * len(shape)
     spent, leading = 0.0, 0
     for axis, length in enumerate(problem.shape):
-        if length <= _SHORT_AXIS:
+        if length <= THRESHOLDS.short_axis:
             continue
         order = rotated(shape, leading)
         unfolding = unfold(core, order, (axis - leading) % len(shape))
@@ -69,4 +68,4 @@ def shrink(problem: Problem, share: float) -> Shrunk:
 
 def _project_and_rotate(unfolding: Array, basis: Array) -> Array:
     """Project the leading axis and put it last, so that the next one leads."""
-    return transposed(project(basis, unfolding))
+    return conj(project(unfolding, basis))

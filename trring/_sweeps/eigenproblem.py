@@ -9,19 +9,20 @@ import numpy as np
 
 import trring_backends as backends
 from trring._base.arrays import HostArray, adjoint, epsilon, eye, like, namespace, precision
+from trring._base.goal import Goal
 from trring._base.inputs import in_double
 from trring._base.scaling import quotient, spread
 from trring._cores.arithmetic import add
-from trring._cores.chain import orthogonalize
+from trring._cores.chain import cut_open
 from trring._cores.contraction import Cores, ranks_of
 from trring._cores.edges import reroute
 from trring._cores.evaluation import full
-from trring._cores.factored import Goal
 from trring._cores.norm import inner, norm, scaled_norm
+from trring._cores.operators import as_matrix, exact_product, flattened, rows_of, unflattened
+from trring._cores.reshaping import regrouped
 from trring._cores.rounding import round_cores
-from trring._operator.limits import RESCALING, Limits
-from trring._operator.product import as_matrix, exact_product, flattened, rows_of, unflattened
-from trring._sweeps.local import half_product, next_frame
+from trring._sweeps.local import half_product, next_environment
+from trring._sweeps.residual import RESCALING, reachable_rtol, with_margin
 from trring._values.scalars import scale
 from trring_backends import Array
 
@@ -33,7 +34,7 @@ _AGREEMENT = 0.01
 
 
 @dataclass(frozen=True)
-class Spectrum:
+class Levels:
     """Eigenpairs, as measured.
 
     Attributes
@@ -60,11 +61,12 @@ class Spectrum:
 class Eigenproblem:
     """The lowest ``count`` eigenpairs of a Hermitian train, with cores of four axes."""
 
-    def __init__(self, operator: Cores, count: int, limits: Limits) -> None:
-        self.count, self.limits = count, limits
-        self.rows, self.rng = rows_of(operator), np.random.default_rng(limits.seed)
+    def __init__(self, operator: Cores, count: int, goal: Goal, max_sweeps: int) -> None:
+        self.count, self.goal, self.max_sweeps = count, goal, max_sweeps
+        self.rtol = reachable_rtol(goal)
+        self.rows, self.rng = rows_of(operator), np.random.default_rng(goal.seed)
         # Powers of two give the operator a typical gain near 1, on any stretch of its axes.
-        chain = orthogonalize(flattened(operator))
+        chain = cut_open(flattened(operator))
         bits = np.cumsum(np.log2([1, *self.rows])) / 2
         steps = zip(chain.cores, np.diff(np.floor(bits)).tolist(), strict=True)
         self.operator = unflattened([core * 2**step for core, step in steps], self.rows)
@@ -83,12 +85,10 @@ class Eigenproblem:
         vectors = xp.reshape(
             backend.eigh(matrix)[1][:, : self.count], (self.rows[0], -1, self.count)
         )
-        rest, rank, cores = xp.matrix_transpose(vectors), 1, []
-        for length in self.rows[:0:-1]:
-            basis, triangle = backend.qr(xp.matrix_transpose(xp.reshape(rest, (-1, length * rank))))
-            cores.append(xp.reshape(xp.matrix_transpose(basis), (-1, length, 1, rank)))
-            rest, rank = xp.matrix_transpose(triangle), basis.shape[1]
-        return [xp.reshape(rest, (1, self.rows[0], self.count, rank)), *cores[::-1]]
+        columns = xp.reshape(xp.matrix_transpose(vectors), (1, -1, 1))
+        return unflattened(
+            regrouped([columns], (self.rows[0] * self.count, *self.rows[1:])), self.rows
+        )
 
     def random_start(self, count: int, guesses: Sequence[Cores] = ()) -> list[Array]:
         """Return a random train of so many columns, with the guesses added to them in turn."""
@@ -103,26 +103,27 @@ class Eigenproblem:
             cores = add(cores, [*flattened([head]), *rest], 0)
         return unflattened(cores, self.rows)
 
-    def measured(self, trains: Sequence[Cores], error: float) -> Spectrum:
+    def measured(self, trains: Sequence[Cores], error: float) -> Levels:
         """Round each vector by itself, to within ``error``, and measure it in double precision."""
-        goal = Goal(error, self.limits.max_rank, self.limits.seed)
+        goal = Goal(error, self.goal.max_rank, self.goal.seed)
         vectors: list[Cores] = [_normalized(round_cores(x, goal, 0).cores) for x in trains]
         is_capped = any(goal.max_rank in ranks_of(cores)[1:] for cores in vectors)
         operator, *doubles = (list(map(in_double, cores)) for cores in (self.operator, *vectors))
         means = np.array([_expectation(operator, x) for x in doubles])
         # The residual is that of the value which the user gets.
         values = np.ldexp(means, self._exponent).astype(precision(self.operator[0]).dtype)
-        shifts, unit = np.ldexp(values.astype(float), -self._exponent), self.scale(means)
+        shifts = np.ldexp(values.astype(float), -self._exponent)
+        unit = min(self.scale(means), self.scale(shifts))
         errors = [abs(complex(inner(x, y))) for x, y in itertools.combinations(doubles, 2)]
         for x, shift, mean in zip(doubles, shifts.tolist(), means.tolist(), strict=True):
             miss = self._clear_miss(operator, x, mean, unit) if is_capped else None
             errors.append(miss or self._residual(operator, x, shift, unit))
         order = np.argsort(means, kind="stable")
         vectors = [vectors[j] for j in order]
-        return Spectrum(values[order], means[order], vectors, float(np.max(errors)), is_capped)
+        return Levels(values[order], means[order], vectors, float(np.max(errors)), is_capped)
 
     def _residual(self, operator: Cores, vector: Cores, value: float, unit: float) -> float:
-        """Measure the relative residual, with a margin for rounding as the linear solvers do."""
+        """Measure the relative residual."""
         if not math.isfinite(value):
             return math.inf
 
@@ -132,9 +133,7 @@ class Eigenproblem:
             length = float(norm(add(image, scale(vector, -factor * value), 0)))
             return quotient(length, factor * unit, 0)
 
-        if not (first := measure(1.0)) <= self.limits.rtol:
-            return first
-        return max(first, second := measure(RESCALING)) + abs(first - second)
+        return with_margin(measure, self.rtol)
 
     def _clear_miss(self, operator: Cores, vector: Cores, mean: float, unit: float) -> float | None:
         """Return the relative residual from the variance, if that shows it to be above rtol.
@@ -143,7 +142,7 @@ class Eigenproblem:
         """
         length = float(norm(vector))
         noise = len(vector) * epsilon(vector[0]) / _AGREEMENT
-        least, variances = max(noise, (2 * self.limits.rtol) ** 2) * unit**2, []
+        least, variances = max(noise, (2 * self.rtol) ** 2) * unit**2, []
         for factor in (1.0, RESCALING):
             square = _squared_image([factor * operator[0], *operator[1:]], vector)
             variances.append(quotient(square, (factor * length) ** 2, 0) - mean**2)
@@ -155,11 +154,11 @@ class Eigenproblem:
 
 def _expectation(operator: Cores, vector: Cores) -> float:
     """Return the Rayleigh quotient of a train."""
-    frame = overlap = eye(vector[0], 1)[:, :, None]
+    environment = overlap = eye(vector[0], 1)[:, :, None]
     for matrix, core in zip(operator, unflattened(vector, rows_of(operator)), strict=True):
-        frame = next_frame(frame, core, matrix, core)
-        overlap = next_frame(overlap, core, eye(core, core.shape[1])[None, :, :, None], core)
-    return quotient(complex(frame[0, 0, 0]).real, complex(overlap[0, 0, 0]).real, 0)
+        environment = next_environment(environment, core, matrix, core)
+        overlap = next_environment(overlap, core, eye(core, core.shape[1])[None, :, :, None], core)
+    return quotient(complex(environment[0, 0, 0]).real, complex(overlap[0, 0, 0]).real, 0)
 
 
 def _squared_image(operator: Cores, vector: Cores) -> float:

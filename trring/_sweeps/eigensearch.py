@@ -10,14 +10,12 @@ import numpy as np
 from trring._base.arrays import epsilon, size
 from trring._base.effort import Exhausted, StopReason
 from trring._base.progress import Report
+from trring._base.thresholds import THRESHOLDS
 from trring._cores.contraction import Cores, ranks_of
-from trring._operator.product import flattened
-from trring._sweeps.dmrg import Dmrg, Outcome, Plan
-from trring._sweeps.eigenproblem import START_RANK, Eigenproblem, Spectrum
+from trring._cores.operators import flattened
+from trring._sweeps.dmrg import Dmrg, Plan, Record
+from trring._sweeps.eigenproblem import START_RANK, Eigenproblem, Levels
 from trring._sweeps.local_eigenproblem import GENTLE, LANCZOS, QUICK, THOROUGH
-
-# Up to so many rows, the sweeps start from the dense matrix's eigenvectors.
-_DENSE_ROWS = 1024
 
 
 @dataclass(frozen=True)
@@ -70,7 +68,7 @@ class Finding:
     ``is_doubtful`` tells that the starts led to different levels, and too few to these.
     """
 
-    spectrum: Spectrum
+    levels: Levels
     stop_reason: StopReason
     is_doubtful: bool = False
 
@@ -79,7 +77,7 @@ def lowest_pairs(
     problem: Eigenproblem, guesses: Sequence[Cores], max_restarts: int, report: Report
 ) -> Finding:
     """Return the best pairs found, whether or not they meet rtol."""
-    if math.prod(problem.rows) <= _DENSE_ROWS:
+    if math.prod(problem.rows) <= THRESHOLDS.dense_rows:
         start = problem.exact_start()
         return _Search(problem, start, max(ranks_of(flattened(start))), report).converged()
     best = _search_from(problem, guesses, report)
@@ -111,17 +109,17 @@ def _restarted(problem: Eigenproblem, best: Finding, most: int, report: Report) 
             break
         search = _restart(problem, report, is_greedy=attempt % 2 == 0 and not is_rugged)
         try:
-            outcome, has_settled = search.probe()
+            record, has_settled = search.probe()
         except Exhausted:
             best = replace(best, stop_reason="max_time")
             break
-        means = best.spectrum.means
-        excess = (outcome.values[:count] - means) / (problem.scale(means) or 1.0)
-        margin = problem.limits.rtol + search.noise
+        means = best.levels.means
+        excess = (record.values[:count] - means) / (problem.scale(means) or 1.0)
+        margin = problem.rtol + search.noise
         if excess.min() < -margin:
-            both = [*best.spectrum.vectors, *search.dmrg.vectors()[:count]]
+            both = [*best.levels.vectors, *search.dmrg.vectors()[:count]]
             best, agreeing, is_rugged = _search_from(problem, both, report), 0, True
-        elif excess.max() <= margin + SETTINGS.limited_factor * outcome.squared_error:
+        elif excess.max() <= margin + SETTINGS.limited_factor * record.squared_error:
             agreeing += 1
         elif has_settled and not is_rugged:
             agreeing, is_rugged = 0, True
@@ -142,12 +140,12 @@ class _Search:
         *,
         is_gentle: bool = False,
     ) -> None:
-        self.problem, self.limits, self._report = problem, problem.limits, report
+        self.problem, self._deadline, self._report = problem, problem.goal.deadline, report
         self.dmrg = Dmrg(problem.operator, start, problem.rng)
         self.noise = SETTINGS.noise_units * epsilon(start[0]) * math.sqrt(len(start))
-        self._max_rank = self.limits.max_rank or math.inf
+        self._max_rank = problem.goal.max_rank or math.inf
         self._gentle_sweeps = SETTINGS.gentle_sweeps * is_gentle
-        aim = max(min(SETTINGS.aim * self.limits.rtol, SETTINGS.coarsest_aim), self.noise)
+        aim = max(min(SETTINGS.aim * self.problem.rtol, SETTINGS.coarsest_aim), self.noise)
         cap = max(min(max(SETTINGS.first_cap, rank), self._max_rank), self.dmrg.count)
         self._plan = Plan(aim, 0.0, int(cap), QUICK)
 
@@ -158,61 +156,61 @@ class _Search:
         except Exhausted:
             return Finding(self._measured(), "max_time")
 
-    def probe(self) -> tuple[Outcome, bool]:
+    def probe(self) -> tuple[Record, bool]:
         """Sweep briefly under the first cap. Tell whether that was enough to converge."""
         self._max_rank = self._plan.cap
-        for outcome, has_settled in islice(self._sweeps(), SETTINGS.restart_sweeps):
+        for record, has_settled in islice(self._sweeps(), SETTINGS.restart_sweeps):
             if has_settled:
-                return outcome, not outcome.is_capped
-        return outcome, False
+                return record, not record.is_capped
+        return record, False
 
     def _iterate(self) -> Finding:
         """Measure whenever the sweeps have settled. If that misses rtol, ask more of them."""
-        rtol, lowest, stalls = self.limits.rtol, math.inf, 0
+        rtol, lowest, stalls = self.problem.rtol, math.inf, 0
         # The vectors share the bonds, so together they can use more rank than each may have.
         most = self.dmrg.count * self._max_rank
-        for outcome in (outcome for outcome, has_settled in self._sweeps() if has_settled):
+        for record in (record for record, has_settled in self._sweeps() if has_settled):
             plan = self._plan
-            is_final = outcome.is_capped and plan.cap >= most
+            is_final = record.is_capped and plan.cap >= most
             if is_final and self.dmrg.count == 1:
                 self._narrow(plan)
-            spectrum = self._measured()
-            if spectrum.error <= rtol:
-                return Finding(spectrum, "rtol")
-            if not spectrum.error < SETTINGS.slow_share * lowest:
-                stalls += SETTINGS.stalls if spectrum.is_capped else 1
+            levels = self._measured()
+            if levels.error <= rtol:
+                return Finding(levels, "rtol")
+            if not levels.error < SETTINGS.slow_share * lowest:
+                stalls += SETTINGS.stalls if levels.is_capped else 1
             if is_final or stalls >= SETTINGS.stalls:
-                return Finding(spectrum, "stalled")
-            lowest = min(lowest, spectrum.error)
-            if outcome.is_capped:
+                return Finding(levels, "stalled")
+            lowest = min(lowest, levels.error)
+            if record.is_capped:
                 self._plan = replace(plan, cap=_raised(plan.cap, most))
             else:
-                step = max(SETTINGS.aim * rtol / spectrum.error, SETTINGS.sharpest_step)
+                step = max(SETTINGS.aim * rtol / levels.error, SETTINGS.sharpest_step)
                 error = max(plan.error * step, self.noise)
                 self._plan = replace(plan, error=error, method=THOROUGH)
-        spectrum = self._measured()
-        return Finding(spectrum, "rtol" if spectrum.error <= rtol else "max_sweeps")
+        levels = self._measured()
+        return Finding(levels, "rtol" if levels.error <= rtol else "max_sweeps")
 
     def _narrow(self, plan: Plan) -> None:
-        """Cut the widened bonds by sweeping. Rounding would not leave the best such vector."""
-        plan = replace(plan, widens=False)
-        outcome = self.dmrg.sweep(plan, self.limits.deadline)
+        """Cut the enriched bonds by sweeping. Rounding would not leave the best such vector."""
+        plan = replace(plan, enriches=False)
+        record = self.dmrg.sweep(plan, self._deadline)
         # A second sweep wins back a little of what the cuts cost the value.
-        if outcome.squared_error > self.limits.rtol or not self._is_out_of_reach(outcome):
-            self.dmrg.sweep(plan, self.limits.deadline)
+        if record.squared_error > self.problem.rtol or not self._is_out_of_reach(record):
+            self.dmrg.sweep(plan, self._deadline)
 
-    def _sweeps(self) -> Iterator[tuple[Outcome, bool]]:
+    def _sweeps(self) -> Iterator[tuple[Record, bool]]:
         """Sweep and adapt the plan. Tell each time whether more such sweeps would gain little."""
         for _ in range(self._gentle_sweeps):
-            self.dmrg.sweep(replace(self._plan, method=GENTLE), self.limits.deadline)
-        last = Outcome(np.full(self.dmrg.count, math.inf), math.inf)
+            self.dmrg.sweep(replace(self._plan, method=GENTLE), self._deadline)
+        last = Record(np.full(self.dmrg.count, math.inf), math.inf)
         growing = QUICK  # The method while the ranks grow.
-        for _ in range(self.limits.max_sweeps):
-            before, last = last, self.dmrg.sweep(plan := self._plan, self.limits.deadline)
+        for _ in range(self.problem.max_sweeps):
+            before, last = last, self.dmrg.sweep(plan := self._plan, self._deadline)
             unit = self.problem.scale(last.values) or 1.0
             residual = last.residual / unit
             change = np.abs(last.values - before.values).max() / unit
-            self._report(sum(map(size, self.dmrg.cores)), residual)
+            self._report(sum(map(size, self.dmrg.engine.cores)), residual)
 
             # Until the values have converged as far as the cap allows, more rank would hold noise.
             is_limited = change <= SETTINGS.limited_factor * last.squared_error
@@ -231,16 +229,16 @@ class _Search:
             )
             negligible = max(SETTINGS.settled_share * last.squared_error, plan.error**2, self.noise)
             is_over = is_slow and not can_grow
-            has_settled = change <= negligible and (residual <= self.limits.rtol or is_over)
+            has_settled = change <= negligible and (residual <= self.problem.rtol or is_over)
             if plan.cap >= self.dmrg.count * self._max_rank and self._is_out_of_reach(last):
                 has_settled |= change <= SETTINGS.capped_share * max(last.squared_error, plan.error)
             yield last, has_settled
 
-    def _is_out_of_reach(self, outcome: Outcome) -> bool:
+    def _is_out_of_reach(self, record: Record) -> bool:
         """Tell whether the cap cuts far more than rtol allows, so that only the values can gain."""
-        return outcome.squared_error > (SETTINGS.out_of_reach * self._plan.error) ** 2
+        return record.squared_error > (SETTINGS.out_of_reach * self._plan.error) ** 2
 
-    def _measured(self) -> Spectrum:
+    def _measured(self) -> Levels:
         return self.problem.measured(self.dmrg.vectors(), self._plan.error)
 
 

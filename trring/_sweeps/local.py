@@ -1,7 +1,7 @@
 """The operator and the system for one core, when all the others are held fixed and orthonormal.
 
-Cores have shape (left rank, rows, columns, right rank). A frame is the operator projected on the
-cores to one side, with shape (test rank, operator rank, trial rank).
+Cores have shape (left rank, rows, columns, right rank). An environment is the operator projected on
+the cores to one side, with shape (test rank, operator rank, trial rank).
 """
 
 import math
@@ -14,39 +14,36 @@ import numpy as np
 
 import trring_backends as backends
 from trring._base.arrays import adjoint, conj, epsilon, namespace, size
+from trring._base.thresholds import THRESHOLDS
 from trring._kernels.norms import energy
 from trring._linalg.krylov import gmres
 from trring_backends import Array
 
-# Up to the first number of unknowns, factorising is faster than iterating. Up to the second, it is
-# the way out when the iteration fails.
-_SMALL_SYSTEM = 200
-_LARGE_SYSTEM = 2500
 _RESTARTS = 4
 
 
-def half_product(frame: Array, matrix: Array, core: Array) -> Array:
-    """Apply a frame and an operator core to a core; the result's last axis runs over two bonds."""
-    xp, (test, inner, trial) = namespace(core), frame.shape
+def half_product(environment: Array, matrix: Array, core: Array) -> Array:
+    """Apply an environment and an operator core to a core. The last axis runs over two bonds."""
+    xp, (test, inner, trial) = namespace(core), environment.shape
     (_, rows, length, following), (_, _, columns, rank) = matrix.shape, core.shape
-    framed = xp.reshape(frame, (-1, trial)) @ xp.reshape(core, (trial, -1))
+    half = xp.reshape(environment, (-1, trial)) @ xp.reshape(core, (trial, -1))
     matrix = xp.reshape(xp.permute_dims(matrix, (1, 3, 0, 2)), (-1, inner * length))
-    product = matrix @ xp.reshape(framed, (test, inner * length, -1))
+    product = matrix @ xp.reshape(half, (test, inner * length, -1))
     product = xp.reshape(product, (test * rows, following, columns, rank))
     product = xp.permute_dims(product, (0, 2, 1, 3))
     return xp.reshape(product, (test * rows * columns, following * rank))
 
 
-def next_frame(frame: Array, test: Array, matrix: Array, trial: Array) -> Array:
-    """Extend a frame by one core of the operator, between a test core and a trial core."""
-    xp, rank = namespace(frame), test.shape[-1]
-    product = adjoint(xp.reshape(test, (-1, rank))) @ half_product(frame, matrix, trial)
+def next_environment(environment: Array, test: Array, matrix: Array, trial: Array) -> Array:
+    """Extend an environment by one core of the operator, between a test core and a trial core."""
+    xp, rank = namespace(environment), test.shape[-1]
+    product = adjoint(xp.reshape(test, (-1, rank))) @ half_product(environment, matrix, trial)
     return xp.reshape(product, (rank, -1, trial.shape[-1]))
 
 
 @dataclass(frozen=True)
 class LocalOperator:
-    """A core of the operator, between a left and a right frame."""
+    """A core of the operator, between a left and a right environment."""
 
     left: Array
     matrix: Array
@@ -65,7 +62,7 @@ class LocalOperator:
         return backend.xp.reshape(dense, (math.prod(dense.shape[:3]), -1))
 
     def _stacks(self) -> tuple[Array, Array, Array]:
-        """Return the left frame, the core and the right frame as stacks of square matrices."""
+        """Return the two environments, and the core between them, as stacks of square matrices."""
         xp = namespace(self.matrix)
         centre = xp.permute_dims(self.matrix, (0, 3, 1, 2))
         return xp.moveaxis(self.left, 1, 0), centre, xp.moveaxis(self.right, 1, 0)
@@ -110,8 +107,8 @@ class LocalSystem(LocalOperator):
         """Bring the residual toward ``tolerance``. A singular system leaves the guess as it is."""
         unknowns, best, lowest = size(guess) // guess.shape[2], guess, self.misfit(guess)
         for method, suits in (
-            (partial(self._iterate, guess, tolerance), unknowns > _SMALL_SYSTEM),
-            (self._solve_directly, unknowns <= _LARGE_SYSTEM),
+            (partial(self._iterate, guess, tolerance), unknowns > THRESHOLDS.small_system),
+            (self._solve_directly, unknowns <= THRESHOLDS.large_system),
         ):
             if suits and lowest > tolerance:
                 # Each library has its own way to report a singular matrix.

@@ -4,17 +4,17 @@ from dataclasses import dataclass
 from functools import partial
 
 from trring._base.arrays import adjoint, namespace, size
+from trring._base.thresholds import THRESHOLDS
 from trring._linalg.davidson import Eigenpairs, davidson, dense_pairs
 from trring._sweeps.local import LocalOperator, transformed
 from trring_backends import Array
 
-# Up to so many unknowns, or so many for each vector, diagonalising is faster than iterating.
-_SMALL_EIGENPROBLEM = 130
+# Up to so many unknowns for each vector, diagonalising is faster than iterating.
 _UNKNOWNS_PER_VECTOR = 8
 
 
 @dataclass(frozen=True)
-class Method:
+class LocalSolver:
     """How far a local eigenproblem is solved.
 
     Attributes
@@ -36,16 +36,16 @@ class Method:
 
 
 #: Damps the high levels a little. Solving exactly from a random start leads to local minima.
-GENTLE = Method(2, 0.0, is_plain=True)
-#: Enough while the frames still change much.
-QUICK = Method(6, 0.1)
+GENTLE = LocalSolver(2, 0.0, is_plain=True)
+#: Enough while the environments still change much.
+QUICK = LocalSolver(6, 0.1)
 #: The same for a well-conditioned operator.
-LANCZOS = Method(5, 0.1, is_plain=True)
+LANCZOS = LocalSolver(5, 0.1, is_plain=True)
 #: For close levels and ill-conditioned operators.
-THOROUGH = Method(40, 1e-3, fallback_size=1200)
+THOROUGH = LocalSolver(40, 1e-3, fallback_size=1200)
 
 
-def lowest(local: LocalOperator, guess: Array, tolerance: float, method: Method) -> Eigenpairs:
+def lowest(local: LocalOperator, guess: Array, tolerance: float, method: LocalSolver) -> Eigenpairs:
     """Improve the columns of a core toward the lowest eigenvectors. They come back as a core."""
     xp, (rank, length, count, following) = namespace(guess), guess.shape
     unknowns = size(guess) // count
@@ -63,7 +63,7 @@ def lowest(local: LocalOperator, guess: Array, tolerance: float, method: Method)
     if method.is_plain:
         pairs = iterate(partial(times, local), None, as_rows(guess))
         return pairs._replace(vectors=as_core(pairs.vectors))
-    if unknowns > max(_SMALL_EIGENPROBLEM, _UNKNOWNS_PER_VECTOR * count):
+    if unknowns > max(THRESHOLDS.small_eigenproblem, _UNKNOWNS_PER_VECTOR * count):
         bases, diagonal = local.average_eigenvectors()
         start = as_rows(transformed(guess, *map(adjoint, bases)))
         pairs = iterate(partial(times, local.in_bases(*bases)), xp.real(as_rows(diagonal)), start)

@@ -12,6 +12,7 @@ from functools import cached_property
 
 from trring._base.arrays import conj, namespace, size, zeros
 from trring._base.effort import Exhausted
+from trring._base.goal import Goal
 from trring._base.inputs import in_double
 from trring._base.integers import ceil_divide
 from trring._base.progress import Report
@@ -19,13 +20,12 @@ from trring._base.scaling import largest_magnitude
 from trring._check.tolerance import default_rtol
 from trring._cores.contraction import Cores, ranks_of
 from trring._cores.edges import reroute
-from trring._cores.factored import Goal
 from trring._cores.norm import log_norm, relative_distance
+from trring._cores.operators import exact_product, flattened, rounded_product, rows_of, unflattened
 from trring._cores.precision import with_cancellation
 from trring._cores.rounding import round_cores
-from trring._operator.limits import RESCALING, Limits
-from trring._operator.product import exact_product, flattened, rounded_product, rows_of, unflattened
 from trring._sweeps.amen import Amen
+from trring._sweeps.residual import reachable_rtol, with_margin
 
 # The sweeps aim at this share of the tolerance, which leaves room to trim their result.
 _AIM = 0.5
@@ -47,8 +47,11 @@ _CHEAP_OPERATOR_RANK = 10
 class System:
     """A system on cores of four axes, with the flattened cores of its best solution so far."""
 
-    def __init__(self, operator: Cores, target: Cores, limits: Limits, report: Report) -> None:
-        self.operator, self.target, self.limits, self.report = operator, target, limits, report
+    def __init__(
+        self, operator: Cores, target: Cores, goal: Goal, max_sweeps: int, report: Report
+    ) -> None:
+        self.operator, self.target, self.goal, self.report = operator, target, goal, report
+        self.rtol, self.max_sweeps = reachable_rtol(goal), max_sweeps
         self.best: Cores = [zeros(core, (1, core.shape[1], 1)) for core in flattened(target)]
         self.lowest = 1.0
         self._has_tried_caps = False
@@ -71,7 +74,7 @@ class System:
 
     @property
     def _is_solved(self) -> bool:
-        return self.lowest <= self.limits.rtol
+        return self.lowest <= self.rtol
 
     @cached_property
     def _trains(self) -> tuple[Cores, Cores]:
@@ -85,7 +88,7 @@ class System:
     @cached_property
     def _normal_equations(self) -> tuple[Cores, Cores]:
         """``AᴴA X = AᴴB``. No projection can spoil these, and each step lowers the residual."""
-        self.limits.deadline.require()
+        self.goal.deadline.require()
         rows = rows_of(self.operator)
         adjoint = [namespace(core).moveaxis(conj(core), 1, 2) for core in self._trains[0]]
         # A factor on both sides changes nothing, and keeps the products from overflowing.
@@ -103,22 +106,22 @@ class System:
         gains, ranks = (ranks_of(flattened(cores)) for cores in self._trains)
         least = max(ceil_divide(rank, gain) for rank, gain in zip(ranks, gains, strict=True))
         most = max(ranks) - (max(gains) > 1)
-        return range(least, min(most, self.limits.max_rank or most) + 1)
+        return range(least, min(most, self.goal.max_rank or most) + 1)
 
     def _offer_guess(self, guess: Cores) -> Cores | None:
         """Return a user's guess as a train under the cap, unless it is zero."""
         if log_norm(guess) == -math.inf:
             return None
         train = reroute(guess, 0, guess[0].shape[0], Goal(None)).cores
-        train = round_cores(train, Goal(None, self.limits.max_rank), 0).cores
+        train = round_cores(train, Goal(None, self.goal.max_rank), 0).cores
         self._offer(train)
         return train
 
     def _iterate(self, operator: Cores, target: Cores, start: Cores | None = None) -> None:
         """Sweep with growing ranks, until the residual is small enough or stalls."""
-        rtol, lowest, stalled = self.limits.rtol, math.inf, 0
+        rtol, lowest, stalled = self.rtol, math.inf, 0
         for cores, residual in self._sweeps(
-            Amen(operator, target, self.limits.max_rank, self.limits.seed, start)
+            Amen(operator, target, self.goal.max_rank, self.goal.seed, start)
         ):
             stalled = 0 if residual < _STALL_SHARE * lowest else stalled + 1
             is_slow = residual > _GOOD_PROGRESS * lowest
@@ -138,10 +141,10 @@ class System:
         if self._has_tried_caps or is_costly or not self._is_worth_trying(caps.start):
             return
         self._has_tried_caps = True
-        amen = Amen(*self._normal_equations, cap := caps.start, self.limits.seed)
+        amen = Amen(*self._normal_equations, cap := caps.start, self.goal.seed)
         previous, has_succeeded = math.inf, False
         for _, residual in self._sweeps(amen):
-            if residual <= self.limits.rtol:
+            if residual <= self.rtol:
                 self._trim()
                 cap = min(cap, max(ranks_of(self.best))) - 1
                 has_succeeded, residual = True, math.inf
@@ -158,10 +161,10 @@ class System:
 
     def _sweeps(self, amen: Amen) -> Iterator[tuple[Cores, float]]:
         """Yield each sweep's solution and residual."""
-        aim, lowest = _AIM * self.limits.rtol, math.inf
+        aim, lowest = _AIM * self.rtol, math.inf
         noise = default_rtol(self.target[0], 1) / 8
-        for _ in range(self.limits.max_sweeps):
-            amen.sweep(max(aim, noise), self.limits.deadline)
+        for _ in range(self.max_sweeps):
+            amen.sweep(max(aim, noise), self.goal.deadline)
             cores = amen.solution()
             yield cores, (residual := self._offer(cores))
             if residual > _GOOD_PROGRESS * lowest:
@@ -170,36 +173,32 @@ class System:
 
     def _trim(self) -> None:
         """Round a solution as coarsely as its residual allows."""
-        rtol, cores = self.limits.rtol, self.best
+        rtol, cores = self.rtol, self.best
         while self._is_solved and rtol > default_rtol(cores[0], len(cores)):
-            self.limits.deadline.require()
-            if self._offer(round_cores(cores, Goal(rtol), 0).cores) <= self.limits.rtol:
+            self.goal.deadline.require()
+            if self._offer(round_cores(cores, Goal(rtol), 0).cores) <= self.rtol:
                 return
             rtol /= 4
 
     def _offer(self, cores: Cores) -> float:
         """Return a solution's residual, and keep it if it is the best."""
-        residual, rtol = self._residual(cores), self.limits.rtol
+        residual, rtol = self._residual(cores), self.rtol
         if (max(residual, rtol), _storage(cores)) <= (max(self.lowest, rtol), _storage(self.best)):
             self.best, self.lowest = cores, residual
         self.report(_storage(self.best), self.lowest)
         return residual
 
     def _residual(self, cores: Cores) -> float:
-        """Measure the relative residual, with a margin for rounding if it seems to meet rtol.
+        """Measure the relative residual. Below the target's noise, none can be measured."""
+        solution = unflattened(list(map(in_double, cores)), rows_of(self.operator))
 
-        Where the product cancels, a measurement is mostly rounding noise, and can be low by
-        chance. A second one, with other rounding errors, shows that.
-        """
-        operator, target = list(map(in_double, self.operator)), self._double_target
-        solution = unflattened(list(map(in_double, cores)), rows_of(operator))
-        first = relative_distance(exact_product(operator, solution), target)
-        if not first <= self.limits.rtol:
-            return first
-        # The target is scaled too, since a coarsely rounded product can hit round numbers exactly.
-        operator, target = ([core * RESCALING for core in c] for c in (operator, target))
-        second = relative_distance(exact_product(operator, solution), target)
-        return max(max(first, second) + abs(first - second), self._target_noise)
+        def measure(factor: float) -> float:
+            # The target is scaled too, since a coarsely rounded product can hit round numbers.
+            sides = self.operator, self._double_target
+            operator, target = ([in_double(core) * factor for core in side] for side in sides)
+            return relative_distance(exact_product(operator, solution), target)
+
+        return max(with_margin(measure, self.rtol), self._target_noise)
 
 
 def _storage(cores: Cores) -> int:

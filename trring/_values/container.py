@@ -6,6 +6,7 @@ from typing import Any, Concatenate, ParamSpec, Self, TypeVar
 
 import trring_backends as backends
 from trring._base.arrays import item_bytes, size
+from trring._base.call import Call
 from trring._base.inputs import FLOAT_DTYPES, as_array, common_dtype, convert, require_together
 from trring._base.scaling import require_finite
 from trring._base.tracing import eager_if_needed
@@ -112,9 +113,10 @@ class Container:
         cores = (convert(core, backend, device, dtype) for core in self._cores)
         return self._of(cores, self._layout, (convert(x, backend, device) for x in self._extras))
 
-    def _moved(self, backend: Any, device: Device) -> Self:
+    def _placed(self, call: Call) -> Self:
         """Apply a call's ``backend=`` and ``device=``. Trainable cores stay the same objects."""
-        return self if backend is None and device is None else self.to(backend, device=device)
+        stays = call.backend is None and call.device is None
+        return self if stays else self.to(call.backend, device=call.device)
 
 
 def _flatten(container: Container) -> tuple[Any, Hashable]:

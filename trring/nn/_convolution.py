@@ -8,6 +8,7 @@ import torch
 from torch import Tensor, nn
 from torch.nn.functional import conv2d
 
+from trring._base.thresholds import THRESHOLDS
 from trring.nn._arcs import (
     COPY_COST,
     STEP_COST,
@@ -33,7 +34,6 @@ _ARGUMENTS = (
 _CHANNEL_BLOCK = 16
 # Without groups, and from so many pixels in the batch on, narrower blocks are as fast.
 _UNGROUPED_CHANNEL_BLOCK = 8
-_MANY_PIXELS = 2048
 # With fewer input channels in a group, a core for all outputs is nearly as large as the weight.
 _FEWEST_WHOLE_CHANNELS = 8
 # A batched product forms a gradient of its matrix for each image. That is cheap beside the product
@@ -151,7 +151,7 @@ class RingConv2d(RingLayer):
     def _convolve_each(self, x: Tensor, kernel: Tensor, copies: int) -> Tensor:
         """Apply one kernel to so many sets of channels: as further images, or else as groups."""
         channels = max(kernel.shape[0], kernel.shape[1])
-        is_large = planned(x.numel() // x.shape[-3]) >= _MANY_PIXELS
+        is_large = planned(x.numel() // x.shape[-3]) >= THRESHOLDS.many_pixels
         if not (is_large and x.ndim == 4 and x.is_contiguous()):
             packed = _packing(channels, copies, _CHANNEL_BLOCK)
             weight = _block_diagonal(kernel, packed, copies // packed)

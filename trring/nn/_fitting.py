@@ -6,7 +6,7 @@ import math
 import warnings
 from collections.abc import Iterator, Sequence
 from dataclasses import dataclass
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import torch
 from torch import Tensor
@@ -16,7 +16,10 @@ from trring._api.decompose import decompose
 from trring._api.tr_als import tr_als
 from trring._api.tr_svd import tr_svd
 from trring._base.arguments import as_choice, as_ranks, as_rtol, as_seed
-from trring._check.tolerance import Tolerance, ToleranceWarning, default_rtol, warn
+from trring._base.thresholds import THRESHOLDS
+from trring._check.guarantee import Outcome, verified
+from trring._check.tally import Tally
+from trring._check.tolerance import Tolerance, ToleranceWarning, default_rtol
 from trring._ring.ring import TensorRing
 from trring.nn._arcs import contracted, without_autocast
 from trring.nn._modes import Modes, ModesLike, as_modes, axis_lengths, split_modes, whole_modes
@@ -40,8 +43,6 @@ class Settings:
     #: Completion escapes more local minima than ALS, and needs no refills. It follows a miss at
     #: given ranks if its sweep takes at most so many multiplications.
     completion_work: int = 10**7
-    #: The error is summed in double precision, over blocks of this many entries.
-    block_entries: int = 2**20
 
 
 SETTINGS = Settings()
@@ -55,24 +56,37 @@ class Fit(NamedTuple):
     #: The scalars in the cores, and in the row that is kept apart.
     storage: int
 
-    @property
-    def core_count(self) -> int:
-        return sum(map(len, self.arcs))
-
 
 def relative_error(approximate: Tensor, exact: Tensor) -> float:
     """Measure in double precision, on the host since not every device has it."""
     wide = torch.promote_types(exact.dtype, torch.float64)
-    scale = float(exact.abs().max()) or 1.0
-    difference = norm = 0.0
-    blocks = (tensor.reshape(-1).split(SETTINGS.block_entries) for tensor in (approximate, exact))
-    for pair in zip(*blocks, strict=True):
-        ours, theirs = (block.cpu().to(wide) / scale for block in pair)
-        difference = math.hypot(difference, float(torch.linalg.vector_norm(ours - theirs)))
-        norm = math.hypot(norm, float(torch.linalg.vector_norm(theirs)))
-    if not difference:
-        return 0.0
-    return difference / norm if norm and math.isfinite(difference) else math.inf
+    blocks = (x.detach().reshape(-1).split(THRESHOLDS.tile_entries) for x in (approximate, exact))
+    pairs = zip(*blocks, strict=True)
+    return Tally.total(
+        Tally.between(*(x.cpu().to(wide) for x in pair)) for pair in pairs
+    ).errors.relative
+
+
+class _WeightTolerance(Tolerance):
+    """The standard for a weight ``like``, whose cores are stored in its dtype, however narrow."""
+
+    @property
+    def rounding(self) -> float:
+        working = self.like.new_empty(0, dtype=torch.promote_types(self.like.dtype, torch.float32))
+        stored = (self.steps + 1) * float(torch.finfo(self.like.dtype).eps)
+        return max(Tolerance(None, working, self.steps).limit, stored)
+
+    @property
+    def limit(self) -> float:
+        return self.rtol or self.rounding
+
+    @property
+    def remedy(self) -> str:
+        return "Loosen rtol, or use a wider dtype"
+
+    def is_explained(self, error: Any, discarded: Any = 0.0) -> bool:
+        # Rounding is no excuse, since a tighter fit leaves room for it.
+        return bool(error <= self.limit)
 
 
 class Fitter:
@@ -106,21 +120,14 @@ class Fitter:
             fit = self.to_tolerance(rtol, modes)
         else:
             fit = self._at_ranks(ranks, self._as_modes(modes), rtol)
-        if not self.meets(fit, rtol) and (ranks is None or rtol is not None):
-            dtype = str(self._weight.dtype).removeprefix("torch.")
-            cause = f"{dtype} is not precise enough. Loosen rtol, or use a wider dtype"
-            if ranks is not None and fit.relative_error > self._rounding(fit.core_count):
-                cause = "the ranks are limited. Allow larger ranks, or try another seed"
-            goal = "the default tolerance" if rtol is None else f"rtol={rtol:g}"
-            warn(
-                f"The relative error of {self._name} is {fit.relative_error:.3g}, above {goal}, "
-                f"because {cause}."
-            )
+        tolerance, is_fixed = self._tolerance(fit, rtol), ranks is not None
+        cause = "the ranks are limited. Allow larger ranks, or try another seed"
+        tolerance.warn_if_missed(fit.relative_error, is_capped=is_fixed, cause=cause)
         return fit
 
     def meets(self, fit: Fit, rtol: float | None) -> bool:
         """Tell whether a fit is within a tolerance, of which None and 0 allow for rounding."""
-        return fit.relative_error <= (rtol or self._rounding(fit.core_count))
+        return self._tolerance(fit, rtol).is_explained(fit.relative_error)
 
     def to_tolerance(self, rtol: float | None, modes: ModesLike | None = None) -> Fit:
         """Return the smallest fit that meets the tolerance, or else the most accurate."""
@@ -190,17 +197,25 @@ class Fitter:
     def _checked(self, modes: Modes, rtol: float | None) -> Fit:
         """Decompose, and again more tightly if rounding to the layer's dtype causes a miss."""
         x = self._folded(modes)
-        fit = self._finished(self._decomposed(x, rtol), modes)
-        if not rtol or self.meets(fit, rtol):
-            return fit
-        # Rounding errors are nearly orthogonal to what was discarded, so their squares add.
-        left = math.sqrt(max(2 - min(fit.relative_error / rtol, 2) ** 2, 0)) * rtol
-        for aim in dict.fromkeys([*(share * left for share in SETTINGS.retry_shares), 0.0]):
-            trial = self._finished(self._decomposed(x, aim), modes)
-            fit = _more_accurate(fit, trial)
-            if self.meets(fit, rtol):
-                break
-        return fit
+
+        def attempt(aim: float | None) -> Outcome[Fit]:
+            return Outcome(
+                fit := self._finished(self._decomposed(x, aim), modes), fit.relative_error
+            )
+
+        def tighter(best: Outcome[Fit]) -> Outcome[Fit]:
+            if not rtol:
+                return best
+            # Rounding errors are nearly orthogonal to what was discarded, so their squares add.
+            left = math.sqrt(max(2 - min(best.relative_error / rtol, 2) ** 2, 0)) * rtol
+            for aim in dict.fromkeys([*(share * left for share in SETTINGS.retry_shares), 0.0]):
+                best = min(best, attempt(aim), key=lambda outcome: outcome.relative_error)
+                if best.relative_error <= rtol:
+                    break
+            return best
+
+        first = attempt(rtol)  # Every fit is measured as it is finished.
+        return verified(first, self._tolerance(first.value, rtol), lambda fit: fit, tighter).value
 
     def _decomposed(self, x: Tensor, rtol: float | None, max_rank: int | None = None) -> TensorRing:
         with _inner_fit(x):
@@ -245,11 +260,9 @@ class Fitter:
             formed[self._exact_row] = self._weight[self._exact_row]
         return Fit(arcs, relative_error(formed, self._weight), ring.storage + self._row_storage)
 
-    def _rounding(self, cores: int) -> float:
-        """Return the error that counts as exact, by the default tolerance or the cores' dtype."""
-        like = self._weight.new_empty(0, dtype=self._working_dtype)
-        stored = cores * float(torch.finfo(self._weight.dtype).eps)
-        return max(Tolerance(None, like, cores - 1).limit, stored)
+    def _tolerance(self, fit: Fit, rtol: float | None) -> Tolerance:
+        subject = f"The relative error of {self._name}"
+        return _WeightTolerance(rtol, self._weight, sum(map(len, fit.arcs)) - 1, subject)
 
 
 @contextlib.contextmanager

@@ -7,13 +7,13 @@ from collections.abc import Iterator, Sequence
 import numpy as np
 
 from trring._base.arrays import HostArray
+from trring._base.goal import Goal
 from trring._base.inputs import in_double
 from trring._base.integers import divisors
 from trring._base.progress import silent
 from trring._codec.format.tree import Factors
 from trring._codec.search.bounds import Request
 from trring._codec.search.learning import Settings
-from trring._cores.factored import Goal
 from trring._graph.scaled import ScaledNetwork
 from trring._graph.tensor import Tensor
 from trring._graph_search.dense_source import DenseSource
@@ -47,8 +47,8 @@ def fitted_networks(x: HostArray, error: float, request: Request) -> Iterator[Sc
     if sum(length > 1 for length in x.shape) < 3:
         return
     request.deadline.require()
-    goal = Goal.of(_FITTED_SHARE * error / float(np.linalg.norm(x)), None, request.seed)
-    source = DenseSource(x, goal, "encode", request.deadline.part(0.9))
+    rtol = _FITTED_SHARE * error / float(np.linalg.norm(x))
+    source = DenseSource(x, Goal(rtol, None, request.seed, request.deadline.part(0.9)), "encode")
     net = source.unscaled(smallest_network(source, silent).net)
     yield net.with_nodes(Tensor(in_double(node.array), node.legs) for node in net.nodes)
 

@@ -16,16 +16,16 @@ from array_api_compat import is_dask_array
 import trring_backends as backends
 from trring._base import margins
 from trring._base.arrays import HostArray
-from trring._base.inputs import convert, without_mask
+from trring._base.inputs import convert, is_chunked, without_mask
 from trring._base.progress import Report, silent
 from trring._base.scaling import require_finite
 from trring._base.tracing import require_untraced
+from trring._check.tally import Tally
 from trring._chunked.cluster import require_known_shape
-from trring._chunked.source import is_chunked
 from trring._codec.format.block import DTYPES
 from trring._codec.format.layout import BLOCK_ENTRIES, Layout
 from trring._codec.search import rate
-from trring._codec.search.bounds import Request, Sums
+from trring._codec.search.bounds import Request
 from trring._codec.search.encoder import encode_block
 from trring._codec.search.network_encoder import encode_network, left_after_expanding
 from trring._codec.search.source import Source
@@ -34,7 +34,7 @@ from trring._ring.ring import TensorRing
 from trring._values.container import Container
 
 T = TypeVar("T")
-Blocks = Iterator[tuple[bytes, Sums]]
+Blocks = Iterator[tuple[bytes, Tally]]
 
 # The memory that coding takes for each entry of a real block, at worst, and the smallest block.
 _BYTES_PER_ENTRY, _FEWEST_ENTRIES = 128, 2**12
@@ -47,7 +47,7 @@ _EVEN_SHARE = 0.01
 class _Survey(NamedTuple):
     """What the first pass learns of a block."""
 
-    sums: Sums
+    tally: Tally
     squared_errors: HostArray
     is_masked: bool
 
@@ -132,31 +132,31 @@ def _shared_out(max_memory: float | None, dtype: np.dtype[Any]) -> tuple[int, in
 
 
 @np.errstate(all="ignore")
-def _encode_whole(x: HostArray, request: Request, report: Report) -> tuple[bytes, Sums]:
+def _encode_whole(x: HostArray, request: Request, report: Report) -> tuple[bytes, Tally]:
     source = Source(x)
-    return encode_block(source, request.allowed(source.sums), request, report)
+    return encode_block(source, request.allowed(source.tally), request, report)
 
 
 @np.errstate(all="ignore")
 def _survey(block: Any, request: Request) -> _Survey:
     source = Source(block := _on_host(block))
     curve = source.squared_errors() if request.rtol or request.rmse else np.zeros(len(rate.STEPS))
-    return _Survey(source.sums, curve.astype(np.float32), np.ma.isMaskedArray(block))
+    return _Survey(source.tally, curve.astype(np.float32), np.ma.isMaskedArray(block))
 
 
 @np.errstate(all="ignore")
-def _encode_part(request: Request, block: Any, allowed: float) -> tuple[bytes, Sums]:
+def _encode_part(request: Request, block: Any, allowed: float) -> tuple[bytes, Tally]:
     return encode_block(Source(_on_host(block)), allowed, request)
 
 
 @np.errstate(all="ignore")
 def _allowances(surveys: Sequence[_Survey], request: Request) -> list[float]:
     """Share out the error as one step for all blocks would, which takes the fewest bytes."""
-    whole = Sums.total(survey.sums for survey in surveys)
+    whole = Tally.total(survey.tally for survey in surveys)
     allowed = request.allowed(whole) * (1 - margins.JOINING_SHARE)
     if allowed in (0, math.inf):
         return [allowed] * len(surveys)
-    shifts = np.array([survey.sums.exponent - whole.exponent for survey in surveys]).clip(-500, 0)
+    shifts = np.array([survey.tally.exponent - whole.exponent for survey in surveys]).clip(-500, 0)
 
     def errors_at(steps: Any, survey: _Survey, shift: int) -> Any:
         return np.interp(steps * 2.0**-shift, rate.STEPS, survey.squared_errors) * 4.0**shift
@@ -164,7 +164,7 @@ def _allowances(surveys: Sequence[_Survey], request: Request) -> list[float]:
     curve = reduce(np.add, map(partial(errors_at, rate.STEPS), surveys, shifts))
     step = rate.step_for(curve, allowed**2)
     shares = np.array(list(map(partial(errors_at, step), surveys, shifts)))
-    entries = np.array([survey.sums.entries for survey in surveys]) / max(whole.entries, 1)
+    entries = np.array([survey.tally.entries for survey in surveys]) / max(whole.entries, 1)
     shares = (1 - _EVEN_SHARE) * shares / (shares.sum() or 1) + _EVEN_SHARE * entries
     return list(map(float, allowed * np.sqrt(shares) * 2.0**-shifts))
 

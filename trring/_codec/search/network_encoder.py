@@ -11,11 +11,12 @@ import numpy as np
 from trring._base import margins
 from trring._base.scaling import times_two_to
 from trring._check.factored import is_zero, measured
+from trring._check.tally import Tally
 from trring._check.tolerance import Tolerance
 from trring._codec.format.block import Block, Coded, working_dtype
 from trring._codec.format.gaps import Gaps
 from trring._codec.format.network import LEVELS_PER_OCTAVE, Network, weighted
-from trring._codec.search.bounds import Request, Sums
+from trring._codec.search.bounds import Request
 from trring._codec.search.learning import Settings
 from trring._codec.search.modelling import coding
 from trring._codec.search.steps import Draft, largest_within
@@ -85,30 +86,30 @@ def in_canonical_gauge(net: ScaledNetwork) -> tuple[Network, int]:
     return Network(net.ndim, levels, cores), net.exponent + sum(shifts)
 
 
-def encode_network(net: TensorNetwork, request: Request) -> tuple[bytes, Sums]:
+def encode_network(net: TensorNetwork, request: Request) -> tuple[bytes, Tally]:
     """Code a network on the host. Its cores are stored if no coding is smaller and in bounds."""
     dtype, gaps, source = np.dtype(net.dtype), Gaps(net.shape), _in_double(net)
     norm, exponent = scaled_norm(source)
-    sums = Sums(math.prod(net.shape), exponent, norm, 0.0, 0.0)
+    tally = Tally(math.prod(net.shape), exponent, norm, 0.0, 0.0)
     best = Block(dtype, gaps, Coded(Network.exact(net.cores, net.ndim, net.edges), 0)).to_bytes(
         coding
     )
-    allowed = request.allowed(sums)
+    allowed = request.allowed(tally)
     if request.max_error is not None:
         allowed = min(allowed, times_two_to(request.max_error, -exponent))
     if not norm and is_zero(NetworkCores.of(source)):
-        return best, sums
+        return best, tally
     # Terms that cancel may leave a norm of zero, and then nothing but noise.
     rtol = min(allowed / norm, 2) if norm else request.rtol or 0.0
     noise = _noise(source, np.dtype(float)) if norm else math.inf
-    tolerance = Tolerance(rtol, net.cores[0], len(net.cores))
+    tolerance = Tolerance(rtol, net.cores[0], len(net.cores), "The relative error of decoding")
     if noise > tolerance.rounding:
-        tolerance.warn_if_missed(noise, noise=noise, subject="The relative error of decoding")
+        tolerance.warn_if_missed(noise, noise=noise)
     with suppress(MemoryError):
         for coded, error in _codings(source, dtype, rtol - 2 * noise, request):
             if len(data := Block(dtype, gaps, coded).to_bytes(coding)) < len(best):
-                best, sums = data, sums._replace(error=error * norm, largest=math.nan)
-    return best, sums
+                best, tally = data, tally._replace(error=error * norm, largest=math.nan)
+    return best, tally
 
 
 def left_after_expanding(net: TensorNetwork, request: Request) -> Request | None:

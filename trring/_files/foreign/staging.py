@@ -12,14 +12,13 @@ from typing import Any
 import numpy as np
 
 from trring._base.arrays import HostArray
+from trring._base.thresholds import THRESHOLDS
 from trring._base.tiles import Tile
 from trring._files.contents import Variable, with_nan
 from trring._files.lazy import LazyArray, Shape, blocks, mapped, whole
 
 Tick = Callable[[int], object]
 
-# A file may have thousands of arrays, so only those below this many entries stay in memory.
-_IN_MEMORY = 2**18
 # Unpacking a chunk up to this many times costs less than a copy on the disk.
 _REREADS = 4
 
@@ -104,7 +103,7 @@ def _copied(
     array: Any, folder: Path, tick: Tick = lambda entries: None
 ) -> tuple[Callable[[], HostArray], Callable[[], HostArray] | None]:
     """Copy an array, and its mask if any entry is masked. Each is opened by calling it."""
-    if math.prod(array.shape) <= _IN_MEMORY or array.dtype.kind not in "biufc":
+    if math.prod(array.shape) <= THRESHOLDS.staged_entries or array.dtype.kind not in "biufc":
         block = whole(array)
         tick(block.size)
         data, gaps = np.asarray(np.ma.getdata(block), order="C"), np.ma.getmaskarray(block)

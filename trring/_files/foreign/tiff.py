@@ -13,9 +13,10 @@ import numpy as np
 
 from trring._base.arrays import HostArray
 from trring._base.extras import require
+from trring._base.thresholds import THRESHOLDS
 from trring._base.tiles import Tile
 from trring._files.contents import Contents, Labels, Variable
-from trring._files.lazy import SMALL, LazyArray, joined, mapped, whole
+from trring._files.lazy import LazyArray, joined, mapped, whole
 
 _ORIENTATION, _NO_DATA = 274, 42113
 #: The types of the tags that place an image on the Earth, and of GDAL's own.
@@ -99,7 +100,7 @@ def _open(file: Any, series: Any, files: ExitStack) -> Any:
         dtype = series.dtype.newbyteorder(file.byteorder)
         return np.memmap(file.filehandle.path, dtype, "r", series.dataoffset, series.shape)
     with _heeding():
-        if series.size <= SMALL:
+        if series.size <= THRESHOLDS.loaded_entries:
             return series.asarray(maxworkers=1)
         store = files.enter_context(series.aszarr(level=0))
         return require("zarr", "io", "A large TIFF file").open(store, mode="r")

@@ -16,11 +16,12 @@ from trring._base.arguments import as_amount
 from trring._base.arrays import HostArray
 from trring._base.progress import Report, silent
 from trring._base.tiles import Tile
+from trring._check.tally import Errors, Tally
 from trring._codec.format.block import DTYPES, Block
 from trring._codec.format.fields import FieldReader, FieldWriter, TooLarge, require, require_room
 from trring._codec.format.layout import BLOCK_ENTRIES, Layout
 from trring._codec.search.arrays import encode_array
-from trring._codec.search.bounds import Errors, Request, Sums
+from trring._codec.search.bounds import Request
 from trring._files.native.streams import MAX_BYTES, FilePath, blaming, for_reading, for_writing
 
 SIGNATURE, VERSION = b"\x89TRR", 2
@@ -65,12 +66,12 @@ class Writer:
         self._names.add(name)
         layout, blocks = encode_array(x, request, report)
         nbytes, parts = 0, []
-        for data, sums in blocks:
+        for data, tally in blocks:
             self._record(_BLOCK, data)
             nbytes += len(data)
-            parts.append(sums)
-            report(nbytes, Sums.total(parts).errors.relative if len(parts) < 64 else math.nan)
-        errors = Sums.total(parts).errors if parts else Errors(0.0, 0.0, 0.0)
+            parts.append(tally)
+            report(nbytes, Tally.total(parts).errors.relative if len(parts) < 64 else math.nan)
+        errors = Tally.total(parts).errors
         fields = FieldWriter()
         fields.string(name.encode("utf-8", "surrogatepass"))
         fields.integers(DTYPES.index(layout.dtype), layout.is_masked + 2 * layout.is_ring)

@@ -13,16 +13,17 @@ import numpy as np
 
 from trring._base.extras import require
 from trring._base.progress import Report
+from trring._check.tally import Errors
 from trring._check.tolerance import ToleranceWarning
 from trring._codec.format.layout import Layout
-from trring._codec.search.bounds import Errors, Request
+from trring._codec.search.bounds import Request
 from trring._files.atomic import replacing, scratch_beside
 from trring._files.contents import Contents, Labels, Variable
 from trring._files.foreign.staging import for_reading_in
 from trring._files.lazy import Shape, detached, mapped, reshaped, whole
 from trring._files.native import coded
 from trring._files.native.notes import notes_on, opened
-from trring._files.survey import Tally, entries_within, measure
+from trring._files.survey import Survey, entries_within, measure
 
 #: Among several arrays, one with no more entries than this is kept exactly.
 FEW_ENTRIES = 4096
@@ -73,7 +74,7 @@ def write(
     contents: Contents,
     plans: Mapping[str, Plan],
     progress: Callable[[str], AbstractContextManager[Report]],
-) -> dict[str, Tally]:
+) -> dict[str, Survey]:
     """Write a coded file, with the arrays that have no plan as they are. Survey the others."""
     surveys, extras = {}, {}
     remaining = sum(contents.variables[name].size for name in plans)
@@ -120,15 +121,15 @@ def _readable(variable: Variable, plan: Plan, folder: Path) -> Any:
 
 def _add(
     writer: coded.Writer, name: str, variable: Variable, stored: Any, plan: Plan, report: Report
-) -> tuple[Tally, dict[str, Any]]:
+) -> tuple[Survey, dict[str, Any]]:
     labels, request = variable.labels, plan.request
     survey = measure(mapped(stored, labels.unpack), limit=entries_within(request.max_memory))
     extra: dict[str, Any] = {} if plan.fill is None else {"filled": plan.fill}
     is_plain_float = variable.dtype.kind == "f" and not labels.packing
-    if is_plain_float and survey.valid and not _RANGE_ATTRIBUTES.isdisjoint(labels.attrs):
+    if is_plain_float and survey.tally.entries and not _RANGE_ATTRIBUTES.isdisjoint(labels.attrs):
         # Some readers take a value beyond the valid range for a missing one.
         extra["limits"] = [survey.low, survey.high]
-    if labels.missing and survey.valid == variable.size and isinstance(stored, np.ndarray):
+    if labels.missing and survey.tally.entries == variable.size and isinstance(stored, np.ndarray):
         stored = np.ma.getdata(stored)
     if plan.shape not in (None, variable.shape):
         extra["shape"] = list(variable.shape)
@@ -143,16 +144,16 @@ def _in_hand(stored: Any, max_memory: float | None) -> Any:
     return detached(whole(stored)) if is_small else mapped(stored, detached)
 
 
-def _on_stored(request: Request, labels: Labels, survey: Tally) -> Request:
+def _on_stored(request: Request, labels: Labels, survey: Survey) -> Request:
     """Turn bounds on the values into bounds on the numbers that are coded."""
     if not labels.packing and not labels.narrow:
         return request
-    by_rtol = None if request.rtol is None else request.rtol * survey.rms
+    by_rtol = None if request.rtol is None else request.rtol * survey.tally.rms
     rmse = min((bound for bound in (by_rtol, request.rmse) if bound is not None), default=None)
     peak = max(-survey.low, survey.high, 0)
     rmse, max_error = (
         None if bound is None else _tightened(bound, magnitude + bound, labels)
-        for bound, magnitude in ((rmse, survey.rms), (request.max_error, peak))
+        for bound, magnitude in ((rmse, survey.tally.rms), (request.max_error, peak))
     )
     if 0 in (rmse, max_error):
         return replace(request, rtol=0, rmse=None, max_error=None)
@@ -190,7 +191,9 @@ def _measure_changed(
                     result.contents.variables[name],
                     entries_within(plan.request.max_memory),
                 )
-                errors = measured[name] = measure(variable.values(), back.values(), room).errors
+                errors = measured[name] = measure(
+                    variable.values(), back.values(), room
+                ).tally.errors
             _require_met(name, errors, plan.request)
     return measured
 

@@ -10,8 +10,8 @@ import numpy as np
 from trring._base.arrays import HostArray
 from trring._base.extras import require as require_library
 from trring._base.inputs import FLOAT_DTYPES
+from trring._check.tally import Errors
 from trring._codec.format.fields import require
-from trring._codec.search.bounds import Errors
 from trring._files.contents import (
     NARROW_FLOATS,
     Contents,

@@ -8,12 +8,12 @@ import numpy as np
 import trring_backends as backends
 from trring._base import margins
 from trring._base.arrays import HostArray
-from trring._base.progress import silent
+from trring._base.goal import Goal
 from trring._base.scaling import times_power_of_two
 from trring._base.tiles import Tile
 from trring._chunked import solve
 from trring._chunked.blocks import Blocks
-from trring._chunked.source import as_source
+from trring._chunked.source import as_blocks
 from trring._codec.format.block import Block, Coded, working_dtype
 from trring._codec.format.fields import require
 from trring._codec.format.network import Network
@@ -24,8 +24,8 @@ from trring._graph.scaled import ScaledNetwork, laid_out, ring_cores
 from trring._graph.tensor import Tensor
 from trring._ring.ring import TensorRing
 from trring._svd import paper
-from trring._svd.checked import finished
-from trring._svd.problem import scaled_problem
+from trring._svd.checked import checked_candidate
+from trring._svd.problem import Problem
 
 # Blocks that stay in memory, not yet expanded, while several are joined.
 _CACHED_BLOCKS = 16
@@ -86,10 +86,9 @@ def _joined(array: CodedArray) -> TensorRing:
     """Factorise the blocks by TR-SVD, within the part of the error that coding kept back."""
     share = margins.JOINING_SHARE / 2 * array.errors.relative if len(array.records) > 1 else 0
     rtol = min(share, margins.JOINING_SHARE) if share > _LEAST_RTOL else None
-    x = as_source(_Unrounded(array), max_memory=backends.get("numpy").free_memory("cpu"))
+    x = as_blocks(_Unrounded(array), None, None, backends.get("numpy").free_memory("cpu"))
     if isinstance(x, Blocks):
-        problem, exponent, ring = solve.sweep(x, rtol, None, None, 1, 0, 0, silent)
+        problem, ring = solve.sweep(x, Goal(rtol))
     else:
-        problem, exponent = scaled_problem(x, rtol)
-        ring = paper.tr_svd(problem, 0, 1, silent)
-    return TensorRing._of(finished(problem, exponent, ring, rtol, "tr_svd", False, problem.x)[0])
+        ring = paper.tr_svd(problem := Problem.of(x, Goal(rtol), probed=True), 0, 1)
+    return TensorRing._of(checked_candidate(problem, ring, rtol, problem.x)[0].cores)
