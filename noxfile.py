@@ -122,8 +122,9 @@ def sanitizers(session):
     """Build the kernels with Clang, and test them under AddressSanitizer and UBSan."""
     if sys.platform != "linux" or not shutil.which("clang++"):
         session.skip("This needs Linux, with Clang and its runtime.")
-    # AVX2 has no code of its own but a square root.
-    options = "-DTRRING_WERROR=ON -DTRRING_SANITIZE=ON -DTRRING_AVX2=OFF"
+    # Only AVX-512 has loads and stores of its own. Else the baseline stands for all.
+    is_wide = "avx512bw" in Path("/proc/cpuinfo").read_text()
+    options = f"-DTRRING_WERROR=ON -DTRRING_SANITIZE=ON -DTRRING_AVX2=OFF -DTRRING_AVX512={is_wide}"
     session.env.update(CXX="clang++", CMAKE_ARGS=options)
     install(session, "-e", ".", *group("test"))
     runtimes = [
@@ -134,7 +135,8 @@ def sanitizers(session):
     env = {"LD_PRELOAD": " ".join(runtimes), "ASAN_OPTIONS": "detect_leaks=0"}
     expect_kernels(session, "compiled kernels for", **env)
     # The test of interrupts has a deadline, which a build this slow might miss.
-    pytest(session, "--capture=sys", "-k", "not interrupt", *TWIN_TESTS, **env)
+    chosen = "not interrupt and not baseline" if is_wide else "not interrupt"
+    pytest(session, "--capture=sys", "-k", chosen, *TWIN_TESTS, **env)
 
 
 @nox.session(requires=["build"])
