@@ -37,7 +37,7 @@ def size(model):
 def with_dense_weights(model, small, table):
     """Copy a model, and give it the weights that the rings stand for."""
     twin = copy.deepcopy(model)
-    for name in (row.names[0] for row in table):
+    for name in (row.names[0] for row in table if not row.reason):
         twin.get_submodule(name).weight.data = small.get_submodule(name).weight.clone().detach()
     return twin
 
@@ -150,7 +150,7 @@ def test_a_transformer_that_reads_its_layers_weights(is_training):
     block = nn.TransformerEncoderLayer(32, 4, 64, dropout=0, batch_first=True)
     model = nn.TransformerEncoder(block, 1).train(is_training)
     small, table = compress_model(model, ratio=3)
-    assert [row.reason for row in table] == [None] * 3
+    assert [row.reason for row in table] == [*[None] * 3, "MultiheadAttention has no ring layer"]
     x, mask = torch.randn(2, 5, 32), torch.arange(5) >= torch.tensor([[5], [3]])
     with torch.set_grad_enabled(is_training):
         pair = small, with_dense_weights(model, small, table)
@@ -192,3 +192,16 @@ def test_progress_and_a_model_without_layers(network, capsys):
 def test_bad_arguments(network, options, kind, words):
     with pytest.raises(kind, match=words):
         compress_model(network, **options)
+
+
+def test_weights_that_have_no_ring_layer_count_too():
+    tied = nn.Conv1d(6, 6, 3, bias=False)
+    others = [tied, nn.LSTM(4, 5, bias=False), RingLinear(9, 9, ranks=2, bias=False), tied]
+    model = nn.Sequential(nn.Linear(64, 64, bias=False), *others)
+    small, table = compress_model(model, ratio=2)
+    assert sum(row.size for row in table) == size(model)
+    assert sum(row.storage for row in table) == size(small)
+    assert (table[1].names, table[1].reason) == (
+        ("1.weight", "4.weight"),
+        "Conv1d has no ring layer",
+    )

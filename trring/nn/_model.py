@@ -76,7 +76,8 @@ def compress_model(
     table : tuple of named tuples
         One for each weight, with the ``names`` of its layers, its dense ``size``, its ``storage``
         now, its measured ``rel_error`` against the given model's, and the ``reason`` why it stayed
-        dense, or None. It prints in columns.
+        dense, or None. The weights of other kinds of layer come last, by their own names. Biases
+        and other vectors are left out. It prints in columns.
 
     Examples
     --------
@@ -113,7 +114,7 @@ def compress_model(
     _copy_attributes(model, memo)
     if state_dict is not None:
         result.load_state_dict(_with_tied_keys(state_dict, result))
-    return result, Table(rows)
+    return result, Table([*rows, *_other_rows(model)])
 
 
 def _as_ratio(ratio: Any) -> float:
@@ -249,6 +250,25 @@ def _row(group: _Group, memo: dict[int, Any], reason: str | None) -> Row:
     with torch.no_grad():
         error = relative_error(ring._dense_weight(), weight)
     return Row(tuple(group.layers), size, ring.storage, error, None)
+
+
+def _other_rows(model: nn.Module) -> list[Row]:
+    """List the weights of two axes or more that no layer of a replaceable type holds."""
+
+    def held_by(*kinds: type[nn.Module]) -> set[int]:
+        layers = (layer for layer in model.modules() if issubclass(type(layer), kinds))
+        return {id(weight) for layer in layers for weight in layer.parameters()}
+
+    listed, cores = held_by(*_ring_types()), held_by(RingLayer)
+    rows: dict[int, Row] = {}
+    for name, weight in model.named_parameters(remove_duplicate=False):
+        if id(weight) in listed or nn.parameter.is_lazy(weight) or weight.ndim < 2:
+            continue
+        kind = type(model.get_submodule(name.rpartition(".")[0])).__name__
+        reason = "it is a ring's core" if id(weight) in cores else f"{kind} has no ring layer"
+        row = rows.get(id(weight), Row((), weight.numel(), weight.numel(), 0.0, reason))
+        rows[id(weight)] = row._replace(names=(*row.names, name))
+    return list(rows.values())
 
 
 def _with_tied_keys(state: Mapping[str, Tensor], model: nn.Module) -> Mapping[str, Tensor]:
