@@ -6,7 +6,7 @@ import numpy as np
 import pytest
 
 import trring as tr
-from commands import assert_reads_as, coded, round_trip
+from commands import assert_reads_as, call, coded, round_trip
 from support import decaying, error
 
 pytestmark = pytest.mark.only("torch")
@@ -54,3 +54,25 @@ def test_decode_puts_the_array_on_a_backend(torch):
     x = np.ma.masked_greater(X.astype("f4"), 1)
     back = tr.decode(tr.encode(x, rtol=0), backend="torch")
     torch.testing.assert_close(back, torch.from_numpy(x.filled(np.nan)), equal_nan=True)
+
+
+def test_keys_that_give_one_name_are_refused(torch, tmp_path):
+    x = torch.from_numpy(X)
+    torch.save({"a": {"w": x}, "a/w": 2 * x, "b": x}, path := tmp_path / "x.pt")
+    assert "a/w: several" in coded(path, "--all", "--rtol", 0).complaint
+    assert_reads_as(path, X, "b")
+
+
+@pytest.mark.parametrize(
+    ("names", "collide"), [(("/a/w", "b"), False), (("a/w", "a"), True), (("/a", "a"), True)]
+)
+def test_no_tensor_vanishes_on_the_way_out(torch, tmp_path, names, collide):
+    from safetensors.numpy import save_file
+
+    save_file(dict.fromkeys(names, X), path := tmp_path / "x.safetensors")
+    coded(path, "--all", "--rtol", 0)
+    outcome = call("expand", tmp_path / "coded.trr", "-o", back := tmp_path / "x.pt")
+    if collide:
+        assert "collide" in outcome.complaint
+    else:
+        assert torch.load(back).keys() == {"a", "b"}

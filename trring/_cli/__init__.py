@@ -6,11 +6,12 @@ import sys
 import threading
 import warnings
 from collections.abc import Iterator, Sequence
-from contextlib import contextmanager
+from contextlib import contextmanager, nullcontext
 from typing import Any
 
 from trring._cli.parser import parse
 from trring._cli.terminal import complain
+from trring._files.atomic import keeping_existing_files
 
 # As in a shell, the status after a signal is its number plus this.
 _SIGNALLED = 128
@@ -28,7 +29,8 @@ def main(argv: Sequence[str] | None = None) -> int:
     if reconfigure := getattr(sys.stdout, "reconfigure", None):
         reconfigure(errors="backslashreplace")  # A name that the terminal cannot show is no error.
     try:
-        with warnings.catch_warnings(), _unwinding_on_signals():
+        care = nullcontext() if getattr(arguments, "force", True) else keeping_existing_files()
+        with warnings.catch_warnings(), _unwinding_on_signals(), care:
             warnings.showwarning = _show_warning
             arguments.run(arguments)
             sys.stdout.flush()

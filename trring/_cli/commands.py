@@ -10,6 +10,7 @@ import trring_backends
 from trring._cli.output import require_free
 from trring._cli.summary import Facts, describe, describe_array, describe_coded, show
 from trring._cli.terminal import entries_bar
+from trring._files.atomic import replacing
 from trring._files.contents import Contents
 from trring._files.foreign.reading import size_on_disk
 from trring._files.foreign.writing import format_for, write_contents
@@ -78,7 +79,8 @@ def _about_cores(options: Namespace) -> Facts:
 def _plot(value: Any, options: Namespace) -> None:
     if not isinstance(value, TensorRing | TensorNetwork):
         raise ValueError(f"--plot draws rings and networks, and not a {type(value).__name__}.")
-    save_plot(value, options.plot)
+    with replacing(options.plot.with_suffix(options.plot.suffix or ".png")) as draft:
+        save_plot(value, draft)
 
 
 def backends(options: Namespace) -> None:

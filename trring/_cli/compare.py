@@ -3,7 +3,7 @@
 from argparse import Namespace
 from typing import Any
 
-from trring._cli.output import require_free
+from trring._cli.output import require_apart, require_free
 from trring._cli.source import Origin, bytes_in
 from trring._cli.summary import as_facts, show, sizes
 from trring._cli.terminal import entries_bar, printable, warn
@@ -24,6 +24,7 @@ def compare(options: Namespace) -> None:
             require_free(options.plot, source, options.force)
     origin = Origin.of(options.original, options)
     with origin.opened() as original, open_any(options.input, max_bytes=options.max_bytes) as other:
+        require_apart(options.plot, original, other)
         names = _matched(original, other, options)
         if options.plot and len(names) > 1:
             raise ValueError(f"--plot draws one array. Choose with --var: {', '.join(names)}.")

@@ -14,6 +14,7 @@ from trring._api.source import as_source, home_of
 from trring._base.arrays import to_host
 from trring._base.tiles import Tile
 from trring._batch.batch import RingBatch, assemble
+from trring._check.tolerance import Tolerance
 from trring._chunked.blocks import Blocks
 from trring._cli import advice
 from trring._cli.cluster import for_each
@@ -61,7 +62,8 @@ def compress(options: Namespace) -> None:
     show(read | describe(saved) | sizes(given.nbytes, size), options.json)
 
     advice.on_rtol(options.rtol)
-    if options.rtol and error > options.rtol:
+    tolerance = Tolerance(options.rtol, value.cores[0], value.ndim - 1)
+    if options.rtol is not None and error > tolerance.limit:
         cause = "raise --max-rank" if options.max_rank else f"loosen it: {dtype} is too coarse"
         warn(f"The error reached is {error:.3g}, above --rtol {options.rtol:g}. Please {cause}.")
     elif missing and reported > (options.rtol or _FILL_SLACK * error):

@@ -12,13 +12,14 @@ from trring._base.effort import Deadline
 from trring._base.progress import progress_bar
 from trring._cli import advice
 from trring._cli.cluster import connected, on_cluster
-from trring._cli.output import require_free
+from trring._cli.output import require_apart, require_free
 from trring._cli.source import Origin, bytes_in, resolved
 from trring._cli.summary import about_input, describe_coded, show, sizes
 from trring._cli.terminal import printable, warn
 from trring._codec.search.bounds import Request
 from trring._files.contents import Contents, Variable
 from trring._files.lazy import Shape, reshaped
+from trring._files.measurements import incidental, no_measurements
 from trring._files.native import coded, dataset
 from trring._files.native.dataset import Plan
 from trring._files.native.notes import opened
@@ -35,12 +36,13 @@ def encode(options: Namespace) -> None:
         warn("A .trr file is coded with NumPy, whatever --backend and --device say.")
     origin, deadline = Origin.of(options.input, options), Deadline(options.max_time)
     with origin.opened() as given, connected(options.scheduler):
+        require_apart(options.output, given)
         contents = _taken(given, options)
         plans = {
             name: _plan(
                 name, contents.variables[name], replace(request, deadline=deadline), options
             )
-            for name, request in _requests(contents, options).items()
+            for name, request in _requests(contents, no_measurements(given), options).items()
         }
         nbytes, (first, *_) = bytes_in(options.input, given, contents.variables), contents.data
         if contents.is_nameless:
@@ -87,24 +89,28 @@ def _taken(given: Contents, options: Namespace) -> Contents:
     return contents
 
 
-def _requests(contents: Contents, options: Namespace) -> dict[str, Request]:
+def _requests(contents: Contents, declared: set[str], options: Namespace) -> dict[str, Request]:
     """Give each array its bounds. Those that get none are kept exactly."""
     general = {b: getattr(options, b) for b in BOUNDS if getattr(options, b) is not None}
     data = contents.data
     is_sole = len(data) == 1 and not options.all
-    chosen = {
-        name: general
-        for name, variable in data.items()
-        if general and (is_sole or not dataset.must_be_exact(variable, contents.format))
-    }
+    exact = declared if is_sole else declared | incidental(contents)
+    chosen = {name: general for name in data if general and name not in exact}
     named: dict[str, dict[str, float]] = {}
     for pattern, bound, value in options.named:
         matches = [pattern] if pattern in data else [n for n in data if fnmatchcase(n, pattern)]
         if not matches:
             raise ValueError(f"No array is named {pattern!r}. The input has {listed(data)}.")
         for name in matches:
-            if name == pattern or is_sole or not dataset.must_be_exact(data[name], contents.format):
+            if name == pattern or name not in exact:
                 named.setdefault(name, {})[bound] = value
+    if is_sole and (name := next(iter(data))) in exact - named.keys():
+        chosen[name] = {"rtol": 0}
+        if any(general.values()) or options.named:
+            warn(
+                f"{name} is no measurement, by its attributes, so it is kept exactly. "
+                f"To allow an error, name it in the bound, as in --rtol {name}=0.01."
+            )
     search = {"effort": options.effort or "default", "max_memory": options.max_memory}
     return {name: Request.of(**bounds, **search) for name, bounds in (chosen | named).items()}
 

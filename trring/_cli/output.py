@@ -3,6 +3,7 @@
 from pathlib import Path
 
 from trring._files.atomic import scratch_beside
+from trring._files.contents import Contents
 from trring._files.foreign.zarr_store import is_zarr
 
 
@@ -17,3 +18,17 @@ def require_free(output: Path, source: Path, force: bool) -> None:
             raise FileExistsError(f"{output} exists already. Pass --force to overwrite it.")
     with scratch_beside(output):
         pass
+
+
+def require_apart(output: Path | None, *inputs: Contents) -> None:
+    """Refuse an output that would replace one of the files that an input is made of."""
+    if output is None or not output.exists():
+        return
+    target = output.resolve()
+    for part in (part.resolve() for contents in inputs for part in contents.parts):
+        # No file of a store ends as ours do, so such a one is an earlier result.
+        is_inside = target.is_relative_to(part) and target.suffix not in (".trr", ".npz")
+        if is_inside or part.is_relative_to(target):
+            raise FileExistsError(
+                f"Writing {output} would destroy a part of the input. Choose another name."
+            )

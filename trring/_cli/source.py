@@ -15,6 +15,7 @@ from trring._base.arrays import HostArray
 from trring._base.thresholds import THRESHOLDS
 from trring._base.tiles import Tile
 from trring._cli.cluster import connected, on_cluster
+from trring._cli.output import require_apart
 from trring._cli.terminal import entries_bar
 from trring._files.atomic import scratch_beside
 from trring._files.contents import Contents, Variable, held_by, with_nan
@@ -106,6 +107,7 @@ def prepared(options: Namespace) -> Iterator[Prepared]:
     origin = Origin.of(options.input, options)
     with ExitStack() as stack:
         contents = stack.enter_context(origin.opened())
+        require_apart(options.output, contents)
         name = key = choose(contents, options.var, options.input, "--var")
         variable = contents.variables[name]
         shape = resolved(options.reshape, variable.shape)

@@ -6,10 +6,12 @@ import shutil
 import tempfile
 from collections.abc import Iterator
 from contextlib import contextmanager
+from contextvars import ContextVar
 from pathlib import Path
 
 _PREFIX = ".trring-"
 _NO_ROOM = (errno.ENOSPC, errno.EDQUOT, errno.EFBIG)
+_may_replace = ContextVar("may_replace", default=True)
 
 
 @contextmanager
@@ -28,22 +30,48 @@ def scratch_beside(path: Path) -> Iterator[Path]:
 
 
 @contextmanager
+def keeping_existing_files() -> Iterator[None]:
+    """Make `replacing` fail rather than take the place of anything."""
+    token = _may_replace.set(False)
+    try:
+        yield
+    finally:
+        _may_replace.reset(token)
+
+
+@contextmanager
 def replacing(path: str | os.PathLike[str]) -> Iterator[Path]:
     """Yield a path to write to. It takes the place of ``path`` once the context has succeeded."""
     target = Path(os.path.realpath(path))
     with scratch_beside(target) as folder:
         draft = folder / f"new{target.suffix}"
         yield draft
-        if draft.is_dir():
+        if draft.is_file():
+            with draft.open("rb+") as file:
+                os.fsync(file.fileno())
+        if not _may_replace.get():
+            _add_new(draft, target)
+        elif draft.is_dir():
             _swap_folders(draft, target, folder / "old")
-            return
-        if target.exists() and not target.is_file():
+        elif target.exists() and not target.is_file():
             raise FileExistsError(f"Cannot write {path}: it exists, and is not a plain file.")
-        with draft.open("rb+") as file:
-            os.fsync(file.fileno())
+        else:
+            if target.exists():
+                shutil.copymode(target, draft)
+            draft.replace(target)
+
+
+def _add_new(draft: Path, target: Path) -> None:
+    """Linking fails if the name is taken, in one step. Folders and some disks have no links."""
+    try:
+        os.link(draft, target)
+    except OSError:
         if target.exists():
-            shutil.copymode(target, draft)
-        draft.replace(target)
+            raise FileExistsError(
+                f"{target} has appeared since the command began, and is left as it is. "
+                "Choose another name, or pass --force."
+            ) from None
+        draft.rename(target)
 
 
 def _swap_folders(draft: Path, target: Path, aside: Path) -> None:

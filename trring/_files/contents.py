@@ -3,6 +3,7 @@
 import math
 from collections.abc import Callable
 from dataclasses import dataclass, field, replace
+from pathlib import Path
 from typing import Any, NamedTuple, Self
 
 import numpy as np
@@ -176,6 +177,8 @@ class Contents:
     unread : dict of Unread
     order : list of str
         The files of a folder, as they are stacked.
+    parts : set of Path
+        The files and stores that its values come from, if they are not simply the one opened.
     """
 
     format: str
@@ -184,6 +187,7 @@ class Contents:
     header: dict[str, Any] = field(default_factory=dict)
     unread: dict[str, Unread] = field(default_factory=dict)
     order: list[str] = field(default_factory=list)
+    parts: set[Path] = field(default_factory=set)
 
     @property
     def only(self) -> Variable:

@@ -64,11 +64,11 @@ def companions(variables: Mapping[str, Variable], name: str) -> set[str]:
         if str(key) in _REFERENCES or str(key).endswith(_REFERENCE_ENDINGS)
         for word in str(value).split()
     ]
-    found = (_nearest(variables, name, word) for word in [*(labels.dims or ()), *words])
+    found = (nearest(variables, name, word) for word in [*(labels.dims or ()), *words])
     return {other for other in found if other is not None}
 
 
-def _nearest(names: Mapping[str, Any], start: str, word: str) -> str | None:
+def nearest(names: Mapping[str, Any], start: str, word: str) -> str | None:
     """Look for a name in an array's group, and then in those above it."""
     groups = start.split("/")[:-1]
     paths = (posixpath.join("/", *groups[:k], word) for k in range(len(groups), -1, -1))

@@ -1,5 +1,6 @@
 """HDF5."""
 
+import glob
 import math
 from collections.abc import Iterator
 from contextlib import ExitStack, suppress
@@ -37,12 +38,15 @@ def walk(path: Path, files: ExitStack, contents: Contents) -> Iterator[tuple[str
     own, linked = [("", root)], list[tuple[str, Any]]()
     while own or linked:
         name, item = (own or linked).pop(0)
+        contents.parts.add(Path(item.file.filename))
         if seen.setdefault(item.id, name) != name:
             contents.header.setdefault("links", {})[name] = seen[item.id]
         elif isinstance(item, h5py.Group):
             yield name, item
             for key in item:
                 link, member = item.get(key, getlink=True), cf.path_of(name, key)
+                if isinstance(link, h5py.ExternalLink):
+                    contents.parts.update(_places(item.file, link.filename))
                 try:
                     (own if isinstance(link, h5py.HardLink) else linked).append((member, item[key]))
                 except (KeyError, OSError, RuntimeError):
@@ -50,6 +54,7 @@ def walk(path: Path, files: ExitStack, contents: Contents) -> Iterator[tuple[str
                     reason = f"it is a link to {target}, which cannot be opened"
                     contents.unread[member] = Unread(math.inf, reason)
         elif isinstance(item, h5py.Dataset) and item.shape is not None:
+            contents.parts.update(_sources(item))
             if obstacle := _obstacle(h5py, item):
                 contents.unread[name] = Unread(item.size, obstacle)
             else:
@@ -73,11 +78,24 @@ def _obstacle(h5py: Any, dataset: Any) -> str | None:
     return None
 
 
+def _sources(dataset: Any) -> Iterator[Path]:
+    """Yield the other files in which an array's values may lie."""
+    names = {part.file_name for part in dataset.virtual_sources()} if dataset.is_virtual else set()
+    for name in {*names, *(name for name, *_ in dataset.external or ())} - {"."}:
+        yield from _places(dataset.file, name)
+
+
+def _places(owner: Any, name: str) -> Iterator[Path]:
+    """Yield the files that HDF5 may take a name to mean. ``%b`` stands for any block's number."""
+    folder = Path(owner.filename).parent
+    for place in folder / name, folder / Path(name).name, Path(name):
+        yield from map(Path, glob.glob(glob.escape(str(place)).replace("%b", "[0-9]*")))
+
+
 def _has_source(h5py: Any, owner: Any, source: str, name: str) -> bool:
     if source == ".":
         return name in owner
-    folder = Path(owner.filename).parent
-    for place in folder / source, folder / Path(source).name, source:
+    for place in _places(owner, source):
         with suppress(OSError), h5py.File(place, "r") as file:
             return name in file
     return False

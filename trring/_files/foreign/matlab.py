@@ -13,6 +13,7 @@ import numpy as np
 
 from trring._files.contents import Contents, Unread, Variable
 from trring._files.foreign import cf, hdf5
+from trring._files.foreign.nesting import nested
 from trring._files.lazy import LazyArray
 
 _NUMBERS = ("double", "single", "logical", "int", "uint")
@@ -118,19 +119,14 @@ def write(path: Path, contents: Contents) -> None:
     """Write version 5, with a struct for each group."""
     import scipy.io
 
-    root: dict[str, Any] = {}
     for name, variable in contents.variables.items():
-        *structs, last = parts = re.split("[./]", name)
-        if not all(re.fullmatch(_NAME, part) for part in parts):
+        if not all(re.fullmatch(_NAME, part) for part in re.split("[./]", name)):
             raise ValueError(
                 f"{name!r} is no name in MATLAB, where a letter is followed by letters, digits "
                 "and underscores. Give another with --var"
             )
         if variable.dtype.kind in "mM":
             raise ValueError(f"{name} holds dates or durations. Write .npz instead")
-        fields = root
-        for struct in structs:
-            fields = fields.setdefault(struct, {})
-        fields[last] = np.asarray(variable.open())
+    root = nested({name: np.asarray(v.open()) for name, v in contents.variables.items()}, "./")
     with path.open("wb") as file:
         scipy.io.savemat(file, root, long_field_names=True)

@@ -79,6 +79,8 @@ def open_contents(path: Path, shape: Shape | None = None, dtype: Any = None) -> 
     with _READING, guard(), ExitStack() as opening:
         contents = reader(path, opening)
         files = opening.pop_all()
+    if path.is_dir():
+        contents.parts |= {path / name for name in contents.order} or {path}
     is_open = [True]
     try:
         for name, variable in contents.variables.items():

@@ -4,6 +4,7 @@ import json
 import math
 import pickle
 import zipfile
+from collections import Counter
 from collections.abc import Iterator, Mapping
 from contextlib import ExitStack
 from functools import partial
@@ -16,6 +17,7 @@ from trring._base.arrays import HostArray
 from trring._base.extras import require
 from trring._base.tiles import Tile
 from trring._files.contents import NARROW_FLOATS, Contents, Labels, Unread, Variable
+from trring._files.foreign.nesting import nested
 from trring._files.lazy import LazyArray, mapped
 
 _SINGLE = np.dtype(np.float32)
@@ -74,6 +76,8 @@ def write_safetensors(path: Path, contents: Contents) -> None:
     tensors, metadata = {}, {key: str(value) for key, value in contents.groups.get("", {}).items()}
     for name, variable in contents.variables.items():
         values = np.asarray(variable.open())
+        if not variable.is_numeric and name in metadata:
+            raise ValueError(f"the text {name!r} and the attribute of that name collide. Write .h5")
         if not variable.is_numeric:
             metadata[name] = str(values.tolist())
         elif values.dtype == np.complex128:
@@ -102,8 +106,12 @@ def read_torch(path: Path, files: ExitStack) -> Contents:
             "state_dict() instead"
         ) from error
     contents = Contents("torch")
+    counts = Counter(name for name, _ in _leaves("", saved))
     for name, value in _leaves("", saved):
-        if not isinstance(value, torch.Tensor):
+        if counts[name] > 1:
+            reason = "several of the file's keys give that name. Save them under other keys"
+            contents.unread[name] = Unread(math.inf, reason)
+        elif not isinstance(value, torch.Tensor):
             contents.groups.setdefault("", {})[name] = value
         elif value.layout != torch.strided or value.is_quantized:
             reason = "it is sparse or quantised. Save it after .to_dense() or .dequantize()"
@@ -138,11 +146,5 @@ def write_torch(path: Path, contents: Contents) -> None:
         values, narrow = np.array(variable.open()), variable.labels.narrow
         leaf = torch.from_numpy(values) if variable.is_numeric else values.tolist()
         leaves[name] = leaf.to(getattr(torch, narrow)) if narrow else leaf
-    root: dict[str, Any] = {}
-    for name, leaf in leaves.items():
-        *groups, last = name.split("/")
-        fields = root
-        for group in groups:
-            fields = fields.setdefault(group, {})
-        fields[last] = leaf.item() if isinstance(leaf, np.generic) else leaf
-    torch.save(root.get("", root), path)
+    plain = {name: x.item() if isinstance(x, np.generic) else x for name, x in leaves.items()}
+    torch.save(plain[""] if list(plain) == [""] else nested(plain, "/"), path)

@@ -25,12 +25,9 @@ from trring._files.native import coded
 from trring._files.native.notes import notes_on, opened
 from trring._files.survey import Survey, entries_within, measure
 
-#: Among several arrays, one with no more entries than this is kept exactly.
-FEW_ENTRIES = 4096
 EXACT = Request(rtol=0)
 
 _RANGE_ATTRIBUTES = {"valid_range", "valid_min", "valid_max"}
-_CODE_ATTRIBUTES = {"flag_values", "flag_masks", "cf_role"}
 # Two measurements of one error differ by the rounding of their sums.
 _MEASURING_SLACK = 1e-12
 
@@ -54,19 +51,6 @@ class Plan:
     shape: Shape | None = None
     fill: float | None = None
     source: Callable[[], Any] | None = None
-
-
-def must_be_exact(variable: Variable, format: str) -> bool:
-    """Tell whether an array, among several, is too small to matter or is no measurement."""
-    labels, is_whole = variable.labels, variable.dtype.kind in "iu"
-    return (
-        variable.size <= FEW_ENTRIES
-        or variable.dtype.kind == "b"
-        or (is_whole and format in ("safetensors", "torch"))
-        or not _CODE_ATTRIBUTES.isdisjoint(labels.attrs)
-        or " since " in str(labels.attrs.get("units"))
-        or str(labels.attrs.get("dtype")) == "bool"
-    )
 
 
 def write(

@@ -1,0 +1,52 @@
+"""Telling measurements, which may be coded with loss, from what locates or classifies them."""
+
+import re
+from typing import Any
+
+from trring._files.contents import Contents
+from trring._files.selection import nearest
+
+# Among several arrays, one with no more entries than this is kept exactly.
+_FEW_ENTRIES = 4096
+# By the CF conventions, these attributes, standard names and units mark codes, places and times.
+_ATTRIBUTES = {"flag_values", "flag_masks", "flag_meanings", "cf_role"}
+_STANDARD_NAMES = (
+    r"(grid_)?(latitude|longitude)|projection_[xy]_coordinate|cell_(area|thickness)|ocean_volume"
+    r"|region|area_type|.*_binary_mask|.*(status|quality)_flag"
+)
+_UNITS = r"degrees?_?(north|east|N|E)|.* since .*"
+
+
+def no_measurements(contents: Contents) -> set[str]:
+    """Name the arrays that the file declares to be flags, labels, masks, times, places or cells."""
+    variables, names = contents.variables, set[str]()
+    # OME-Zarr marks the group that holds the levels of a label image.
+    labelled = tuple(
+        f"{g}/".lstrip("/") for g, attrs in contents.groups.items() if _has_labels(attrs)
+    )
+    for name, variable in variables.items():
+        attrs = variable.labels.attrs
+        measures = (w for w in str(attrs.get("cell_measures", "")).split() if not w.endswith(":"))
+        names.update(filter(None, (nearest(variables, name, word) for word in measures)))
+        if (
+            not _ATTRIBUTES.isdisjoint(attrs)
+            or re.fullmatch(_STANDARD_NAMES, str(attrs.get("standard_name")))
+            or re.fullmatch(_UNITS, str(attrs.get("units")))
+            or str(attrs.get("dtype")) == "bool"
+            or name.startswith(labelled)
+        ):
+            names.add(name)
+    return names
+
+
+def incidental(contents: Contents) -> set[str]:
+    """Name the arrays that, among several, are too small to matter, or masks or counters."""
+    kinds = "biu" if contents.format in ("safetensors", "torch") else "b"
+    arrays = contents.variables.items()
+    return {name for name, v in arrays if v.size <= _FEW_ENTRIES or v.dtype.kind in kinds}
+
+
+def _has_labels(attrs: dict[str, Any]) -> bool:
+    """From version 0.5 on, OME's attributes are inside one of that name."""
+    ome = attrs.get("ome")
+    return "image-label" in attrs or (isinstance(ome, dict) and "image-label" in ome)
