@@ -34,6 +34,7 @@ def no_measurements(contents: Contents) -> set[str]:
             or re.fullmatch(_UNITS, str(attrs.get("units")))
             or str(attrs.get("dtype")) == "bool"
             or name.startswith(labelled)
+            or "enum" in variable.labels.header
         ):
             names.add(name)
     return names

@@ -152,7 +152,9 @@ def _part(variable: Variable, index: Index, contents: Contents, is_data: bool) -
 
 def _moved(header: dict[str, Any], index: Index) -> dict[str, Any]:
     """Return what a header still says truly of a part: its affine is moved along."""
-    kept = {key: header[key] for key in header.keys() & {"byte_order", "icc_profile", "mode"}}
+    kept = {
+        key: header[key] for key in header.keys() & {"byte_order", "enum", "icc_profile", "mode"}
+    }
     if "affine" not in header:
         if header.keys() & {"geotiff", "mrc"}:
             warnings.warn("The slice does not keep its place in space.", stacklevel=2)

@@ -12,6 +12,7 @@ import numpy as np
 from trring._base.extras import require
 from trring._files.contents import Contents, Labels, Unread
 from trring._files.foreign import cf
+from trring._files.foreign.hdf5_text import encoded, set_text, text_type
 from trring._files.lazy import LazyArray
 
 # By these, HDF5 and netCDF tie dimensions to arrays. `Labels.dims` takes their place.
@@ -53,7 +54,11 @@ def walk(path: Path, files: ExitStack, contents: Contents) -> Iterator[tuple[str
                     target = getattr(link, "filename", None) or getattr(link, "path", "an object")
                     reason = f"it is a link to {target}, which cannot be opened"
                     contents.unread[member] = Unread(math.inf, reason)
-        elif isinstance(item, h5py.Dataset) and item.shape is not None:
+        elif isinstance(item, h5py.Dataset) and item.shape is None:
+            null = {"dtype": item.dtype.str, "attrs": _attributes(item)}
+            contents.header.setdefault("null", {})[name] = null
+            _note_text(h5py, contents, name, item)
+        elif isinstance(item, h5py.Dataset):
             contents.parts.update(_sources(item))
             if obstacle := _obstacle(h5py, item):
                 contents.unread[name] = Unread(item.size, obstacle)
@@ -118,10 +123,13 @@ def read(path: Path, files: ExitStack) -> Contents:
     h5py, contents = library("An HDF5 file"), Contents("hdf5")
     for name, item in walk(path, files, contents):
         attrs = _attributes(item)
+        _note_text(h5py, contents, name, item)
         if isinstance(item, h5py.Group):
-            contents.groups |= {name: attrs} if attrs else {}
+            contents.groups[name] = attrs
         elif _BARE_DIMENSION not in str(item.attrs.get("NAME")):
             labels = Labels(_dims(name, item), attrs, is_coordinate=item.is_scale)
+            if members := h5py.check_enum_dtype(item.dtype):
+                labels.header["enum"] = {str(key): int(number) for key, number in members.items()}
             array, is_text = item, item.dtype.kind == "O"
             if is_text and not h5py.check_string_dtype(item.dtype):
                 reason = "its entries are lists or references, and not numbers"
@@ -131,24 +139,41 @@ def read(path: Path, files: ExitStack) -> Contents:
                 array = _as_text(item)
             fill = item.fillvalue if item.dtype.kind in "iufc" else None
             cf.add(contents, name, array, item.dtype, labels, size_on_disk(item), fill)
+    # A group that only holds arrays follows from their names.
+    implied = {"", *(name.rpartition("/")[0] for name in contents.variables)}
+    contents.groups = {
+        g: attrs for g, attrs in contents.groups.items() if attrs or g not in implied
+    }
     return cf.with_coordinates(contents)
 
 
+def _note_text(h5py: Any, contents: Contents, name: str, item: Any) -> None:
+    """Note the types of an item's text. Its values take the empty name, which no attribute has."""
+    owners = {key: item.attrs.get_id(key) for key in _shown(item)}
+    owners |= {"": item.id} if isinstance(item, h5py.Dataset) and item.dtype.kind == "O" else {}
+    for key, owner in owners.items():
+        if described := text_type(h5py, owner):
+            contents.header.setdefault("text", {}).setdefault(name, {})[key] = described
+
+
 def _as_text(dataset: Any) -> LazyArray:
-    text = dataset.asstr(errors="replace")
+    text = dataset.asstr("utf-8", errors="surrogateescape")
     return LazyArray(lambda tile: np.asarray(text[tile], object), dataset.shape)
 
 
-def _attributes(item: Any) -> dict[str, Any]:
+def _shown(item: Any) -> list[str]:
     hidden = _DIMENSION_ATTRIBUTES + _SCALE_ATTRIBUTES * getattr(item, "is_scale", False)
+    return [key for key in item.attrs if not key.startswith(hidden)]
+
+
+def _attributes(item: Any) -> dict[str, Any]:
     attrs = {}
-    for key in item.attrs:
-        if not key.startswith(hidden):
-            value = item.attrs[key]
-            if isinstance(value, bytes):
-                with suppress(UnicodeDecodeError):
-                    value = value.decode()
-            attrs[key] = "" if type(value).__name__ == "Empty" else value
+    for key in _shown(item):
+        value = item.attrs[key]
+        if isinstance(value, bytes):
+            with suppress(UnicodeDecodeError):
+                value = value.decode()
+        attrs[key] = "" if type(value).__name__ == "Empty" else value
     return attrs
 
 
@@ -164,17 +189,25 @@ def _dims(name: str, dataset: Any) -> tuple[str, ...] | None:
 def write(path: Path, contents: Contents) -> None:
     """Write every array, with a dimension scale for each axis that has a name."""
     h5py = require("h5py", "io", "An HDF5 file")
+    types = contents.header.get("text", {})
     with h5py.File(path, "w") as file:
         for name, attrs in contents.groups.items():
-            _set_attributes(file.require_group(name or "/"), attrs)
+            _set_attributes(h5py, file.require_group(name or "/"), attrs, types.get(name, {}))
         for name, variable in contents.variables.items():
-            values, labels = np.asarray(variable.open()), variable.labels
+            values, labels, own = np.asarray(variable.open()), variable.labels, types.get(name, {})
             if values.dtype.kind in "UO":
-                values = values.astype(str).astype(h5py.string_dtype())
+                values = encoded(h5py, values, own.get(""))
+            elif "enum" in labels.header and values.dtype.kind in "iu":
+                values = values.view(h5py.enum_dtype(labels.header["enum"], values.dtype))
             fill = labels.missing[0] if labels.missing else None
             is_implied = contents.format == "hdf5" and "_FillValue" not in labels.attrs
             dataset = file.create_dataset(name, data=values, fillvalue=fill)
-            _set_attributes(dataset, cf.attributes(variable, is_implied))
+            _set_attributes(h5py, dataset, cf.attributes(variable, is_implied), own)
+        for name, null in contents.header.get("null", {}).items():
+            if (name.rpartition("/")[0] or "/") in file and name not in file:
+                dtype = h5py.string_dtype() if null["dtype"] == "|O" else null["dtype"]
+                dataset = file.create_dataset(name, data=h5py.Empty(dtype))
+                _set_attributes(h5py, dataset, null["attrs"], types.get(name, {}))
         for name, variable in contents.variables.items():
             if variable.labels.dims == (name.rpartition("/")[2],):
                 file[name].make_scale(variable.labels.dims[0])
@@ -197,6 +230,10 @@ def _attach(dataset: Any, axis: int, dim: str) -> None:
         dataset.dims[axis].attach_scale(scale)
 
 
-def _set_attributes(owner: Any, attrs: dict[str, Any]) -> None:
+def _set_attributes(h5py: Any, owner: Any, attrs: dict[str, Any], types: dict[str, Any]) -> None:
     for key, value in attrs.items():
-        owner.attrs[key] = np.bytes_(value) if isinstance(value, bytes) else cf.storable(value)
+        value = np.bytes_(value) if isinstance(value, bytes) else cf.storable(value)
+        if isinstance(value, str | list) or (key in types and np.asarray(value).dtype.kind == "S"):
+            set_text(h5py, owner, key, value, types.get(key))
+        else:
+            owner.attrs[key] = value

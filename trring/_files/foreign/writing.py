@@ -1,12 +1,16 @@
 """Writing arrays, which need not fit in memory, in the format that a name's ending chooses."""
 
+import re
 import shutil
 from collections.abc import Callable
 from dataclasses import dataclass, replace
 from pathlib import Path
+from typing import Any
+
+import numpy as np
 
 from trring._files.atomic import replacing
-from trring._files.contents import Contents, Packing
+from trring._files.contents import Contents, Packing, Variable
 from trring._files.foreign import (
     hdf5,
     matlab,
@@ -22,6 +26,7 @@ from trring._files.foreign import (
 from trring._files.foreign.reading import ending_of
 from trring._files.foreign.staging import Tick, staged
 from trring._files.labelled import in_cf_terms
+from trring._files.lazy import whole
 from trring._files.selection import listed
 
 #: What an array that has no name is called in a format that needs one.
@@ -124,4 +129,26 @@ def _suited(contents: Contents, target: Format, path: Path) -> Contents:
     }
     if len(suited) < len(variables):
         raise ValueError(f"The array has no name, and {UNNAMED!r} is taken. Give one with --var.")
-    return replace(contents, variables=suited)
+    contents = replace(contents, variables=suited)
+    return _in_unicode(contents) if contents.format == "hdf5" != target.name else contents
+
+
+def _in_unicode(contents: Contents) -> Contents:
+    """Take any text that was not UTF-8 for Latin-1, since only HDF5 holds it as it was."""
+
+    def decoded(value: Any) -> Any:
+        if isinstance(value, str) and re.search("[\udc80-\udcff]", value):
+            return value.encode(errors="surrogateescape").decode("latin-1")
+        if isinstance(value, np.ndarray) and value.dtype.kind == "O":
+            return np.array(list(map(decoded, value.flat)), object).reshape(value.shape)
+        return {k: decoded(v) for k, v in value.items()} if isinstance(value, dict) else value
+
+    def array(variable: Variable) -> Variable:
+        variable = variable.labelled(attrs=decoded(variable.labels.attrs))
+        is_text = variable.dtype.kind == "O"
+        return (
+            replace(variable, open=lambda: decoded(whole(variable.open()))) if is_text else variable
+        )
+
+    variables = {name: array(variable) for name, variable in contents.variables.items()}
+    return replace(contents, variables=variables, groups=decoded(contents.groups))
