@@ -26,7 +26,7 @@ NATIVE = ROOT / "backends" / "native"
 BUILT = ROOT / ".nox" / "built"
 # What `trring backends` has to say after that build.
 COMPILED = "compiled kernels for" if shutil.which("c++") else "were not built"
-TWIN_TESTS = ["tests/test_twins.py", "tests/test_twin_safety.py"]
+TWIN_TESTS = ["tests/test_twins.py", "tests/test_twin_safety.py", "tests/test_coding_twins.py"]
 # On a CPU, the twins take most calls of these tests. So they run once more without.
 PORTABLE_TESTS = {
     "numpy": "batch guarantee rounding tr_svd truncation",
@@ -81,12 +81,12 @@ def lint(session):
     install(session, *group("lint"), "nanobind")
     session.run("ruff", "check", ".")
     session.run("ruff", "format", "--check", ".")
-    session.run("clang-format", "--dry-run", "--Werror", *NATIVE.glob("*.?pp"))
+    session.run("clang-format", "--dry-run", "--Werror", *NATIVE.rglob("*.?pp"))
     if shutil.which("c++"):  # Its standard library has the headers.
         nanobind = session.run("python", "-m", "nanobind", "--include_dir", silent=True).strip()
         flags = [f"-isystem{folder}" for folder in (nanobind, sysconfig.get_path("include"))]
         flags += ["-std=c++20", "-DMODULE_NAME=_baseline"]
-        session.run("clang-tidy", "--quiet", NATIVE / "module.cpp", "--", *flags)
+        session.run("clang-tidy", "--quiet", *NATIVE.glob("*.cpp"), "--", *flags)
 
 
 @nox.session(requires=["build"])
@@ -117,13 +117,19 @@ def tests(session, backend):
         pytest(session, "--backend", backend, *files, XLA_FLAGS=QUICK_XLA, TRRING_NATIVE="0")
 
 
-@nox.session
-def sanitizers(session):
-    """Build the kernels with Clang, and test them under AddressSanitizer and UBSan."""
+def has_avx512():
+    return "avx512bw" in Path("/proc/cpuinfo").read_text()
+
+
+def install_sanitized(session):
+    """Build the kernels with Clang's AddressSanitizer and UBSan.
+
+    Return the environment for them.
+    """
     if sys.platform != "linux" or not shutil.which("clang++"):
         session.skip("This needs Linux, with Clang and its runtime.")
     # Only AVX-512 has loads and stores of its own. Else the baseline stands for all.
-    is_wide = "avx512bw" in Path("/proc/cpuinfo").read_text()
+    is_wide = has_avx512()
     options = f"-DTRRING_WERROR=ON -DTRRING_SANITIZE=ON -DTRRING_AVX2=OFF -DTRRING_AVX512={is_wide}"
     session.env.update(CXX="clang++", CMAKE_ARGS=options)
     install(session, "-e", ".", *group("test"))
@@ -134,9 +140,23 @@ def sanitizers(session):
     # Python keeps objects until the process ends, which would all count as leaks.
     env = {"LD_PRELOAD": " ".join(runtimes), "ASAN_OPTIONS": "detect_leaks=0"}
     expect_kernels(session, "compiled kernels for", **env)
+    return env
+
+
+@nox.session
+def sanitizers(session):
+    """Test the kernels under AddressSanitizer and UBSan."""
+    env, is_wide = install_sanitized(session), has_avx512()
     # The test of interrupts has a deadline, which a build this slow might miss.
     chosen = "not interrupt and not baseline" if is_wide else "not interrupt"
     pytest(session, "--capture=sys", "-k", chosen, *TWIN_TESTS, **env)
+
+
+@nox.session(default=False)
+def fuzz(session):
+    """Decode damaged files under the sanitizers: for 20 minutes, or `-- SECONDS SEED`."""
+    env = install_sanitized(session) | ONE_THREAD
+    session.run("python", "tests/fuzz.py", *(session.posargs or ["1200"]), env=env)
 
 
 @nox.session(requires=["build"])

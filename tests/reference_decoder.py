@@ -1,4 +1,4 @@
-"""A decoder of format version 2, entry by entry, from docs/coded-format.md and nothing else."""
+"""A decoder of format versions 2 and 3, entry by entry, from docs/coded-format.md alone."""
 
 import bisect
 import functools
@@ -26,6 +26,24 @@ class Fields(io.BytesIO):
     def signed(self, count):
         return [-(n + 1) // 2 if n % 2 else n // 2 for n in self.ints(count)]
 
+    def real(self):
+        return struct.unpack("<d", self.read(8))[0]
+
+    def packed(self, count):
+        def bits():
+            while True:
+                yield from map(int, f"{self.read(1)[0]:08b}")
+
+        def number(length):
+            return sum(next(stream) << k for k in reversed(range(length)))
+
+        stream, folded = bits(), []
+        order = number(3) if count else 0
+        for _ in range(count):
+            length = order + sum(1 for _ in itertools.takewhile(lambda bit: not bit, stream))
+            folded.append(2**length + number(length) - 2**order)
+        return [-(n + 1) // 2 if n % 2 else n // 2 for n in folded]
+
     def sums(self, count):
         return list(itertools.accumulate(self.signed(count)))
 
@@ -45,43 +63,112 @@ class Fields(io.BytesIO):
 
 def decode(data):
     """Return the arrays of a file by name, each as a masked array."""
-    file, arrays, blocks, tag = Fields(data), {}, [], 0
-    assert file.read(5) == b"\x89TRR\x02"
+    assert data[:4] == b"\x89TRR"
+    arrays = {}
+    for name, dtype, shape, cuts, blocks in {2: records, 3: index}[data[4]](data):
+        arrays[name] = x = np.ma.zeros(shape, dtype)
+        spans = (itertools.starmap(slice, itertools.pairwise(own)) for own in cuts)
+        for tile in itertools.product(*spans) if x.size else ():
+            x[(*tile, ...)] = block(Fields(blocks()), x.data[(*tile, ...)].shape, dtype)
+    return arrays
+
+
+def index(data):
+    start, blocks = int.from_bytes(data[5:11], "little"), io.BytesIO(data[11:])
+    assert struct.pack("<I", zlib.crc32(data[:11] + data[start:-4])) == data[-4:]
+    fields = Fields(Fields(data[start:]).string())
+
+    def next_block():
+        payload = blocks.read(fields.int())
+        assert struct.pack("<I", zlib.crc32(payload)) == fields.read(4)
+        return payload
+
+    for _ in range(fields.int()):
+        name, dtype = fields.string().decode(), np.dtype("<" + DTYPES[fields.int()])
+        flags, shape, cuts = fields.int(), fields.list(), []
+        for n in shape:
+            runs = fields.list()
+            cuts.append([0, *np.repeat(runs[::2], runs[1::2]).cumsum(dtype=int), n])
+        for _ in range((flags // 4 % 16).bit_count()):
+            float(fields.string())
+        fields.ints(2)
+        fields.read(24 if flags & 64 else 8)
+        yield name, dtype, shape, cuts, next_block
+
+
+def records(data):
+    file, blocks, tag = Fields(data), [], 0
+    file.read(5)
     while tag < 128:
         start, (tag,), record = file.tell(), file.read(1), Fields(file.string())
         assert struct.pack("<I", zlib.crc32(data[start : file.tell()])) == file.read(4)
         if tag % 128 == 1:
-            blocks.append(record)
+            blocks.append(record.read())
         elif tag % 128 == 2:
             name, dtype = record.string().decode(), np.dtype("<" + DTYPES[record.int()])
             _, shape = record.int(), record.list()
-            steps = [record.int() or n or 1 for n in shape]
-            spans = [
-                [slice(k, k + b) for k in range(0, n, b)] for n, b in zip(shape, steps, strict=True)
-            ]
-            arrays[name] = x = np.ma.zeros(shape, dtype)
-            for tile in itertools.product(*spans):
-                x[(*tile, ...)] = block(blocks.pop(0), x.data[(*tile, ...)].shape, dtype)
-    return arrays
+            cuts = [[*range(0, n, record.int() or n or 1), n] for n in shape]
+            yield name, dtype, shape, cuts, lambda: blocks.pop(0)
 
 
 def block(fields, shape, dtype):
-    count, has_mask = divmod(fields.int(), 2)
-    mask = place(fields, shape) if has_mask else np.zeros(shape, bool)
-    gaps = [(value, place(fields, shape)) for value in (fields.stored(dtype) if count else ())]
+    has_exceptions, rest = divmod(fields.int(), 32)
+    mask = place(fields, shape) if rest % 2 else np.zeros(shape, bool)
+    gaps = [(value, place(fields, shape)) for value in (fields.stored(dtype) if rest > 1 else ())]
+    is_known = ~np.any([mask, *(where for _, where in gaps)], axis=0)
+    if has_exceptions:
+        where = place(fields, shape)
+        gaps.append((fields.stored(dtype), where))
     if kind := fields.int():
         flags, (exponent,) = fields.int(), fields.signed(1)
-        limits = fields.signed(2 * (dtype.kind in "biu"))
-        x = (tree if kind == 1 else network)(fields, shape, dtype)
+        limits = fields.signed(2) if dtype.kind in "biu" else [-np.inf, np.inf]
+        for k in (k for k in (0, 1) if flags & 8 << k):
+            limits[k] = float(np.frombuffer(fields.read(dtype.itemsize), dtype)[0])
+        signs = 1 - 2 * place(fields, shape) if flags & 32 else None
+        x = (
+            predicted(fields, is_known)
+            if kind == 3
+            else [tree, network][kind - 1](fields, shape, dtype)
+        )
         x = (x + quantised(fields, shape, dtype) if flags & 2 else x) * 2.0**exponent
-        x = (np.rint(x).clip(*limits) if limits else x).astype(dtype)
+        x = x if signs is None else signs * np.exp(x)
+        x = np.rint(x) if dtype.kind in "biu" else x
+        x = (x if dtype.kind == "c" else x.clip(*limits)).astype(dtype)
     else:
         x = np.zeros(shape, dtype)
-        x[~np.any([mask, *(where for _, where in gaps)], axis=0)] = fields.stored(dtype)
+        x[is_known] = fields.stored(dtype)
     for value, where in gaps:
         x[where] = value
     assert not fields.read()
     return np.ma.array(x, mask=mask)
+
+
+def predicted(fields, is_known):
+    order, top, origin, step = (
+        fields.ints(is_known.ndim),
+        fields.int(),
+        fields.real(),
+        fields.real(),
+    )
+    turned = is_known.transpose(order)
+    planes = turned.reshape(-1, *(1, *turned.shape)[-2:])
+    near = [(0, 0, -1), (0, -1, 0), (0, -1, -1), (0, -1, 1), (0, 0, -2), (0, -2, 0)]
+    near += [(-1, i, j) for i in (0, -1, 1) for j in (0, -1, 1) if len(planes) > 1]
+    weights = np.reshape(fields.packed(4 * len(near)), (4, -1)).tolist()
+    errors = (
+        np.reshape(integers(fields, is_known), is_known.shape)
+        .transpose(order)
+        .reshape(planes.shape)
+    )
+    known, x = {}, np.zeros(planes.shape)
+    for a, b, c in np.argwhere(planes).tolist():
+        values = [known.get((a + i, b + j, c + k)) for i, j, k in near]
+        first = next((value for value in values if value is not None), top // 2)
+        row = weights[(None not in values[:6]) + 2 * (None not in values[6:])]
+        total = sum(w * (v - first) for w, v in zip(row, values, strict=True) if v is not None)
+        guess = min(max(first + (total + 512) // 1024, 0), top)
+        x[a, b, c] = known[a, b, c] = min(max(guess + int(errors[a, b, c]), 0), top)
+    return origin + step * x.reshape(turned.shape).transpose(np.argsort(order))
 
 
 def place(fields, shape):
@@ -147,7 +234,7 @@ def transformed(x, transform):
 
 
 def quantised(fields, shape, dtype):
-    (step,), offsets = struct.unpack("<d", fields.read(8)), [0, *fields.signed(3)]
+    step, offsets = fields.real(), [0, *fields.signed(3)]
 
     def value(q):
         return math.copysign(abs(q) + offsets[min(abs(q), 3)] / 64, q) * step
@@ -170,9 +257,16 @@ def integers(fields, is_used):
         product, k = min((a * b, k) for k, (a, b) in enumerate(itertools.pairwise(shape)))
         shape[k : k + 2] = [product]
     first, tables = fields.int(), fields.sums(count)
-    (later, is_fine), floor = divmod(fields.int(), 2), fields.int()
-    levels = [band_levels(fields, n, is_fine) for n in shape]
-    weights = [None, *(fields.ints(len(shape) + 3) for _ in range(later))]
+    flags, floor, width = fields.int(), fields.int(), len(shape) + 3
+    later, is_fine = divmod(flags % 16, 2)
+    starts = [band_starts(n, is_fine) for n in shape]
+    changes = iter((fields.packed if flags & 16 else fields.signed)(sum(map(len, starts))))
+    levels = []
+    for n, own in zip(shape, starts, strict=True):
+        sums = list(itertools.accumulate(next(changes) for _ in own))
+        levels.append([sums[bisect.bisect(own, i) - 1] for i in range(n)])
+    weights = np.reshape((fields.packed if flags & 16 else fields.ints)(later * width), (-1, width))
+    weights = [None, *(weights.cumsum(axis=0) if flags & 16 else weights).tolist()]
     words, state = np.frombuffer(fields.read(4 * fields.int()), "<u4").tolist(), 0
 
     strides = [math.prod(n + 1 for n in shape[k + 1 :]) for k in range(len(shape))]
@@ -215,12 +309,10 @@ def integers(fields, is_used):
     return [signs.get(at, 0) * sizes.get(at, 0) for at, _, _ in entries]
 
 
-def band_levels(fields, n, is_fine):
+def band_starts(n, is_fine):
     halvings = itertools.product((2, 3)[: 1 + is_fine], range(2, n.bit_length() + 2))
     starts = {*range(8 if is_fine else 2), *(-(-k * n // 2**level) for k, level in halvings)}
-    starts = sorted(start for start in starts if start < n)
-    levels = fields.sums(len(starts))
-    return [levels[bisect.bisect(starts, i) - 1] for i in range(n)]
+    return sorted(start for start in starts if start < n)
 
 
 @functools.cache

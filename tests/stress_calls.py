@@ -8,6 +8,7 @@ import numpy as np
 
 import trring as tr
 from stress_inputs import contracted, expanded, frobenius, precise
+from trring._codec.search.bounds import BOUNDS
 
 #: By the name of the call, each case and how often it runs. Slow calls run less often.
 CASES = {}
@@ -281,11 +282,15 @@ def encode(draw):
     draw.shape = draw.label((20, 18, 22), (2,) * 13, (90, 70)) if source == "blocks" else draw.shape
     is_dense = source in ("dense", "blocks")
     x = draw.array(draw.dense(large=0.02)) if is_dense else getattr(draw, source)()
-    truth, bound = precise(x) if is_dense else expanded(x), draw.label("rtol", "rmse", "max_error")
+    truth, bound = precise(x) if is_dense else expanded(x), draw.label(*BOUNDS[: 3 + is_dense])
     rms = float(frobenius(truth)) / math.sqrt(truth.size)
-    options = {bound: draw.rtol * (1 if bound == "rtol" else rms), "max_time": BRIEFLY}
+    options = {
+        bound: draw.rtol * (rms if bound in ("rmse", "max_error") else 1),
+        "max_time": BRIEFLY,
+    }
     options |= {"effort": draw.label(*["default"] * 7, "high"), "max_memory": 1e5}
+    options |= draw.label({}, {}, {"keep": [0]}, {"chunks": {0: 7}}) if is_dense else {}
     data = tr.encode(x, **options)
-    if bound != "max_error" and draw.label("decode", "load") == "load":
+    if draw.label("decode", "load") == "load":
         return tr.load(io.BytesIO(data), backend=draw.on.backend, device=draw.on.device), truth
     return precise(tr.decode(data)), truth

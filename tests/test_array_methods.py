@@ -149,7 +149,7 @@ def test_numpy_functions_work_on_the_cores():
         lambda x: np.power(x, 2),
     ):
         assert error(function(ring), function(dense(ring))) <= 1e-12
-    for function in (lambda x: np.var(x, axis=0), lambda x: np.reshape(x, -1, order="F")):
+    for function in (lambda x: np.var(x, dtype=int), lambda x: np.reshape(x, -1, order="F")):
         with pytest.raises(TypeError, match="full"):
             function(ring)
 

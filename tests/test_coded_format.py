@@ -1,11 +1,8 @@
 """Coded files are what their specification says, and damaged ones are refused."""
 
-import contextlib
 import functools
 import io
-import struct
 import tracemalloc
-import zlib
 from pathlib import Path
 from unittest import mock
 
@@ -16,14 +13,17 @@ from hypothesis import strategies as st
 
 import reference_decoder
 import trring as tr
+from fuzz import fuzz, parts_of, resealed
 from support import decaying, error, gaussian, seeds, shapes
 from trring._codec.format import tables, transforms
 from trring._codec.format.fields import FieldReader, FieldWriter
-from trring._codec.format.integers import Sparse, TensorWriter, read_integers, write_integers
+from trring._codec.format.integers import TensorWriter, as_integers, read_integers, write_integers
 from trring._codec.search.modelling import coding
+from trring._files.native import coded
+from trring._kernels import rans
 from workloads import f2, sample
 
-SAMPLES = Path(__file__).parent / "samples" / "version-2"
+SAMPLES = Path(__file__).parent / "samples"
 
 
 def field(*shape):
@@ -37,6 +37,13 @@ def with_gaps():
     x = field(9, 12, 10).astype(np.float32)
     x[2, 3], x[4, 5, 6] = np.nan, -np.inf
     return np.ma.array(x, mask=np.broadcast_to(np.tri(12, 10, -7, bool), x.shape))
+
+
+def scan():
+    """Integers that go up and down like a random walk, on a background of zeros."""
+    steps = np.arange(3 * 30 * 32).reshape(3, 30, 32) ** 3 % 1009 % 5 - 2
+    x = 120 + steps.cumsum(axis=2) + np.arange(30)[:, None]
+    return (x * (field(3, 30, 32) > 40)).astype(np.uint8)
 
 
 def ring():
@@ -55,6 +62,14 @@ CASES = {
     "reshaped": (lambda: field(16, 32).ravel(), {"rtol": 0.02, "effort": "high"}),
     "ring": (ring, {"rtol": 1e-4}),
 }
+OF_VERSION_2 = list(CASES)
+CASES |= {
+    "predicted": (scan, {"rtol": 0}),
+    "logarithms": (lambda: np.sinh(field(20, 24) / 4 - 15).astype("f4"), {"max_rel_error": 0.02}),
+    "exceptions": (lambda: np.rint(field(20, 24)).astype("i2"), {"max_error": 4, "keep": [60]}),
+    "chunks": (lambda: field(9, 30), {"rtol": 0.02, "chunks": ((2, 2, 5), 16)}),
+}
+SAVED = [(2, name) for name in OF_VERSION_2] + [(3, name) for name in CASES]
 
 
 @functools.cache
@@ -63,14 +78,13 @@ def written(name):
     return tr.encode(make(), **options)
 
 
-def saved(name):
-    return (SAMPLES / f"{name}.trr").read_bytes()
+def saved(version, name):
+    return (SAMPLES / f"version-{version}" / f"{name}.trr").read_bytes()
 
 
-@pytest.mark.parametrize("name", CASES)
-@pytest.mark.parametrize("source", [written, saved])
-def test_the_specification_and_the_library_decode_alike(source, name):
-    (make, bounds), data = CASES[name], source(name)
+@pytest.mark.parametrize(("version", "name"), [*SAVED, *((None, name) for name in CASES)])
+def test_the_specification_and_the_library_decode_alike(version, name):
+    (make, bounds), data = CASES[name], saved(version, name) if version else written(name)
     x = make().full() if name == "ring" else make()
     for y in tr.decode(data), reference_decoder.decode(data)[""]:
         assert y.dtype == x.dtype
@@ -82,19 +96,34 @@ def test_the_specification_and_the_library_decode_alike(source, name):
         assert error(y[is_known], exact[is_known]) <= bounds.get("rtol", np.inf)
         assert np.sqrt(np.mean(misses**2)) <= bounds.get("rmse", np.inf)
         assert misses.max() <= bounds.get("max_error", np.inf)
+        if "max_rel_error" in bounds:
+            assert (np.abs(y - x) <= bounds["max_rel_error"] * np.abs(x)).all()
+        for value in bounds.get("keep", ()):
+            assert np.array_equal(y == value, x == value)
 
 
+def test_the_saved_files_have_each_kind_of_block():
+    def block(name):
+        with coded.reading(io.BytesIO(saved(3, name))) as reader:
+            return reader.arrays[""].block(0)
+
+    assert type(block("predicted").body.value).__name__ == "Predicted"
+    assert block("predicted").gaps.values == [0]
+    assert block("logarithms").body.signs.any()
+    assert block("exceptions").gaps.exceptions
+    assert block("corrected").body.corrections
+
+
+@pytest.mark.parametrize("version", [2, 3])
 @pytest.mark.parametrize("name", ["tree", "complex", "blocks", "reshaped", "ring"])
-def test_saved_files_load(name):
+def test_saved_files_load(version, name):
     make, bounds = CASES[name]
-    assert error(tr.load(SAMPLES / f"{name}.trr").full(), make()) <= bounds["rtol"]
+    assert error(tr.load(io.BytesIO(saved(version, name))).full(), make()) <= bounds["rtol"]
 
 
 def round_trip(integers):
-    write_integers(fields := TensorWriter(coding), Sparse.of(integers))
-    assert np.array_equal(
-        read_integers(FieldReader(bytes(fields)), integers.shape).dense(), integers
-    )
+    write_integers(fields := TensorWriter(coding), as_integers(integers))
+    assert np.array_equal(read_integers(FieldReader(bytes(fields)), integers.shape), integers)
     everywhere = np.ones(integers.shape, bool)
     reference = reference_decoder.integers(reference_decoder.Fields(fields), everywhere)
     assert reference == integers.ravel().tolist()
@@ -136,10 +165,10 @@ def test_every_table_is_a_distribution_and_is_frozen():
 
 
 def test_a_coder_that_changes_the_tables_is_refused():
-    honest = tables._categorical
-    changed = mock.patch.object(tables, "_categorical", lambda table: honest(table + 1))
+    honest = rans._model
+    changed = mock.patch.object(rans, "_model", lambda ends: honest(ends + np.arange(len(ends))))
     with changed, pytest.raises(ImportError, match="constriction"):
-        tables._require_exact_tables.__wrapped__()
+        rans._require_exact_tables.__wrapped__()
 
 
 @pytest.mark.parametrize("shape", [(400, 801), (400, 800), (401, 803), (2, 1), (37, 5)])
@@ -161,9 +190,11 @@ def readers():
     return lambda d: tr.decode(d, **limit), lambda d: tr.load(io.BytesIO(d), **limit)
 
 
+@pytest.mark.parametrize("version", [2, 3])
 @pytest.mark.parametrize("name", ["corrected", "blocks", "ring"])
-def test_every_truncation_and_every_flipped_byte_is_refused(name):
-    data = saved(name)
+@pytest.mark.filterwarnings("ignore:.*missing entries")
+def test_every_truncation_and_every_flipped_byte_is_refused(version, name):
+    data = saved(version, name)
     for k in range(len(data)):
         flipped = data[:k] + bytes([data[k] ^ 1 << k % 8]) + data[k + 1 :]
         with pytest.raises(ValueError, match="truncated"):
@@ -174,51 +205,57 @@ def test_every_truncation_and_every_flipped_byte_is_refused(name):
         tr.decode(data + b"\0")
 
 
-def records(data):
-    file = reference_decoder.Fields(data[5:])
-    while tag := file.read(1):
-        yield tag[0], bytearray(file.string())
-        file.read(4)
+def test_blocks_that_change_places_are_refused():
+    data = tr.encode(gaussian((2, 4)), rtol=0, chunks=(1, 4))
+    first, second, _ = parts_of(data)
+    assert len(first) == len(second)
+    with pytest.raises(ValueError, match="checksum"):
+        tr.decode(data.replace(first + second, second + first))
 
 
-def sealed(parts):
-    """Make a file of records, with checksums that hold."""
-    data = b"\x89TRR\x02"
-    for tag, payload in parts:
-        (record := FieldWriter([tag])).string(payload)
-        data += record + struct.pack("<I", zlib.crc32(record))
-    return data
-
-
-@pytest.mark.parametrize("name", CASES)
-def test_damage_under_a_valid_checksum_is_refused_or_harmless(name):
-    rng, refused = np.random.default_rng(0), 0
-    assert sealed(records(saved(name))) == saved(name)
+@pytest.mark.parametrize(("version", "name"), SAVED)
+def test_damage_under_a_valid_checksum_is_refused_or_harmless(version, name):
+    data = saved(version, name)
+    assert resealed(data, parts_of(data)) == data
     tracemalloc.start()
-    with contextlib.ExitStack() as stack:
-        stack.callback(tracemalloc.stop)
-        for trial in range(60):
-            parts = list(records(saved(name)))
-            _, payload = parts[rng.integers(len(parts))]
-            k = int(len(payload) * rng.random() ** 3)
-            payload[k : k + 1] = [rng.bytes(1), b"", b"\xff\xff\xff\x7f", b"\0"][rng.integers(4)]
-            try:
-                readers()[trial % 2](sealed(parts))
-            except ValueError:
-                refused += 1
+    try:
+        assert fuzz(data, np.random.default_rng(0), 40) >= 10
         assert tracemalloc.get_traced_memory()[1] < 2**26
-    assert refused >= 20
+    finally:
+        tracemalloc.stop()
+
+
+def claiming(shape, dtype):
+    """A few bytes that stand for an array of any size."""
+    data = saved(2, "wavelet")
+    block, array = FieldWriter(), FieldWriter()
+    block.integers(0, 1, 0, 0, *[0, 2] * (dtype == 10), 0, 0, 0, 2, 0, 1)
+    block.real(1.0)
+    block.integers(0, 0, 0, 0)
+    array.integers(0, dtype, 0, 2, *shape, 0, 0, *[0] * 24)
+    return resealed(data, [block, array])
 
 
 def test_a_claim_of_terabytes_is_refused_before_it_is_allocated():
-    block, _ = records(tr.encode(np.ones((50, 50)), rtol=0.1))
-    fields = FieldWriter()
-    fields.integers(0, 0, 0, 2, 10**6, 10**6, 0, 0, *[0] * 24)
+    assert not tr.decode(claiming((10, 10), 0)).any()
     for read in tr.decode, lambda data: tr.load(io.BytesIO(data)):
         with pytest.raises(ValueError, match=r"too large.*8,000,000,000,000 bytes"):
-            read(sealed([block, (130, fields)]))
+            read(claiming((10**6, 10**6), 0))
+
+
+@pytest.mark.parametrize("read", [tr.decode, lambda d, **cap: tr.load(io.BytesIO(d), **cap)])
+def test_what_decoding_works_in_counts_towards_the_cap(read):
+    data = claiming((1000, 1000), 10)
+    with pytest.raises(ValueError, match="too large"):
+        read(data, max_bytes=4e6)
+    tracemalloc.start()
+    try:
+        assert read(data, max_bytes=16e6).shape == (1000, 1000)
+        assert tracemalloc.get_traced_memory()[1] < 5 * 16e6
+    finally:
+        tracemalloc.stop()
 
 
 def test_a_later_version_asks_for_an_upgrade():
-    with pytest.raises(ValueError, match=r"newer.*version 3"):
-        tr.decode(b"\x89TRR\x03" + saved("tree")[5:])
+    with pytest.raises(ValueError, match=r"newer.*version 4"):
+        tr.decode(b"\x89TRR\x04" + saved(3, "tree")[5:])

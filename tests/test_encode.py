@@ -156,12 +156,12 @@ def test_the_file_records_the_measured_errors():
 
 @pytest.mark.parametrize("bounds", BOUNDS, ids=str)
 def test_a_search_that_lies_is_caught(bounds):
-    x, honest = waves(), encoder._Search.candidates
+    x, honest = waves(), encoder.BlockSearch
 
-    def lying(search):
-        return honest(encoder._Search(encoder.Source(1.1 * x), search._bounds, search._request))
+    def lying(source, bounds, request):
+        return honest(encoder.Source(1.1 * x), bounds, request)
 
-    with mock.patch.object(encoder._Search, "candidates", lying):
+    with mock.patch.object(encoder, "BlockSearch", lying):
         assert np.array_equal(tr.decode(kept(x, **bounds)), x)
 
 
@@ -206,7 +206,7 @@ def test_missing_entries_come_back_and_cost_no_budget(dtype, bounds):
 def test_many_kinds_of_infinity(count):
     x = waves(dtype="complex128")
     x[0, 0, :count] = [complex(np.inf, k) for k in range(count)]
-    assert (len(kept(x, rtol=0.02)) < x.nbytes / 10) == (count <= 8)
+    assert len(kept(x, rtol=0.02)) < x.nbytes / 10
 
 
 @pytest.mark.parametrize("shape", [(), (5, 6)])
@@ -260,13 +260,43 @@ def test_load_gives_a_network_within_the_tolerance(shape, dtype, seed, rtol):
     assert error(expanded(net), x) <= (rtol or 500 * np.finfo(dtype).eps)
 
 
-def test_load_leaves_out_the_corrections_and_keeps_the_other_bounds():
-    x = waves((20, 21, 22), noise=0)
+@pytest.mark.parametrize("memory", [None, 1e5])
+@pytest.mark.parametrize("dtype", ["float32", "float64", "uint8"])
+def test_load_meets_a_bound_on_every_entry(dtype, memory):
+    x = waves((20, 21, 22), dtype, noise=0)
     x[3, 4, 5] += 9
-    data = kept(x, rtol=0.003, max_error=0.5)
-    reached = errors(loaded(data).full(), x)
-    assert reached["rtol"] <= 0.003
-    assert reached["max_error"] > 0.5
+    reached = errors(loaded(kept(x, rtol=0.03, max_error=1.5, max_memory=memory)).full(), x)
+    assert reached["rtol"] <= 0.03
+    assert reached["max_error"] <= 1.5
+
+
+@pytest.mark.parametrize("memory", [None, 1e5])
+@pytest.mark.parametrize(("offset", "rmse"), [(290, 1e-4), (290, 1e-3), (1e6, 0.01), (1e6, 0.2)])
+def test_load_meets_an_rmse_near_the_precision_of_its_dtype(offset, rmse, memory):
+    x = (offset + waves((90, 100), noise=0.03) / 35).astype(np.float32)
+    assert errors(loaded(kept(x, rmse=rmse, max_memory=memory)).full(), x)["rmse"] <= rmse
+
+
+@pytest.mark.parametrize("memory", [None, 1e5])
+def test_load_has_the_values_that_were_kept_exactly(memory):
+    x = np.where((smooth := waves((90, 100), noise=0)) > 90, 1e20, smooth)
+    assert errors(loaded(kept(x, rmse=0.01, max_memory=memory)).full(), x)["rmse"] <= 0.01
+    x = np.where(smooth > 90, 0, smooth)
+    assert errors(loaded(kept(x, rtol=0.01, keep=[0], max_memory=memory)).full(), x)["rtol"] <= 0.01
+
+
+@pytest.mark.parametrize("rtol", [0, 1e-3])
+@pytest.mark.parametrize(
+    ("dtype", "scale"), [("f4", 1e-35), ("f4", 3e36), ("f8", 1e-307), ("f8", 1e306), ("c8", 1e-35)]
+)
+def test_load_opens_files_at_the_ends_of_the_range(dtype, scale, rtol):
+    x = (waves((30, 40), noise=0) * scale).astype(dtype)
+    assert errors(loaded(kept(x, rtol=rtol)).full(), x)["rtol"] <= (rtol or 1e-5)
+
+
+def test_blocks_of_low_ranks_load_as_a_small_ring():
+    x = waves((30, 40, 50), noise=0)[:, :, :1] * np.linspace(1, 2, 50)
+    assert loaded(kept(x, rtol=0, chunks=25)).storage < x.size / 5
 
 
 @eager
@@ -333,7 +363,8 @@ def test_blocks_share_one_tolerance(length, count, bounds):
     x[-1, 2] = np.nan
     data = kept(x, **bounds, max_memory=1e5)
     assert entry(data).layout.count == count
-    y = np.where(np.isnan(x), 0, loaded(data).full())
+    with pytest.warns(UserWarning, match="missing entries.*means"):
+        y = np.where(np.isnan(x), 0, loaded(data).full())
     assert errors(y, x)["rtol"] <= bounds.get("rtol", 1)
 
 

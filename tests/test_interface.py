@@ -226,7 +226,7 @@ def test_numpy_functions(on, kind):
         lambda: np.exp(a),
         lambda: np.max(a),
         lambda: x == a,
-        lambda: np.sum(a, keepdims=True),
+        lambda: np.sum(a, dtype=int),
         lambda: np.linalg.norm(a, 1),
         lambda: np.linalg.norm(a, axis=0),
         lambda: np.asarray(a),

@@ -12,10 +12,16 @@ find_package(Python 3.11 REQUIRED COMPONENTS Interpreter Development.Module)
 find_package(nanobind CONFIG REQUIRED)
 find_package(Threads REQUIRED)
 
+# The coder's loops are plain ones, which the compiler vectorises.
+if(NOT TRRING_SANITIZE)
+  set_source_files_properties(
+    coding.cpp PROPERTIES COMPILE_OPTIONS "$<$<NOT:$<CONFIG:Debug>>:-O3>;-fno-trapping-math")
+endif()
+
 # Each instruction set gets a module of its own. In a shared one, the linker would keep a single
 # copy of each inline function, which might be the one that an older processor cannot run.
 function(add_kernels name)
-  nanobind_add_module(${name} NOMINSIZE NB_SUPPRESS_WARNINGS module.cpp)
+  nanobind_add_module(${name} NOMINSIZE NB_SUPPRESS_WARNINGS module.cpp coding.cpp)
   target_compile_definitions(${name} PRIVATE MODULE_NAME=${name})
   # The loops are unrolled by hand, so -O3 would only take longer to compile.
   target_compile_options(${name} PRIVATE ${ARGN} $<$<NOT:$<CONFIG:Debug>>:-O2> -ffp-contract=fast

@@ -318,8 +318,13 @@ void define(nb::module_ &module) {
 
 } // namespace native::MODULE_NAME
 
+namespace coding {
+void define(nanobind::module_ &module);
+}
+
 NB_MODULE(MODULE_NAME, module) {
   // A daemon thread may be inside a kernel at exit, and its objects are no leak.
   nanobind::set_leak_warnings(false);
   native::MODULE_NAME::define(module);
+  coding::define(module);
 }

@@ -69,6 +69,8 @@ def test_fill_and_packing_conventions(tmp_path, store, encoding):
     assert_reads_as(path, expected.sst.values)
 
     back = opened(round_trip(path, path.suffix, "--rmse", 0.05))
+    loss = back.sst.attrs.pop("lossy_compression", None)
+    assert loss == (None if back.sst.equals(expected.sst) else "trring: rmse=0.05")
     xr.testing.assert_identical(back.isnull(), expected.isnull())
     xr.testing.assert_identical(back.copy(data={"sst": expected.sst}), expected)
     assert np.sqrt(((back.sst - expected.sst) ** 2).mean()) <= 0.05
@@ -118,10 +120,9 @@ def test_a_value_that_lands_on_the_mark_does_not_go_missing(tmp_path):
     x = np.where(WHOLE // 20 == 0, 1, WHOLE // 20)
     x[0, 0, 0] = 0
     xr.DataArray(x, name="x", attrs={"_FillValue": 0}).to_netcdf(path := tmp_path / "x.nc")
-    coded(path, "--rmse", 2)
-    outcome = call("expand", tmp_path / "coded.trr", "-o", tmp_path / "back.nc")
-    assert "Some values now equal 0" in outcome.err
-    assert_same(opened(tmp_path / "back.nc").x.isnull(), x == 0)
+    back = opened(round_trip(path, ".nc", "--rmse", 2)).x
+    assert back.encoding["_FillValue"] == 0
+    assert_same(back.isnull(), x == 0)
 
 
 @pytest.mark.parametrize("interleaved", [0, 1, 2])

@@ -10,9 +10,9 @@ import xarray as xr
 
 import trring as tr
 from commands import assert_same, call, coded, expand
-from support import decaying, error
+from support import decaying, error, gaussian
 from trring._codec.search.bounds import Request
-from trring._files.native import coded as container
+from trring._files.native.writer import writing
 
 X = decaying((6, 7, 8))
 ATTRS = {
@@ -77,16 +77,19 @@ def test_a_fill_value_that_was_not_decoded_is_no_data(dtype, mark):
     assert 0 < error(back.values[X <= 1], x.values[X <= 1]) <= 0.05
 
 
-def test_a_value_that_lands_on_the_fill_value_is_warned_of():
-    x = labelled(np.where(abs(X) < 0.2, 1, X * 5).astype("i1")).assign_attrs(_FillValue=0)
-    with pytest.warns(UserWarning, match="now equal the fill value"):
-        tr.decode(data := tr.encode(x, rmse=2))
-    assert not np.ma.is_masked(tr.decode(data, labels=False))
+def test_no_value_lands_on_the_fill_value():
+    values = np.rint(
+        9 * np.sin(np.add.outer(range(30), range(40)) / 7) + gaussian((30, 40))
+    ).astype("i2")
+    values[values == 0], values[0, 0] = 1, 0
+    back = tr.decode(tr.encode(xr.DataArray(values, attrs={"_FillValue": 0}), rmse=2))
+    assert np.array_equal(back == 0, values == 0)
+    assert not np.array_equal(back, values)
 
 
 def test_what_cannot_be_kept_is_said():
-    with pytest.raises(TypeError, match="Pass one of its arrays"):
-        tr.encode(labelled().to_dataset(), rtol=0.1)
+    with pytest.raises(TypeError, match="Pass one of its data sets"):
+        tr.encode(xr.DataTree(), rtol=0.1)
     for odd in pd.interval_range(0, 6), TIMES["dates"].tz_localize("UTC"):
         with pytest.raises(TypeError, match="Cannot keep t"):
             tr.encode(labelled().assign_coords(t=odd), rtol=0.1)
@@ -163,7 +166,7 @@ def test_an_open_array_is_coded_and_decomposed_in_blocks(tmp_path):
     ids=str,
 )
 def test_invalid_notes_are_refused(tmp_path, note):
-    with container.writing(path := tmp_path / "x.trr") as writer:
+    with (path := tmp_path / "x.trr").open("wb") as file, writing(file) as writer:
         writer.add("", X, Request(rtol=0))
         writer.notes = {"arrays": {"": note}}
     with pytest.raises(ValueError, match="is corrupt"):

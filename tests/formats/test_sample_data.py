@@ -46,8 +46,11 @@ def test_netcdf_files(tmp_path, path):
             assert [d.isunlimited() for d in twin.get_dims()] == [
                 d.isunlimited() for d in variable.get_dims()
             ]
-            np.testing.assert_equal(twin.__dict__, variable.__dict__)
-            if variable.size <= 4096 or name in located.split():
+            attrs = twin.__dict__
+            is_lossy = attrs.pop("lossy_compression", None) == "trring: rtol=0.001"
+            np.testing.assert_equal(attrs, variable.__dict__)
+            assert not is_lossy or (variable.size > 4096 and name not in located.split())
+            if not is_lossy:
                 assert_same(twin[...], variable[...])
             else:
                 a, b = (np.ma.masked_invalid(v[...]) for v in (twin, variable))

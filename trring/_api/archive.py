@@ -48,8 +48,8 @@ def load(
 ) -> Any:
     """Read a file that `save`, `encode` or ``trring compress`` wrote.
 
-    Of a coded file, this gives the ring or network in it, with no labels and no missing entries.
-    It lacks the corrections and the rounding by which `decode` meets the bounds.
+    Of a coded file, this gives a ring or a network that meets the file's bounds, with no labels.
+    Where entries are missing it has made-up values, and a warning says so.
 
     Parameters
     ----------

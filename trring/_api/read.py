@@ -3,16 +3,22 @@
 import os
 from collections.abc import Iterator, Sequence
 from contextlib import contextmanager
+from dataclasses import dataclass
+from functools import partial
 from pathlib import Path
 from typing import Any
 
 import numpy as np
 
 from trring._base.arguments import as_integer, as_positive
+from trring._base.arrays import HostArray
+from trring._base.tiles import Tile
 from trring._files.contents import Contents
 from trring._files.labelled import as_array
-from trring._files.lazy import detached, mapped
-from trring._files.opening import open_any
+from trring._files.lazy import LazyArray, as_index, as_key, detached, joined, mapped
+from trring._files.native.source import CodedSource
+from trring._files.native.streams import MAX_BYTES
+from trring._files.opening import is_coded, open_any
 from trring._files.selection import choose
 
 
@@ -76,8 +82,9 @@ def open_array(
     Yields
     ------
     array
-        It has ``shape``, ``ndim`` and ``dtype``, and gives NumPy arrays when it is indexed with
-        integers and slices. `encode`, `decompose` and `relative_error` read it in blocks.
+        It has ``shape``, ``ndim``, ``dtype`` and ``dims``, and gives NumPy arrays when it is
+        indexed with integers, slices or one list. `encode`, `decompose` and `relative_error` read
+        it in blocks. A pickled copy opens the file for itself.
 
     Examples
     --------
@@ -89,8 +96,54 @@ def open_array(
     ((15, 40), (1, 1, 1))
     """
     with _opened(path, shape, dtype) as contents:
-        values = contents.variables[choose(contents, name, path)].values()
-        yield mapped(values, detached)
+        variable = contents.variables[name := choose(contents, name, path)]
+        array = mapped(variable.values(), detached)
+        origin = os.path.abspath(path), name, shape, dtype
+        yield _OpenArray(
+            array.read, array.shape, array.chunks, array.strides, variable.labels.dims, origin
+        )
+
+
+@dataclass(frozen=True, repr=False)
+class _OpenArray(LazyArray):
+    """``origin`` has the arguments that open it again."""
+
+    dims: tuple[str, ...] | None = None
+    origin: tuple[Any, ...] = ()
+
+    def __getitem__(self, key: Any) -> HostArray:
+        parts = list(key) if isinstance(key, tuple) else [key]
+        lists = [k for k, part in enumerate(parts) if np.ndim(part)]
+        if not lists:
+            return super().__getitem__(key)
+        if len(lists) > 1 or np.ndim(taken := np.asarray(parts[k := lists[0]])) > 1:
+            raise IndexError("An array in a file takes one flat list of indices at most.")
+        before, after = parts[:k], parts[k + 1 :]
+        axis = self.ndim - 1 - len(after) if any(part is ... for part in before) else k
+        indices = np.arange(self.shape[axis])[taken if taken.size else []].tolist()
+        index = as_index((*before, slice(None), *after), self.shape)
+        whole = [slice(None) if isinstance(own, range) else 0 for own in index]
+        box = [as_key(own if isinstance(own, range) else range(own, own + 1)) for own in index]
+        spans = [slice(i, i + 1) for i in indices] or [slice(0, 0)]
+        read = joined(
+            [LazyArray.__getitem__(self, (*box[:axis], span, *box[axis + 1 :])) for span in spans],
+            axis,
+        )
+        # NumPy decides where the list's axis goes.
+        return np.asanyarray(read[(*whole[:axis], np.arange(len(indices)), *whole[axis + 1 :])])
+
+    def __reduce__(self) -> tuple[Any, ...]:
+        read = partial(_read_anew, self.origin)
+        return _OpenArray, (read, self.shape, self.chunks, self.strides, self.dims, self.origin)
+
+
+def _read_anew(origin: tuple[Any, ...], tile: Tile) -> HostArray:
+    path, name, shape, dtype = origin
+    if shape is None and os.path.isfile(path) and is_coded(Path(path)):
+        variable = CodedSource.of(path, MAX_BYTES).opened().contents.variables[name]
+        return mapped(variable.values(), detached)[tile]
+    with open_array(path, name, shape=shape, dtype=dtype) as array:
+        return np.asanyarray(array[tile])
 
 
 @contextmanager

@@ -66,3 +66,6 @@ DECODED_NORM_UNITS = 8
 DECODED_ENTRY_UNITS = 64
 #: The share of its error that an array in several blocks keeps back, for `load` to join them with.
 JOINING_SHARE = 0.002
+#: Rounding may add this share to a file's error, as `load` narrows its cores. The two are
+#: unrelated, so their sum is larger by half its square, which the coder keeps back.
+UNRELATED_SHARE = 0.02

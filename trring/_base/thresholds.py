@@ -70,6 +70,8 @@ class Thresholds:
     host_storage: int = 2**18
     #: A matmul for each index of an axis pays once it saves copying this many entries.
     grouped_entries: int = 2**12
+    #: Up to this size, expanding in parts is quicker and more accurate than squaring the ranks.
+    expanded_entries: int = 2**30
 
     # Searches
 

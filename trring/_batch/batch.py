@@ -208,14 +208,18 @@ class RingBatch(RingFormat):
             return super()._as_scalar(other)
         return as_scalars(other, self._cores[0])[:, None, None, None]
 
-    def _reduced_whole(self, name: str, axis: Any) -> Any:
+    def _reduced_whole(self, name: str, axis: Any, keepdims: bool) -> Any:
         axes, xp = as_axes(axis, self.ndim + 1), namespace(self._cores[0])
         if name == "norm":
             peak = xp.max(norms := self.norm()) + float(precision(norms).tiny)
             return peak * xp.linalg.vector_norm(norms / peak)
         if 0 not in axes:
-            return getattr(self, name)([k - 1 for k in axes])
-        return getattr(xp, name)(getattr(self, name)()) if len(axes) > self.ndim else NotImplemented
+            return getattr(self, name)([k - 1 for k in axes], keepdims=keepdims)
+        return (
+            getattr(xp, name)(getattr(self, name)())
+            if len(axes) > self.ndim and not keepdims
+            else NotImplemented
+        )
 
     @scoped
     def _relative_error(self, exact: Self) -> Array:

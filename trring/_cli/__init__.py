@@ -9,6 +9,8 @@ from collections.abc import Iterator, Sequence
 from contextlib import contextmanager, nullcontext
 from typing import Any
 
+from threadpoolctl import threadpool_limits
+
 from trring._cli.parser import parse
 from trring._cli.terminal import complain
 from trring._files.atomic import keeping_existing_files
@@ -30,7 +32,9 @@ def main(argv: Sequence[str] | None = None) -> int:
         reconfigure(errors="backslashreplace")  # A name that the terminal cannot show is no error.
     try:
         care = nullcontext() if getattr(arguments, "force", True) else keeping_existing_files()
-        with warnings.catch_warnings(), _unwinding_on_signals(), care:
+        threads = getattr(arguments, "threads", None)
+        limit = nullcontext() if threads is None else threadpool_limits(threads)
+        with warnings.catch_warnings(), _unwinding_on_signals(), care, limit:
             warnings.showwarning = _show_warning
             arguments.run(arguments)
             sys.stdout.flush()

@@ -10,12 +10,15 @@ import trring_backends
 from trring._cli.output import require_free
 from trring._cli.summary import Facts, describe, describe_array, describe_coded, show
 from trring._cli.terminal import entries_bar
+from trring._codec.format.block import Coded
+from trring._codec.search.special import Special
 from trring._files.atomic import replacing
 from trring._files.contents import Contents
 from trring._files.foreign.reading import size_on_disk
 from trring._files.foreign.writing import format_for, write_contents
 from trring._files.native import archive, coded
 from trring._files.native.notes import opened
+from trring._files.native.values import network_in, value_of
 from trring._files.opening import is_coded, open_ours
 from trring._files.selection import choose, narrowed, part_of
 from trring._graph.network import TensorNetwork
@@ -58,13 +61,15 @@ def info(options: Namespace) -> None:
 
 def _about_coded(options: Namespace) -> Facts:
     with coded.reading(options.input, options.max_bytes) as reader:
-        with reader.blaming():
-            for array in reader.arrays.values():
-                for record in array.records:
-                    reader.payload(record)
+        for array in reader.arrays.values():
+            for record in array.records:
+                reader.payload(record)
         file = opened(reader)
         if options.plot:
-            _plot(archive.compressed_value(file, options.var, "--var"), options)
+            array = reader.arrays[choose(file.contents, options.var, options.input, "--var")]
+            body = array.block(0).body if len(array.records) == 1 else None
+            own = network_in(array, body) if isinstance(body, Coded) else None
+            _plot(value_of(array, Special()) if own is None else own, options)
         name = None if options.var is None else choose(file.contents, options.var, options.input)
         return {"made_from": file.contents.format} | describe_coded(file, name)
 

@@ -1,6 +1,7 @@
 """``trring compare``."""
 
 from argparse import Namespace
+from dataclasses import replace
 from typing import Any
 
 from trring._cli.output import require_apart, require_free
@@ -13,7 +14,7 @@ from trring._files.foreign.reading import size_on_disk
 from trring._files.lazy import as_index, mapped, sliced, whole
 from trring._files.opening import open_any
 from trring._files.selection import choose, part_of
-from trring._files.survey import measure
+from trring._files.survey import measure_data
 from trring._plot.comparison import plane_of, save_comparison
 
 
@@ -22,7 +23,7 @@ def compare(options: Namespace) -> None:
     if options.plot:
         for source in options.original, options.input:
             require_free(options.plot, source, options.force)
-    origin = Origin.of(options.original, options)
+    origin = Origin.of([options.original], options)
     with origin.opened() as original, open_any(options.input, max_bytes=options.max_bytes) as other:
         require_apart(options.plot, original, other)
         names = _matched(original, other, options)
@@ -71,12 +72,14 @@ def _pair(
 
 def _measured(name: str, exact: Variable, result: Variable) -> dict[str, Any]:
     with entries_bar(printable(name), exact.size) as tick:
-        counted = mapped(exact.values(), lambda block: (tick(block.size), block)[1])
-        survey = measure(counted, result.values())
+        counted = mapped(exact.open(), lambda block: (tick(block.size), block)[1])
+        survey, _ = measure_data(
+            replace(exact, open=lambda: counted), exact.special(), result.values()
+        )
     if survey.lost:
         warn(f"{survey.lost:,} entries of {name} are missing or infinite in only one of the files.")
     gaps = {"missing": exact.size - survey.tally.entries - survey.lost, "mismatched": survey.lost}
-    return as_facts(survey.tally.errors) | gaps
+    return as_facts(survey.tally.errors) | {"mean_error": survey.bias} | gaps
 
 
 def _plot(name: str, exact: Variable, result: Variable, options: Namespace) -> None:

@@ -22,6 +22,7 @@ from trring._cli.output import require_free
 from trring._cli.source import prepared
 from trring._cli.summary import about_input, describe, show, sizes
 from trring._cli.terminal import warn
+from trring._codec.search.special import Extremes
 from trring._files.lazy import LazyArray, blocks
 from trring._files.native import archive
 from trring._files.native.header import PRECISIONS
@@ -49,7 +50,7 @@ def compress(options: Namespace) -> None:
         x = x if isinstance(source, Blocks) else source
         value = _solve(x, _reserving(options.rtol, dtype, len(x.shape)), options)
         precision, value, error = _narrowest(value, x, options)
-        survey = _on_valid_entries(value, given.valid, options)
+        survey, extremes = _on_valid_entries(value, given.valid, options)
 
     missing, found = math.prod(given.shape) - survey.tally.entries, survey.tally.errors
     reported = max(found.relative, error * options.batch) if missing else error
@@ -71,8 +72,8 @@ def compress(options: Namespace) -> None:
             f"The error on the valid entries is {reported:.3g}, because --fill {options.fill:g} "
             "counts as data. Write a .trr file, which spends nothing on missing entries."
         )
-    elif options.rtol:
-        advice.on_values(given.name, survey, found.rms)
+    elif options.rtol and not advice.on_outliers(given.name, extremes.far(1)):
+        advice.on_mean(given.name, survey, found.rms)
     advice.on_sizes(given.nbytes, size, "Loosen --rtol, try --reshape, write a .trr file")
 
 
@@ -134,14 +135,14 @@ def _measured(value: Any, x: Any, options: Namespace) -> tuple[Any, float]:
     return assemble(value.cores, value.ranks, errors), float(to_host(errors).max())
 
 
-def _on_valid_entries(value: Any, valid: LazyArray, options: Namespace) -> Survey:
+def _on_valid_entries(value: Any, valid: LazyArray, options: Namespace) -> tuple[Survey, Extremes]:
     """Measure the errors where the input has values."""
-    formed = LazyArray(value.to("numpy")._form_tile, valid.shape)
-    room = entries_within(options.max_memory)
-    if not options.scheduler:
-        return measure(valid, formed, room)
-    return Survey.total(for_each(partial(_survey, valid, formed), blocks(valid, room)))
+    survey = partial(_survey, valid, LazyArray(value.to("numpy")._form_tile, valid.shape))
+    tiles = blocks(valid, entries_within(options.max_memory))
+    parts = for_each(survey, tiles) if options.scheduler else list(map(survey, tiles))
+    return Survey.total(own for own, _ in parts), Extremes.total(own for _, own in parts)
 
 
-def _survey(exact: LazyArray, approximate: LazyArray, tile: Tile) -> Survey:
-    return Survey.of(exact[tile], approximate[tile])
+def _survey(exact: LazyArray, approximate: LazyArray, tile: Tile) -> tuple[Survey, Extremes]:
+    values = np.asarray(exact[tile])
+    return measure(values, approximate[tile]), Extremes.of(values[np.isfinite(values)])

@@ -2,10 +2,12 @@
 
 import sys
 from argparse import Namespace
+from contextlib import ExitStack
 from dataclasses import replace
-from fnmatch import fnmatchcase
 from functools import partial
 from typing import Any
+
+import numpy as np
 
 import trring_backends
 from trring._base.effort import Deadline
@@ -16,58 +18,80 @@ from trring._cli.output import require_apart, require_free
 from trring._cli.source import Origin, bytes_in, resolved
 from trring._cli.summary import about_input, describe_coded, show, sizes
 from trring._cli.terminal import printable, warn
-from trring._codec.search.bounds import Request
+from trring._codec.search.bounds import BOUNDS, Request
+from trring._codec.search.chunking import require_axes
+from trring._files.atomic import replacing, updating
 from trring._files.contents import Contents, Variable
-from trring._files.lazy import Shape, reshaped
-from trring._files.measurements import incidental, no_measurements
+from trring._files.foreign.netcdf import small_caches
+from trring._files.lazy import Shape, mapped, reshaped
+from trring._files.measurements import bounds_by_array, no_measurements
 from trring._files.native import coded, dataset
+from trring._files.native.appending import Appending
 from trring._files.native.dataset import Plan
 from trring._files.native.notes import opened
-from trring._files.selection import about, choose, listed, narrowed, require_largest
-
-BOUNDS = ("rtol", "rmse", "max_error")
+from trring._files.selection import about, choose, narrowed, require_largest
 
 
 def encode(options: Namespace) -> None:
     """Code the chosen arrays, with all that describes them, and report."""
-    require_free(options.output, options.input, options.force)
+    is_appending = bool(options.append) and options.output.exists()
+    for source in options.inputs:
+        require_free(options.output, source, options.force or is_appending)
     if options.backend or options.device:
         trring_backends.get(options.backend or "numpy").resolve_device(options.device or "cpu")
         warn("A .trr file is coded with NumPy, whatever --backend and --device say.")
-    origin, deadline = Origin.of(options.input, options), Deadline(options.max_time)
-    with origin.opened() as given, connected(options.scheduler):
+    deadline, after = Deadline(options.max_time), None
+    with ExitStack() as stack:
+        stack.enter_context(small_caches(options.max_memory))
+        given = stack.enter_context(Origin.of(options.inputs, options).opened())
         require_apart(options.output, given)
-        contents = _taken(given, options)
-        plans = {
-            name: _plan(
-                name, contents.variables[name], replace(request, deadline=deadline), options
+        stack.enter_context(connected(options.scheduler))
+        draft = stack.enter_context((updating if is_appending else replacing)(options.output))
+        if is_appending:
+            after = Appending(
+                opened(stack.enter_context(coded.reading(options.output))), options.append
             )
-            for name, request in _requests(contents, no_measurements(given), options).items()
+            contents = _like(after.earlier.contents, given, options)
+            after.require_fit(contents, options.input)
+        else:
+            contents = _taken(given, options)
+        _require_dimensions(contents, options)
+        plans = {
+            name: _plan(name, contents.variables[name], bounds, deadline, options)
+            for name, bounds in _bounds(contents, given, after, options).items()
         }
         nbytes, (first, *_) = bytes_in(options.input, given, contents.variables), contents.data
         if contents.is_nameless:
             contents = replace(contents, variables={"": contents.only})
             plans = {"": plans[first]} if plans else {}
-        surveys = dataset.write(options.output, contents, plans, _progress)
+        with draft.open("w+b") as file:
+            outcomes = dataset.write(file, contents, plans, _progress, draft.parent, after)
 
     size = options.output.stat().st_size
     with coded.reading(options.output) as reader:
         result = opened(reader)
-        facts = describe_coded(result)
+        facts = describe_coded(result, None, {name: o.mean_error for name, o in outcomes.items()})
     if "arrays" not in facts:
         missing = sum(
-            contents.variables[name].size - s.tally.entries for name, s in surveys.items()
+            contents.variables[n].size - o.survey.tally.entries for n, o in outcomes.items()
         )
         read = about_input(first, given.order, missing)
         facts = read | {key: fact for key, fact in facts.items() if key != "name"}
     bounds = {bound: getattr(options, bound) for bound in BOUNDS}
     show(facts | bounds | sizes(nbytes, size), options.json)
 
+    for dropped in given.dropped:
+        warn(f"This is not kept: {dropped}.")
     advice.on_rtol(max((plan.request.rtol or 0 for plan in plans.values()), default=0))
-    for name, plan in plans.items():
-        if plan.request.rtol and {plan.request.rmse, plan.request.max_error} == {None}:
-            advice.on_values(name or first, surveys[name], result.errors[name].rms)
-    advice.on_sizes(nbytes, size, "Allow more error, try --effort high")
+    for name, (bias, far, survey, extremes) in outcomes.items():
+        if not (request := plans[name].request).is_lossless:
+            advice.on_marks(name or first, far)
+            rare = extremes.far(1).keys() - far.keys()
+            if request.bounds.keys() == {"rtol"} and not advice.on_outliers(name or first, rare):
+                advice.on_mean(name or first, survey, result.errors[name].rms)
+            advice.on_bias(name or first, survey, bias)
+    if not is_appending:
+        advice.on_sizes(nbytes, size, "Allow more error, try --effort high")
 
 
 def _progress(name: str) -> Any:
@@ -89,42 +113,53 @@ def _taken(given: Contents, options: Namespace) -> Contents:
     return contents
 
 
-def _requests(contents: Contents, declared: set[str], options: Namespace) -> dict[str, Request]:
-    """Give each array its bounds. Those that get none are kept exactly."""
+def _like(earlier: Contents, given: Contents, options: Namespace) -> Contents:
+    """Keep the arrays that the file to be continued has."""
+    if options.all or options.var is not None:
+        return _taken(given, options)
+    return about(given, set(earlier.data), earlier.variables)
+
+
+def _require_dimensions(contents: Contents, options: Namespace) -> None:
+    dims = sorted({dim for v in contents.variables.values() for dim in v.labels.dims or ()})
+    require_axes(options.chunks, dims, 0)
+    if options.append and options.append not in dims:
+        raise ValueError(
+            f"{options.input} has no dimension {options.append!r}. It has "
+            f"{', '.join(dims) or 'none'}."
+        )
+
+
+def _bounds(
+    contents: Contents, given: Contents, after: Appending | None, options: Namespace
+) -> dict[str, dict[str, float]]:
     general = {b: getattr(options, b) for b in BOUNDS if getattr(options, b) is not None}
-    data = contents.data
-    is_sole = len(data) == 1 and not options.all
-    exact = declared if is_sole else declared | incidental(contents)
-    chosen = {name: general for name in data if general and name not in exact}
-    named: dict[str, dict[str, float]] = {}
-    for pattern, bound, value in options.named:
-        matches = [pattern] if pattern in data else [n for n in data if fnmatchcase(n, pattern)]
-        if not matches:
-            raise ValueError(f"No array is named {pattern!r}. The input has {listed(data)}.")
-        for name in matches:
-            if name == pattern or name not in exact:
-                named.setdefault(name, {})[bound] = value
-    if is_sole and (name := next(iter(data))) in exact - named.keys():
-        chosen[name] = {"rtol": 0}
-        if any(general.values()) or options.named:
-            warn(
-                f"{name} is no measurement, by its attributes, so it is kept exactly. "
-                f"To allow an error, name it in the bound, as in --rtol {name}=0.01."
-            )
-    search = {"effort": options.effort or "default", "max_memory": options.max_memory}
-    return {name: Request.of(**bounds, **search) for name, bounds in (chosen | named).items()}
+    if not after or general or options.named:
+        return bounds_by_array(
+            contents, no_measurements(given), general, options.named, options.all
+        )
+    bounds = {name: after.earlier.bounds[name] for name in after.earlier.contents.data}
+    if not all(bounds.values()):
+        raise ValueError(
+            f"{options.output} does not record its bounds. Give them, as in --rtol 1e-3."
+        )
+    return bounds
 
 
-def _plan(name: str, variable: Variable, request: Request, options: Namespace) -> Plan:
+def _plan(
+    name: str, variable: Variable, bounds: dict[str, float], deadline: Deadline, options: Namespace
+) -> Plan:
+    search = {key: getattr(options, key) for key in ("max_memory", "keep", "chunks", "threads")}
+    request = Request.of(**bounds, **search, effort=options.effort or "default")
     shape = resolved(options.reshape, variable.shape)
     source = partial(_on_cluster, name, variable, shape, options) if options.scheduler else None
-    return Plan(request, shape, options.fill, source)
+    return Plan(replace(request, deadline=deadline), shape, options.fill, source)
 
 
 def _on_cluster(name: str, variable: Variable, shape: Shape, options: Namespace) -> Any:
-    read = Origin.of(options.input, options).reader(name, shape, _stored)
+    read = Origin.of(options.inputs, options).reader(name, shape, _stored)
     return on_cluster(reshaped(variable.open(), shape), read)
 
 
 def _stored(variable: Variable) -> Any:
-    return variable.open()
+    return mapped(variable.open(), np.ma.getdata)

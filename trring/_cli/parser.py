@@ -11,8 +11,9 @@ import trring
 from trring._cli import commands, values
 from trring._cli.compare import compare
 from trring._cli.compress import METHODS, compress
-from trring._cli.encode import BOUNDS, encode
+from trring._cli.encode import encode
 from trring._cli.terminal import complain
+from trring._codec.search.bounds import BOUNDS
 from trring._files.native.streams import MAX_BYTES
 
 
@@ -54,7 +55,7 @@ def parse(argv: Sequence[str] | None) -> argparse.Namespace:
     _add_shared(add)
 
     add = command(compare, "compare", "measure a file's errors against the original").add_argument
-    add("original", type=Path, help="the file that was compressed")
+    add("original", type=Path, help="the file or the folder that was compressed")
     _add_saved(add)
     _add_reading(add)
     add("--slice", type=values.index, help="compare only this part: 0,:,10:20 or time=0")
@@ -71,6 +72,7 @@ def parse(argv: Sequence[str] | None) -> argparse.Namespace:
     if options.run in (compress, compare) and (options.shape is None) != (options.dtype is None):
         options.parser.error("Raw binary needs both --shape and --dtype")
     if options.run is compress:
+        options.input = options.inputs[0]
         is_named_coded = options.output.suffix.lower() == ".trr"
         sets_ranks = options.max_rank is not None or options.batch or options.method != "auto"
         is_coded = is_named_coded and not sets_ranks
@@ -84,8 +86,8 @@ def parse(argv: Sequence[str] | None) -> argparse.Namespace:
 
 def _add_compress(parser: argparse.ArgumentParser) -> None:
     add: Any = parser.add_argument
-    text = "a file of arrays, an image or a scan, or a folder of images or DICOM slices"
-    add("input", type=Path, help=text)
+    text = "a file of arrays, an image or a scan, or a folder of images, slices or netCDF files"
+    add("inputs", type=Path, nargs="+", metavar="input", help=f"{text}; several are joined")
     text = "the file to write: out.trr is coded, and any other ending holds plain cores"
     add("-o", "--output", type=Path, required=True, help=text)
     bound = {"action": values.Bound, "metavar": "[NAME=]R"}
@@ -95,12 +97,18 @@ def _add_compress(parser: argparse.ArgumentParser) -> None:
     add("--fill", type=float, metavar="VALUE", help="put this in place of missing entries")
     add("--max-time", type=values.amount, metavar="SECONDS", help="stop searching after this long")
     add("--max-memory", type=values.size, metavar="SIZE", help="the memory to work in, such as 2GB")
+    add("--threads", type=values.count, metavar="N", help="the most threads to work on")
     add("--scheduler", metavar="ADDRESS", help="run on the Dask cluster at tcp://HOST:PORT")
     _add_shared(add)
 
     add = parser.add_argument_group("for a .trr file").add_argument
     add("--rmse", **bound, help="the root-mean-square error allowed, in the data's units")
     add("--max-error", **bound, help="the error allowed in any one entry")
+    add("--max-rel-error", **bound, help="the error allowed in any entry, relative to its size")
+    text = "a value that comes back exactly, such as 0"
+    add("--keep", type=values.number, action="append", default=[], metavar="VALUE", help=text)
+    add("--chunks", type=values.chunks, help="the blocks to read parts by: time=1 or 1,256,256")
+    add("--append", metavar="DIM", help="add to the output, and join the inputs, along this")
     add("--effort", choices=("default", "high"), help="high searches longer")
     add("--all", action="store_true", help="take every array, each to its own tolerance")
 
@@ -140,6 +148,10 @@ def _mistake(options: argparse.Namespace) -> str | None:
 
 
 def _for_coded(options: argparse.Namespace) -> str | None:
+    if options.append and (options.reshape or options.fill is not None):
+        return "--append takes neither --reshape nor --fill"
+    if options.append and options.output.exists():
+        return None  # The file has its bounds.
     if not options.named and all(getattr(options, bound) is None for bound in BOUNDS):
         return "Say how much error is allowed, as in --rtol 1e-3, --rmse 0.1 or --max-error 0.5"
     return None
@@ -151,6 +163,8 @@ def _for_cores(options: argparse.Namespace) -> str | None:
             "--rmse, --max-error, --effort, --all and NAME=R need an output that ends in .trr, "
             "and go with none of --max-rank, --method and --batch"
         )
+    if options.keep or options.chunks or options.append or options.max_rel_error is not None:
+        return "--max-rel-error, --keep, --chunks and --append need an output that ends in .trr"
     if options.rtol is None and options.max_rank is None:
         return "Say how much error is allowed, as in --rtol 1e-3, or give --max-rank"
     if options.max_rank is not None and options.max_rank < 1:

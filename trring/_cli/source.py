@@ -2,8 +2,8 @@
 
 import math
 from argparse import Namespace
-from collections.abc import Callable, Iterator
-from contextlib import ExitStack, contextmanager
+from collections.abc import Callable, Iterator, Sequence
+from contextlib import ExitStack, contextmanager, nullcontext
 from dataclasses import dataclass, replace
 from functools import partial
 from pathlib import Path
@@ -17,37 +17,47 @@ from trring._base.tiles import Tile
 from trring._cli.cluster import connected, on_cluster
 from trring._cli.output import require_apart
 from trring._cli.terminal import entries_bar
+from trring._codec.search.special import Special, held_by
 from trring._files.atomic import scratch_beside
-from trring._files.contents import Contents, Variable, held_by, with_nan
+from trring._files.contents import Contents, Variable, with_nan
 from trring._files.foreign.reading import open_contents, size_on_disk
 from trring._files.foreign.writing import write_contents
 from trring._files.lazy import LazyArray, Shape, detached, mapped, reshaped, whole
 from trring._files.selection import choose
+from trring._files.series import in_series, series_in
 
 
 @dataclass(frozen=True)
 class Origin:
     """Where arrays come from. Unlike an open file, this can be sent to a worker."""
 
-    path: Path
+    paths: tuple[Path, ...]
     shape: Shape | None = None
     dtype: Any = None
     missing: tuple[float, ...] = ()
+    dim: str | None = None
 
     @classmethod
-    def of(cls, path: Path, options: Namespace) -> Self:
-        return cls(path, options.shape, options.dtype, tuple(options.missing))
+    def of(cls, paths: Sequence[Path], options: Namespace) -> Self:
+        dim = getattr(options, "append", None)
+        return cls(tuple(paths), options.shape, options.dtype, tuple(options.missing), dim)
 
     @contextmanager
     def opened(self) -> Iterator[Contents]:
-        """Open the file, with the numbers of ``--missing`` masked in all but its coordinates."""
-        with open_contents(self.path, self.shape, self.dtype) as contents:
+        """Open the files, with the numbers of ``--missing`` masked in all but their coordinates."""
+        paths = [path for given in self.paths for path in series_in(given) or [given]]
+        opener = partial(open_contents, shape=self.shape, dtype=self.dtype)
+        opening = (
+            opener(paths[0]) if len(paths) == 1 else nullcontext(in_series(paths, self.dim, opener))
+        )
+        with opening as contents:
+            contents.parts.update(path for path in paths if path.is_file())
             data = contents.data
             for mark in self.missing:
                 if not math.isnan(mark) and not any(
                     held_by(v.dtype, [mark]) for v in data.values()
                 ):
-                    raise ValueError(f"No array of {self.path} can hold --missing {mark:g}.")
+                    raise ValueError(f"No array of {paths[0]} can hold --missing {mark:g}.")
             contents.variables |= {name: v.marking(*self.missing) for name, v in data.items()}
             yield contents
 
@@ -55,7 +65,8 @@ class Origin:
         self, name: str, shape: Shape, opening: Callable[[Variable], Any]
     ) -> Callable[[Tile], HostArray]:
         """Return a function that opens the file anew, wherever it runs, and reads a tile."""
-        return partial(_read_anew, replace(self, path=self.path.absolute()), name, shape, opening)
+        origin = replace(self, paths=tuple(path.absolute() for path in self.paths))
+        return partial(_read_anew, origin, name, shape, opening)
 
 
 def _read_anew(
@@ -104,7 +115,7 @@ class Prepared:
 @contextmanager
 def prepared(options: Namespace) -> Iterator[Prepared]:
     """Open the input of ``compress``."""
-    origin = Origin.of(options.input, options)
+    origin = Origin.of(options.inputs, options)
     with ExitStack() as stack:
         contents = stack.enter_context(origin.opened())
         require_apart(options.output, contents)
@@ -115,9 +126,10 @@ def prepared(options: Namespace) -> Iterator[Prepared]:
         array = _with_nan(variable)
         if shape != variable.shape and not _is_cheap_to_reshape(array):
             # Tiles of the new shape are scattered over the file, so it is first copied in order.
-            origin, key = Origin(stack.enter_context(scratch_beside(options.output)) / "x.npy"), "x"
+            copy = stack.enter_context(scratch_beside(options.output)) / "x.npy"
+            origin, key = Origin((copy,)), "x"
             with entries_bar("reshape", math.prod(shape)) as tick:
-                write_contents(origin.path, Contents("npy", {key: Variable.of(array)}), tick)
+                write_contents(copy, Contents("npy", {key: Variable.of(array)}), tick)
             array = stack.enter_context(origin.opened()).only.open()
         elif shape != variable.shape:
             array = whole(array)
@@ -150,7 +162,16 @@ def resolved(wanted: Shape | None, shape: Shape) -> Shape:
 
 
 def _with_nan(variable: Variable) -> Any:
-    return mapped(variable.values(), with_nan) if variable.labels.missing else variable.values()
+    special = variable.special()
+    if special == Special():
+        return variable.values()
+
+    def values(stored: HostArray) -> HostArray:
+        is_missing = special.is_missing(stored) & ~np.isinf(np.ma.getdata(stored))
+        masked = np.ma.array(stored, mask=is_missing)
+        return with_nan(variable.labels.unpack(masked))
+
+    return mapped(variable.open(), values)
 
 
 def _is_cheap_to_reshape(array: Any) -> bool:

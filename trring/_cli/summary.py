@@ -2,7 +2,7 @@
 
 import json
 import math
-from collections.abc import Sequence
+from collections.abc import Mapping, Sequence
 from typing import Any
 
 from trring._check.tally import Errors
@@ -18,7 +18,16 @@ _SHOWN = ("kind", "count", "shape", "row_shape", "column_shape", "ranks", "edges
 _NOTED = ("method", "rtol", "error", "rms_error", "largest_error")
 _LABELS = {"count": "items", "precision": "stored as", "error": "measured error", "name": "array"}
 _BATCH_LABELS = {"ranks": "largest ranks", "error": "worst item"}
-_COLUMNS = ("name", "shape", "dtype", "error", "rms_error", "largest_error", "array_bytes")
+_COLUMNS = (
+    "name",
+    "shape",
+    "dtype",
+    "error",
+    "rms_error",
+    "largest_error",
+    "mean_error",
+    "array_bytes",
+)
 # Of a longer list of names, so many are shown from each end.
 _ENDS = 4
 
@@ -50,17 +59,23 @@ def describe(saved: Saved) -> Facts:
     return facts | {name: source[name] for name in _NOTED if name in source}
 
 
-def describe_coded(file: Coded, name: str | None = None) -> Facts:
+def describe_coded(
+    file: Coded, name: str | None = None, biases: Mapping[str, float] | None = None
+) -> Facts:
     """Collect the facts about a coded file's arrays, or about one of them."""
     variables = file.contents.variables
     names = list(file.contents.data) if name is None else [name]
     rows = [
         describe_array(key, variables[key])
         | as_facts(file.errors[key])
+        | ({} if biases is None else {"mean_error": biases.get(key, 0.0)})
         | {"array_bytes": variables[key].nbytes}
         for key in names
     ]
     others = [key for key in variables if key not in names] if name is None else []
+    for key, row in zip(names, rows, strict=True):
+        array = file.reader.arrays[key]
+        row |= {"chunks": array.chunks if array.layout.count > 1 else None} | file.bounds[key]
     return (rows[0] if len(rows) == 1 else {"arrays": rows}) | {"also_kept": others or None}
 
 
@@ -88,7 +103,7 @@ def show(facts: Facts, as_json: bool) -> None:
 
 
 def _show_table(rows: list[Facts]) -> None:
-    columns = [column for column in _COLUMNS if rows and column in rows[0]]
+    columns = [column for column in _COLUMNS if rows and all(column in row for row in rows)]
     lines = [[column.replace("_", " ") for column in columns]]
     lines += [[_text(column, row[column]) for column in columns] for row in rows]
     widths = [max(map(len, cells)) for cells in zip(*lines, strict=True)]

@@ -49,6 +49,20 @@ def amount(text: str) -> float:
     return value
 
 
+def count(text: str) -> int:
+    """Read a whole number from 1 up."""
+    if not re.fullmatch("[1-9][0-9]*", text):
+        raise argparse.ArgumentTypeError(f"it must be a whole number from 1 up, not {text}")
+    return int(text)
+
+
+def chunks(text: str) -> tuple[int, ...] | dict[str, int]:
+    """Read lengths, or lengths by dimension. −1 is a whole axis."""
+    names, _, given = zip(*(part.rpartition("=") for part in text.split(",")), strict=True)
+    lengths = tuple(-1 if length.strip() == "-1" else count(length.strip()) for length in given)
+    return dict(zip(map(str.strip, names), lengths, strict=True)) if any(names) else lengths
+
+
 def dtype(text: str) -> np.dtype[Any]:
     """Read the name of a numeric dtype."""
     try:

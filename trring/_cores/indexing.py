@@ -18,7 +18,8 @@ def changed(cores: Cores, changes: Sequence[AxisChange]) -> list[Array] | Array:
         core = cores[count % len(cores)]
         if axis is None:
             rank, stack = core.shape[-3], core.shape[:-3]
-            parts.append(zeros(core, (*stack, 1, 1, 1)) + eye(core, rank)[:, None, :])
+            new = zeros(core, (*stack, 1, 1, 1)) + eye(core, rank)[:, None, :]
+            parts.append(apply(new, new.ndim - 2))
         else:
             parts.append(apply(core, core.ndim - 2))
             count += 1

@@ -61,6 +61,25 @@ def replacing(path: str | os.PathLike[str]) -> Iterator[Path]:
             draft.replace(target)
 
 
+@contextmanager
+def updating(path: Path) -> Iterator[Path]:
+    """Replace a file by one that is made from it, unless another process has done so meanwhile."""
+
+    def version() -> tuple[int, ...]:
+        return (status := path.stat()).st_ino, status.st_size, status.st_mtime_ns
+
+    before, token = version(), _may_replace.set(True)
+    try:
+        with replacing(path) as draft:
+            yield draft
+            if version() != before:
+                raise FileExistsError(
+                    f"{path} has changed since the command began, and is left as it is."
+                )
+    finally:
+        _may_replace.reset(token)
+
+
 def _add_new(draft: Path, target: Path) -> None:
     """Linking fails if the name is taken, in one step. Folders and some disks have no links."""
     try:

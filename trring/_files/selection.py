@@ -9,12 +9,15 @@ from typing import Any
 import numpy as np
 
 from trring._files.contents import Contents, Variable
+from trring._files.foreign.microscopy import tiff_header_of_part
 from trring._files.lazy import Index, as_index, as_key, shape_of, sliced
 
 # The attributes by which the CF and UGRID conventions name the arrays that locate another.
 _REFERENCES = ("coordinates", "bounds", "climatology", "grid_mapping", "formula_terms", "mesh")
 _REFERENCE_ENDINGS = ("_coordinates", "_connectivity")
 _LISTED = 20
+# What a header says that holds for any part of its array.
+_TRUE_OF_PARTS = {"byte_order", "enum", "enum_name", "icc_profile", "mode", "png"}
 
 
 def choose(contents: Contents, name: str | None, title: object, how: str = "name=") -> str:
@@ -81,7 +84,14 @@ def narrowed(contents: Contents, names: Iterable[str]) -> Contents:
     asked = set(kept)
     for name in kept:
         kept += sorted(companions(variables, name).difference(kept))
-    if contents.format == "xarray" and asked >= contents.data.keys():
+    if contents.header.get("dataset"):
+        dims = {dim for name in asked for dim in variables[name].labels.dims or ()}
+        kept += [
+            n
+            for n, v in variables.items()
+            if v.labels.is_coordinate and set(v.labels.dims or ()) <= dims
+        ]
+    elif contents.format == "xarray" and asked >= contents.data.keys():
         kept = list(variables)
     groups = {
         group: attrs
@@ -152,9 +162,9 @@ def _part(variable: Variable, index: Index, contents: Contents, is_data: bool) -
 
 def _moved(header: dict[str, Any], index: Index) -> dict[str, Any]:
     """Return what a header still says truly of a part: its affine is moved along."""
-    kept = {
-        key: header[key] for key in header.keys() & {"byte_order", "enum", "icc_profile", "mode"}
-    }
+    kept = {key: header[key] for key in header.keys() & _TRUE_OF_PARTS}
+    if "axes" in header:
+        kept |= tiff_header_of_part(header, index)
     if "affine" not in header:
         if header.keys() & {"geotiff", "mrc"}:
             warnings.warn("The slice does not keep its place in space.", stacklevel=2)

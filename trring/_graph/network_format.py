@@ -15,13 +15,14 @@ from trring._graph.exchange import to_scaled
 from trring._graph.scaled import Edge, Layout, edge_ranks, laid_out, named, ring_nodes
 from trring._graph.tensor import Tensor
 from trring._ring.ring import TensorRing
-from trring._values.compressed import Compressed, abridged
+from trring._values.compressed import abridged
 from trring._values.container import scoped
 from trring._values.indices import AxisChange, as_indices
+from trring._values.single import Single
 from trring_backends import Array
 
 
-class NetworkFormat(Compressed):
+class NetworkFormat(Single):
     """One core on each node of a graph."""
 
     _layout: Layout
@@ -82,6 +83,9 @@ class NetworkFormat(Compressed):
             return super()._in_format(other)
         with backends.get(other.cores[0]).scope(other.cores[0]):
             return self._from_nodes(ring_nodes(other.cores), other.ndim)
+
+    def _of_train(self, cores: Sequence[Array]) -> Self:
+        return self._from_nodes(ring_nodes(cores), len(cores))
 
     def _tile(self, tile: Tile) -> Array:
         return contraction.tile(rebalanced(self._nodes), tile)

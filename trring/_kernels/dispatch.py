@@ -19,7 +19,7 @@ P = ParamSpec("P")
 T = TypeVar("T")
 
 _DTYPES = frozenset(map(np.dtype, "fdFD"))
-_CONSTANTS = int, bool, str
+_CONSTANTS = int, float, bool, str
 
 
 def compiled(
@@ -49,6 +49,18 @@ def compiled(
         return call  # type: ignore[return-value]
 
     return decorate
+
+
+def compiled_for_numpy(portable: Callable[P, T]) -> Callable[P, T]:
+    """Let a function's twin take every call. Its arrays, of any dtype, are always NumPy's."""
+
+    @functools.wraps(portable)
+    def call(*arguments: Any) -> Any:
+        kernels = backends.compiled_kernels()
+        function: Any = getattr(kernels, portable.__name__) if kernels else portable
+        return function(*arguments)
+
+    return call  # type: ignore[return-value]
 
 
 def has_twins(array: Array) -> bool:

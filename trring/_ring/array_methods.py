@@ -1,6 +1,5 @@
 """The methods by which a ring behaves like a NumPy array."""
 
-import math
 from collections.abc import Callable, Sequence
 from functools import partial
 from typing import Literal, Self, Unpack, overload
@@ -13,7 +12,7 @@ from trring._base.arrays import is_complex, size
 from trring._base.call import Call, front_door
 from trring._base.info import Info
 from trring._base.options import RtolOptions
-from trring._base.scaling import require_finite, times_power_of_two
+from trring._base.scaling import require_finite
 from trring._base.tracing import eager_if_needed, require_untraced
 from trring._check.factored import is_zero
 from trring._cores import entrywise, extrema, reshaping, sampling, transposition
@@ -25,14 +24,18 @@ from trring._cores.ring_format import RingFormat
 from trring._values.container import scoped
 from trring._values.indices import as_axes
 from trring._values.scalars import scale
+from trring._values.single import Single
 from trring_backends import Array
 
 # The prefixes that a search for an extreme entry keeps by default.
 _BEAM_WIDTH = 128
 
 
-class ArrayMethods(RingFormat):
+class ArrayMethods(RingFormat, Single):
     """What a single ring can do beyond a stack of them."""
+
+    def _of_train(self, cores: Sequence[Array]) -> Self:
+        return self._of(cores)
 
     @overload
     def reshape(
@@ -167,31 +170,6 @@ class ArrayMethods(RingFormat):
         if is_complex(self._cores[0]):
             return self._of(entrywise.real_part(scale(self._cores, -1j)))
         return self._of(scale(ones_like(self._cores), 0.0))
-
-    @scoped
-    def std(self, *, ddof: int = 0) -> Array:
-        """Return the standard deviation of all entries, as a real 0-d array.
-
-        It is the `norm` of the ring less its mean, so a large mean costs no more digits than it
-        does in NumPy. The divisor is ``size - ddof``.
-
-        Examples
-        --------
-        >>> x = tr.random_ring((4, 5, 6), ranks=2)
-        >>> bool(np.isclose((x + 1e8).std(), x.full().std()))
-        True
-        """
-        if (count := self.size - as_integer(ddof, "ddof")) < 1:
-            raise ValueError(f"ddof={ddof} must be below the number of entries, {self.size}.")
-        value, exponent = (self - self.mean())._scaled_norm()
-        # No float need hold the count, or the norm.
-        shift = count.bit_length() // 2
-        return times_power_of_two(value / math.sqrt(count / 4**shift), exponent - shift)
-
-    @scoped
-    def var(self, *, ddof: int = 0) -> Array:
-        """Return the variance of all entries: the square of `std`."""
-        return self.std(ddof=ddof) ** 2
 
     @eager_if_needed
     def argmax(self, *, width: int = _BEAM_WIDTH) -> tuple[int, ...]:

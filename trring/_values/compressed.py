@@ -14,7 +14,7 @@ from trring._base.tiles import Tile
 from trring._values import numpy_protocols
 from trring._values.container import Container, scoped
 from trring._values.dask_array import to_dask
-from trring._values.indices import AxisChange, indexed, summed
+from trring._values.indices import Axes, AxisChange, indexed, summed
 from trring._values.scalars import as_scalar, reciprocal, scale
 from trring_backends import Array, dtype_name
 
@@ -84,6 +84,10 @@ class Compressed(Container, ABC):
         """Return another value in this one's format, or None if it cannot be combined with it."""
         return other if isinstance(other, type(self)) else None
 
+    def _operands(self, other: Any) -> tuple[Self, Self] | None:
+        """Return the two operands of an entrywise operation, unless the other is no such thing."""
+        return None if (other := self._in_format(other)) is None else (self, other)
+
     def _as_scalar(self, other: Any) -> Any:
         return as_scalar(other, self._cores[0])
 
@@ -98,9 +102,9 @@ class Compressed(Container, ABC):
                 f"{other._dense_shape}. The shapes must be equal."
             )
 
-    def _reduced_whole(self, name: str, axis: Any) -> Any:
+    def _reduced_whole(self, name: str, axis: Any, keepdims: bool) -> Any:
         """Return what NumPy's sum, mean or norm would of the dense array."""
-        return self.norm() if name == "norm" else getattr(self, name)(axis)
+        return self.norm() if name == "norm" else getattr(self, name)(axis, keepdims=keepdims)
 
     # What follows from those
 
@@ -157,20 +161,21 @@ class Compressed(Container, ABC):
 
     @scoped
     def __add__(self, other: Any) -> Self:
-        if (term := self._in_format(other)) is None:
+        if (terms := self._operands(other)) is None:
             if (scalar := self._as_scalar(other)) is None:
                 return NotImplemented
             if isinstance(scalar, float) and scalar == 0:
                 return self  # The built-in sum starts from 0.
-            term = self._ones()._scaled(scalar)
-        return type(self)._plus(*self._aligned(term))
+            terms = self, self._ones()._scaled(scalar)
+        return type(self)._plus(*terms[0]._aligned(terms[1]))
 
     def __radd__(self, other: Any) -> Self:
         return self.__add__(other)
 
+    @scoped
     def __sub__(self, other: Any) -> Self:
-        if (term := self._in_format(other)) is not None:
-            return self + -term
+        if (terms := self._operands(other)) is not None:
+            return terms[0] + -terms[1]
         opposite = (-self).__add__(other)
         return NotImplemented if opposite is NotImplemented else -opposite
 
@@ -186,8 +191,8 @@ class Compressed(Container, ABC):
 
     @scoped
     def __mul__(self, other: Any) -> Self:
-        if (factor := self._in_format(other)) is not None:
-            return type(self)._times(*self._aligned(factor))
+        if (factors := self._operands(other)) is not None:
+            return type(self)._times(*factors[0]._aligned(factors[1]))
         scalar = self._as_scalar(other)
         return NotImplemented if scalar is None else self._scaled(scalar)
 
@@ -217,20 +222,22 @@ class Compressed(Container, ABC):
         return self._changed(indexed(key, self.shape))
 
     @scoped
-    def sum(self, axis: int | Sequence[int] | None = None) -> Any:
+    def sum(self, axis: Axes = None, *, keepdims: bool = False) -> Any:
         """Sum over some axes, or all. The result is compressed too, or an array if none remains.
+
+        With ``keepdims``, they stay with length 1.
 
         Examples
         --------
         >>> tr.random_ring((4, 5, 6), ranks=2).sum((0, -1)).shape
         (5,)
         """
-        return self._changed(summed(axis, self.ndim, mean=False))
+        return self._changed(summed(axis, self.ndim, mean=False, keepdims=keepdims))
 
     @scoped
-    def mean(self, axis: int | Sequence[int] | None = None) -> Any:
+    def mean(self, axis: Axes = None, *, keepdims: bool = False) -> Any:
         """Average over some axes, or all, as `sum` adds."""
-        return self._changed(summed(axis, self.ndim, mean=True))
+        return self._changed(summed(axis, self.ndim, mean=True, keepdims=keepdims))
 
     @scoped
     def norm(self) -> Array:

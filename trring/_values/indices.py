@@ -13,6 +13,9 @@ from trring._base.arrays import HostArray, namespace, take
 from trring._base.inputs import as_array
 from trring_backends import Array, dtype_name
 
+#: One axis, several, or None for all.
+Axes = int | Sequence[int] | None
+
 
 class AxisChange(NamedTuple):
     """What becomes of one axis.
@@ -47,7 +50,7 @@ def indexed(key: Any, shape: Sequence[int]) -> list[AxisChange]:
     return changes
 
 
-def summed(axis: Any, ndim: int, *, mean: bool) -> list[AxisChange]:
+def summed(axis: Any, ndim: int, *, mean: bool, keepdims: bool) -> list[AxisChange]:
     """Translate the ``axis`` of a sum or a mean."""
 
     def reduce(core: Array, mode: int) -> Array:
@@ -56,7 +59,9 @@ def summed(axis: Any, ndim: int, *, mean: bool) -> list[AxisChange]:
         )
 
     axes = as_axes(axis, ndim)
-    return [AxisChange(k, reduce, True) if k in axes else AxisChange(k) for k in range(ndim)]
+    return [
+        AxisChange(k, reduce, not keepdims) if k in axes else AxisChange(k) for k in range(ndim)
+    ]
 
 
 def _taken(positions: HostArray, core: Array, mode: int) -> Array:

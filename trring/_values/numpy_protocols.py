@@ -20,8 +20,8 @@ _DESCRIPTIVE = {
 _ATTRIBUTES: dict[Callable[..., Any], tuple[str, ...] | None] = {
     np.real: None,
     np.imag: None,
-    np.var: ("ddof",),
-    np.std: ("ddof",),
+    np.var: ("axis", "ddof", "keepdims"),
+    np.std: ("axis", "ddof", "keepdims"),
     np.reshape: ("shape",),
     np.transpose: ("axes",),
 }
@@ -58,9 +58,10 @@ def array_function(
     if function in (np.sum, np.mean, np.linalg.norm):
         given = _by_name(function, arguments, options)
         axis = None if function is np.linalg.norm else given.pop("axis", None)
+        keepdims = function is not np.linalg.norm and given.pop("keepdims", False)
         others = [v for v in given.values() if not (v is self or v is None or v is False)]
         if not others or (function is np.linalg.norm and others == ["fro"]):
-            result = self._reduced_whole(function.__name__, axis)
+            result = self._reduced_whole(function.__name__, axis, keepdims)
             if result is not NotImplemented:
                 return result
     raise _refusal(self, function.__name__)

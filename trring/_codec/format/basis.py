@@ -11,7 +11,7 @@ import numpy as np
 from trring._base.arrays import HostArray
 from trring._codec.format import transforms
 from trring._codec.format.fields import FieldReader, require
-from trring._codec.format.integers import Sparse, TensorWriter, read_integers, write_integers
+from trring._codec.format.integers import TensorWriter, as_integers, read_integers, write_integers
 from trring._codec.format.parts import as_complex, as_real
 from trring._codec.format.reflections import MOST_REFLECTIONS, Reflections
 from trring._graph.tensor import Leg, Tensor
@@ -78,7 +78,7 @@ class Basis:
         fields.integers(self.transform, self.kept, len(self.directions))
         if len(self.directions):
             parts = as_real(self.directions)
-            write_integers(fields, Sparse.of(parts), _is_used(parts.shape))
+            write_integers(fields, as_integers(parts), _is_used(parts.shape))
 
     @classmethod
     def read(
@@ -94,7 +94,7 @@ class Basis:
         shape = (count, length, 2) if is_complex else (count, length)
         parts = np.zeros(shape)
         if count:
-            parts = read_integers(fields, shape, _is_used(shape)).dense().astype(np.float64)
+            parts = read_integers(fields, shape, _is_used(shape)).astype(np.float64)
         return cls(own, name, transform, as_complex(parts) if is_complex else parts, legs[name])
 
 

@@ -13,7 +13,8 @@ from dataclasses import dataclass
 import numpy as np
 
 from trring._base.arrays import HostArray
-from trring._codec.format.fields import FieldReader, FieldWriter
+from trring._codec.format.fields import FieldReader, FieldWriter, require, require_room
+from trring._kernels.neighbourhoods import lattice_entries, neighbour_sums, predicted_contexts
 
 #: A mean token of 1, in the units of predictions.
 UNIT = 2**14
@@ -23,23 +24,26 @@ MEANS = np.array([(4 + k % 4 << k // 4) // 4 if k < 68 else (k - 60) * UNIT for 
 MAX_WEIGHT, PRIOR_UNIT = 64, 64
 #: Predictions fall into this many contexts, two to an octave of magnitudes.
 CONTEXTS = len(MEANS) // 2
-_CONTEXT_OF_LOW = np.searchsorted(MEANS[2::2], np.arange(8 * UNIT), "right").astype(np.uint8)
 # The lattices in the order of their passes, such that the first ones are evenly spread.
 _LATTICES = {1: (0,), 2: (0, 1), 4: (0, 2, 1, 3), 8: (0, 4, 2, 6, 1, 5, 3, 7)}
 # Sums over boxes span at most this many axes, which keeps them within 16 bits.
 _BOX_AXES = 3
+# The flag of a model whose numbers are packed, as they are from format version 3 on.
+_IS_PACKED = 16
 
 
-def positions_of(values: HostArray) -> HostArray:
-    """Return the row-major positions of the entries that are not zero, in 32 bits if they fit."""
-    return np.flatnonzero(values).astype(np.int32 if values.size < 2**31 else np.int64)
-
-
+@functools.lru_cache(maxsize=256)
 def band_starts(length: int, is_fine: bool) -> HostArray:
     """Cut an axis into bands: one or two to each subband of a wavelet, and single first entries."""
     shares = (2, 3) if is_fine else (2,)
     cuts = {-(-length * k >> level) for level in range(2, length.bit_length() + 2) for k in shares}
     return np.array(sorted(cut for cut in {*cuts, *range(8 if is_fine else 2)} if cut < length))
+
+
+def band_widths(length: int, is_fine: bool) -> HostArray:
+    """Return the length of each band."""
+    starts = band_starts(length, is_fine)
+    return np.asarray(np.append(starts[1:], length) - starts)
 
 
 @dataclass(frozen=True)
@@ -64,94 +68,76 @@ class Model:
     weights: Sequence[Sequence[int]]
 
     def write(self, fields: FieldWriter) -> None:
-        fields.integers(2 * len(self.weights) + self.is_fine, self.floor)
-        for levels in self.levels:
-            fields.signed(np.diff(levels, prepend=0))
-        for weights in self.weights:
-            fields.integers(*weights)
+        fields.integers(_IS_PACKED + 2 * len(self.weights) + self.is_fine, self.floor)
+        fields.packed(np.concatenate([np.diff(levels, prepend=0) for levels in self.levels]))
+        if self.weights:
+            fields.packed(np.diff(self.weights, axis=0, prepend=0).ravel())
 
     @classmethod
     def read(cls, fields: FieldReader, shape: Sequence[int]) -> "Model":
-        later, is_fine = divmod(fields.integer(0, 15), 2)
-        floor, bands = fields.integer(0, len(MEANS)), (band_starts(n, is_fine == 1) for n in shape)
-        levels = [np.cumsum(fields.signed(len(starts), 2 * len(MEANS))) for starts in bands]
-        weights = [
-            [
-                fields.integer(0, 127),
-                *(fields.integer(0, MAX_WEIGHT) for _ in range(len(shape) + 2)),
-            ]
-            for _ in range(later)
+        flags, floor = fields.integer(0, 2 * _IS_PACKED - 1), fields.integer(0, len(MEANS))
+        (later, is_fine), width = divmod(flags % _IS_PACKED, 2), len(shape) + 3
+        require(later + 1 in _LATTICES, "a tensor has an invalid number of passes")
+        counts = [len(band_starts(length, is_fine == 1)) for length in shape]
+        if flags & _IS_PACKED:
+            changes = fields.packed(sum(counts), 2 * len(MEANS))
+            weights = np.reshape(fields.packed(later * width, 127), (later, width)).cumsum(axis=0)
+        else:
+            changes = fields.signed(sum(counts), 2 * len(MEANS))
+            weights = np.reshape(
+                [fields.integer(0, 127) for _ in range(later * width)], (-1, width)
+            )
+        highest = [127, *[MAX_WEIGHT] * (width - 1)]
+        require(((weights >= 0) & (weights <= highest)).all(), "a weight is out of range")
+        levels = [
+            row.cumsum() for row in np.split(np.array(changes), np.cumsum(counts[:-1], dtype=int))
         ]
-        return cls(is_fine == 1, levels, floor, weights)
+        require(all(np.abs(row).max() < 2**12 for row in levels), "a level is out of range")
+        return cls(is_fine == 1, levels, floor, weights.tolist())
 
 
 class Grid:
-    """The tokens that are known so far, in a flat array with a border of zeros."""
+    """A byte for each entry of a tensor, in a flat array with a border of zeros.
+
+    Attributes
+    ----------
+    entries : host array
+        A view of the tensor.
+    """
 
     def __init__(self, shape: Sequence[int]) -> None:
-        self.shape, self._padded = tuple(shape), [n + 1 for n in shape]
-        self._strides = [math.prod(self._padded[k + 1 :]) for k in range(len(shape))]
+        self.shape, padded = tuple(shape), [n + 1 for n in shape]
+        self._strides = [math.prod(padded[k + 1 :]) for k in range(len(shape))]
         longest = sorted(range(len(shape)), key=lambda k: -shape[k])[:_BOX_AXES]
-        self._box_strides = [self._strides[k] for k in longest]
-        self._margin = 3 * max(self._strides)
-        self._tokens = np.zeros(math.prod(self._padded) + 2 * self._margin, np.uint16)
+        self._box_strides = sorted(self._strides[k] for k in longest)
+        self._margin, size = 5 * self._strides[0], math.prod(padded)
+        require_room(size + 2 * self._margin, 2**31 - 1)
+        self._bytes = np.zeros(size + 2 * self._margin, np.uint8)
+        self.inner = self._bytes[self._margin :]
+        self.entries = self.inner[:size].reshape(padded)[tuple(map(slice, shape))]
 
-    def places(self, flat: HostArray) -> HostArray:
-        """Convert positions in the row-major tensor to places in the grid."""
-        places, rows = flat.astype(np.intp), flat.astype(np.intp)
-        for length, stride in zip(self.shape[:0:-1], self._strides[:0:-1], strict=True):
-            rows = rows // length
-            places += rows * stride
-        return places
+    def passes(
+        self, model: Model, count: int, is_used: HostArray | None
+    ) -> Iterator[tuple[HostArray, HostArray]]:
+        """Yield the places in ``inner``, and the priors, of the entries that each pass codes."""
+        rows = [
+            np.repeat(levels.astype(np.int16), band_widths(length, model.is_fine))
+            for length, levels in zip(self.shape, model.levels, strict=True)
+        ]
+        used = np.zeros(0, bool) if is_used is None else is_used.ravel()
+        for lattice in _LATTICES[count]:
+            yield lattice_entries(rows, model.floor, len(MEANS) - 1, count, lattice, used)
 
-    def priors(self, model: Model) -> HostArray:
-        """Return the level of each entry's prior, in row-major order."""
-        rows = []
-        for length, levels in zip(self.shape, model.levels, strict=True):
-            widths = np.diff(band_starts(length, model.is_fine), append=length)
-            rows.append(np.repeat(levels.astype(np.int16), widths))
-        return np.asarray(functools.reduce(np.add.outer, rows).ravel().clip(0, len(MEANS) - 1))
-
-    def passes(self, count: int, is_coded: HostArray) -> Iterator[HostArray]:
-        """Yield the row-major positions of the entries that each pass codes."""
-        rows = [(np.arange(n) * (2 * k + 1) % 8).astype(np.uint8) for k, n in enumerate(self.shape)]
-        lattices = (functools.reduce(np.add.outer, rows).ravel() & count - 1) + 1
-        lattices *= is_coded
-        return (positions_of(lattices == lattice + 1) for lattice in _LATTICES[count])
-
-    def learn(self, places: HostArray, tokens: HostArray) -> None:
-        self._tokens[self._margin :][places] = tokens
-
-    def features(self, places: HostArray) -> Iterator[HostArray]:
-        """Yield sums of known tokens: next door on each axis, in a box, and in the boxes beside."""
-
-        def beside(values: HostArray, offset: int) -> HostArray:
-            sums = values[self._margin - offset :].take(places)
-            sums += values[self._margin + offset :].take(places)
-            return sums
-
-        yield from (beside(self._tokens, stride) for stride in self._strides)
-        boxes, spare = self._tokens, np.zeros((2, len(self._tokens)), np.uint16)
-        for k, stride in enumerate(self._box_strides):
-            middle = spare[k % 2, stride:-stride]
-            np.add(boxes[: -2 * stride], boxes[2 * stride :], out=middle)
-            middle += boxes[stride:-stride]
-            boxes = spare[k % 2]
-        yield boxes[self._margin :].take(places)
-        yield functools.reduce(np.add, (beside(boxes, 3 * s) for s in self._box_strides))
+    def features(self, places: HostArray) -> HostArray:
+        """Return sums of tokens: next door on each axis, in a box, and in the boxes beside."""
+        return neighbour_sums(self._bytes, places + self._margin, self._strides, self._box_strides)
 
 
-def contexts_of(
-    priors: HostArray, features: Sequence[HostArray], weights: Sequence[int]
-) -> HostArray:
-    """Return the context of each prediction. Without weights, that is the prior."""
-    if not weights:
-        return (priors // 2).astype(np.uint8)
-    means = (MEANS * weights[0] // PRIOR_UNIT).take(priors)
-    for feature, level in zip(features, weights[1:], strict=True):
-        if level:
-            means += np.multiply(feature, MEANS[level], dtype=np.int64)
-    contexts = _CONTEXT_OF_LOW.take(means, mode="clip")
-    high = np.flatnonzero(means >= 8 * UNIT)
-    contexts[high] = np.minimum(means[high] // (2 * UNIT) + 30, CONTEXTS - 1)
-    return np.asarray(contexts)
+def contexts_of(priors: HostArray, features: HostArray | None, weights: Sequence[int]) -> HostArray:
+    """Return the context of each prediction. Without features, that is the prior."""
+    if features is None:
+        return (priors >> 1).astype(np.uint8)
+    factors = np.where(weights[1:], MEANS[list(weights[1:])], 0)
+    return predicted_contexts(
+        priors, features, MEANS * weights[0] // PRIOR_UNIT, factors, MEANS[2::2]
+    )

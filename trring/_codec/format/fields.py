@@ -40,6 +40,18 @@ class FieldWriter(bytearray):
     def signed(self, values: Iterable[int]) -> None:
         self.integers(*(2 * abs(int(value)) - (value < 0) for value in values))
 
+    def packed(self, values: Iterable[int]) -> None:
+        """Append small signed integers, in the exponential Golomb code that suits them best."""
+        folded = [2 * abs(int(value)) - (int(value) < 0) for value in values]
+
+        def length(order: int) -> int:
+            return sum(2 * (n + (1 << order)).bit_length() - order - 1 for n in folded)
+
+        order = min(range(8), key=length)
+        codes = (f"{n + (1 << order):b}" for n in folded)
+        bits = f"{order:03b}" + "".join("0" * (len(code) - order - 1) + code for code in codes)
+        self.extend(int(bits + "0" * (-len(bits) % 8), 2).to_bytes(-(-len(bits) // 8)))
+
     def counted(self, values: Iterable[int]) -> None:
         values = list(values)
         self.integers(len(values), *values)
@@ -55,8 +67,22 @@ class FieldWriter(bytearray):
 class FieldReader:
     """Reads what a `FieldWriter` wrote, and checks the range of each field."""
 
-    def __init__(self, data: bytes) -> None:
-        self._data, self.position = data, 0
+    def __init__(self, data: bytes, max_bytes: float = math.inf) -> None:
+        self._data, self.position, self._max_bytes = data, 0, max_bytes
+
+    @property
+    def ahead(self) -> memoryview:
+        """The bytes that are yet to be read."""
+        return memoryview(self._data)[self.position :]
+
+    def require_room(self, nbytes: int) -> None:
+        """Refuse fields that would unpack to more than the limit."""
+        require_room(nbytes, self._max_bytes)
+
+    def require_workspace(self, nbytes: int) -> None:
+        """Likewise refuse an array that decoding works in, unless it is too small to matter."""
+        if nbytes > 2**22:
+            self.require_room(nbytes)
 
     @property
     def remaining(self) -> int:
@@ -78,8 +104,23 @@ class FieldReader:
         raise Corrupt("an integer does not end")
 
     def signed(self, count: int, most: int) -> list[int]:
-        values = (self.integer(0, 2 * most) for _ in range(count))
-        return [-((value + 1) // 2) if value % 2 else value // 2 for value in values]
+        return [_unfolded(self.integer(0, 2 * most)) for _ in range(count)]
+
+    def packed(self, count: int, most: int) -> list[int]:
+        """Read so many packed integers. None at all take no bytes."""
+        if not count:
+            return []
+        ahead = self._data[self.position : self.position + 1 + count * most.bit_length()]
+        bits = f"{int.from_bytes(ahead):0{8 * len(ahead)}b}"
+        order, start, values = int(bits[:3], 2), 3, []
+        for _ in range(count):
+            first = bits.find("1", start)
+            start += 2 * (first - start) + order + 1
+            require(first >= 0 and start <= len(bits), "packed integers do not end")
+            values.append(_unfolded(int(bits[first:start], 2) - (1 << order)))
+        require(max(map(abs, values)) <= most, "a packed integer is out of range")
+        self.take(-(-start // 8))
+        return values
 
     def counted(self, most: float, low: int = 0, high: float = 2**63) -> tuple[int, ...]:
         return tuple(self.integer(low, high) for _ in range(self.integer(0, most)))
@@ -92,3 +133,7 @@ class FieldReader:
 
     def finish(self) -> None:
         require(not self.remaining, "a record has bytes to spare")
+
+
+def _unfolded(number: int) -> int:
+    return -((number + 1) // 2) if number % 2 else number // 2

@@ -1,8 +1,8 @@
-"""The entries that hold no finite number: which they are, and what they hold."""
+"""The entries that are kept exactly while the others are coded: where they are, and what."""
 
 import math
 from collections.abc import Sequence
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 from functools import cached_property, reduce
 from typing import Any
 
@@ -10,41 +10,38 @@ import numpy as np
 
 from trring._base.arrays import HostArray
 from trring._base.tiles import Tile
-from trring._codec.format.fields import FieldReader, FieldWriter
+from trring._codec.format.fields import FieldReader, FieldWriter, require
 from trring._codec.format.stored import read_stored, write_stored
 
-# Complex entries can be infinite in endless ways. If they are in more, the block is not coded.
-_MOST_VALUES = 8
+#: So many values can each have a place of their own.
+MOST_VALUES = 8
+_HAS_EXCEPTIONS = 32
 
 
 @dataclass(frozen=True)
 class Gaps:
-    """Where a block is masked, and where it holds each of some values that are not finite.
+    """Where a block is masked, and where it holds each of some values.
 
     Each place is a boolean array, of length 1 on the axes along which it does not vary.
+
+    Attributes
+    ----------
+    exceptions : tuple of two host arrays, or None
+        A place, and the values that are put there last of all. It need not lie in a gap.
     """
 
     shape: tuple[int, ...]
     mask: HostArray | None = None
     values: HostArray = field(default_factory=lambda: np.zeros(0))
     places: Sequence[HostArray] = ()
+    exceptions: tuple[HostArray, HostArray] | None = None
 
-    @classmethod
-    def of(cls, x: HostArray) -> "Gaps":
-        data, mask = np.ma.getdata(x), np.asarray(np.ma.getmask(x))
-        rest, values, places = np.asarray(~np.isfinite(data) & ~mask), list[Any](), []
-        while rest.any() and len(values) < _MOST_VALUES:
-            values.append(value := data.flat[rest.argmax()])
-            places.append(_collapsed(same := np.asarray(rest & _equals(data, value))))
-            rest &= ~same
-        return cls(
-            x.shape, _collapsed(mask) if mask.any() else None, np.array(values, x.dtype), places
-        )
-
-    @property
-    def are_all_found(self) -> bool:
-        """Whether every entry that lies in no gap is sure to be finite."""
-        return len(self.places) < _MOST_VALUES
+    def excepting(self, x: HostArray, place: HostArray) -> "Gaps":
+        """Keep the entries of ``x`` at a further place exactly."""
+        if not place.any():
+            return self
+        place = place | self.exceptions[0] if self.exceptions else place
+        return replace(self, exceptions=(collapsed(place), x[place]))
 
     @cached_property
     def is_known(self) -> HostArray | None:
@@ -60,6 +57,13 @@ class Gaps:
         """Put the gaps back in a part of the block. Under the mask is NaN, or else zero."""
         for value, place in zip(self.values, self.places, strict=True):
             np.copyto(part, value, where=np.broadcast_to(place, self.shape)[tile])
+        if self.exceptions:
+            place, whole = (
+                np.broadcast_to(self.exceptions[0], self.shape),
+                np.zeros(self.shape, part.dtype),
+            )
+            whole[place] = self.exceptions[1]
+            np.copyto(part, whole[tile], where=place[tile])
         if self.mask is None:
             return part
         mask = np.broadcast_to(self.mask, self.shape)[tile].copy()
@@ -67,39 +71,41 @@ class Gaps:
         return np.ma.array(part, mask=mask)
 
     def write(self, fields: FieldWriter) -> None:
-        fields.integers(2 * len(self.places) + (self.mask is not None))
+        flag = _HAS_EXCEPTIONS * bool(self.exceptions)
+        fields.integers(flag + 2 * len(self.places) + (self.mask is not None))
         if self.mask is not None:
-            _write_place(fields, self.mask)
+            write_place(fields, self.mask)
         if self.places:
             write_stored(fields, self.values)
         for place in self.places:
-            _write_place(fields, place)
+            write_place(fields, place)
+        if self.exceptions:
+            write_place(fields, self.exceptions[0])
+            write_stored(fields, self.exceptions[1])
 
     @classmethod
     def read(cls, fields: FieldReader, shape: tuple[int, ...], dtype: np.dtype[Any]) -> "Gaps":
-        count, has_mask = divmod(fields.integer(0, 2 * _MOST_VALUES + 1), 2)
-        mask = _read_place(fields, shape) if has_mask else None
+        flags = fields.integer(0, 2 * _HAS_EXCEPTIONS - 1)
+        count, has_mask = divmod(flags % _HAS_EXCEPTIONS, 2)
+        require(count <= MOST_VALUES, "a block has too many kinds of gap")
+        mask = read_place(fields, shape) if has_mask else None
         values = read_stored(fields, count, dtype) if count else np.zeros(0, dtype)
-        return cls(shape, mask, values, [_read_place(fields, shape) for _ in values])
+        places, exceptions = [read_place(fields, shape) for _ in values], None
+        if flags & _HAS_EXCEPTIONS:
+            count = int(np.broadcast_to(place := read_place(fields, shape), shape).sum())
+            exceptions = place, read_stored(fields, count, dtype)
+        return cls(shape, mask, values, places, exceptions)
 
 
-def _equals(data: HostArray, value: Any) -> HostArray:
-    """Compare each part, with NaN equal to NaN."""
-    pairs = [
-        (data.real, value.real),
-        *([(data.imag, value.imag)] if data.dtype.kind == "c" else []),
-    ]
-    return np.asarray(reduce(np.logical_and, (a == b if b == b else a != a for a, b in pairs)))
-
-
-def _collapsed(place: HostArray) -> HostArray:
+def collapsed(place: HostArray) -> HostArray:
+    """Shorten to 1 the axes along which a place does not vary."""
     for axis in range(place.ndim):
         first = place.take([0], axis)
         place = first if (place == first).all() else place
     return place
 
 
-def _write_place(fields: FieldWriter, place: HostArray) -> None:
+def write_place(fields: FieldWriter, place: HostArray) -> None:
     """Append the bits, or their changes along an axis: whichever takes the fewest bytes."""
     fields.integers(*(length > 1 for length in place.shape))
     options = []
@@ -111,7 +117,8 @@ def _write_place(fields: FieldWriter, place: HostArray) -> None:
     fields += min(options, key=len)
 
 
-def _read_place(fields: FieldReader, shape: tuple[int, ...]) -> HostArray:
+def read_place(fields: FieldReader, shape: tuple[int, ...]) -> HostArray:
+    """Read what `write_place` appended."""
     shape = tuple(length if fields.integer(0, 1) else 1 for length in shape)
     axis, size = fields.integer(0, len(shape)) - 1, math.prod(shape)
     packed = read_stored(fields, -(-size // 8), np.dtype(np.uint8))

@@ -10,7 +10,7 @@ import numpy as np
 
 from trring._base.arrays import HostArray
 from trring._base.tiles import Tile
-from trring._codec.format.fields import FieldReader, require, require_room
+from trring._codec.format.fields import FieldReader, require
 from trring._codec.format.integers import TensorWriter
 from trring._codec.format.stored import read_stored, write_stored
 from trring._codec.format.tree import Tree
@@ -76,10 +76,7 @@ class Network:
                 write_stored(fields, core)
 
     @classmethod
-    def read(
-        cls, fields: FieldReader, shape: Sequence[int], dtype: np.dtype[Any], max_bytes: float
-    ) -> "Network":
-        """Read a network, whose cores may take ``max_bytes`` in all."""
+    def read(cls, fields: FieldReader, shape: Sequence[int], dtype: np.dtype[Any]) -> "Network":
         lengths = [*shape, *[1] * fields.integer(0, fields.remaining)]
         levels: dict[Edge, HostArray] = {}
         for _ in range(fields.integer(0, fields.remaining)):
@@ -89,7 +86,7 @@ class Network:
             require(np.abs(levels[pair]).max() <= _MOST_LEVELS, "a weight is out of range")
         bonds = zip(lengths, incident(len(lengths), levels), strict=True)
         shapes = [(length, *(len(levels[pair]) for pair in own)) for length, own in bonds]
-        require_room(sum(map(math.prod, shapes)) * dtype.itemsize, max_bytes)
+        fields.require_room(sum(map(math.prod, shapes)) * dtype.itemsize)
         cores = [
             Tree.read(fields, own, dtype.kind == "c")
             if fields.integer(0, 1)

@@ -4,32 +4,39 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from trring._base.arrays import HostArray, spans
+from trring._base.arrays import HostArray
+from trring._base.tiles import Tile
 from trring._codec.format.fields import FieldReader, require
-from trring._codec.format.integers import Sparse, TensorWriter, read_integers, write_integers
+from trring._codec.format.integers import TensorWriter, read_integers, write_integers
 from trring._codec.format.parts import as_complex
+from trring._kernels.quantization import dequantize
 
 # Magnitudes of 1, of 2 and of more are each moved by an offset, in so many parts of a step.
 OFFSET_UNIT = 64
-# So many values are rounded at a time, which then stay in the cache.
-RUN = 2**15
 
 
 class Quantised(NamedTuple):
     """Whole numbers, the step that they count, and the offsets of their magnitudes."""
 
-    integers: Sparse
+    integers: HostArray
     step: float
-    offsets: tuple[int, ...]
+    offsets: tuple[int, ...] = (0, 0, 0)
 
-    def values(self, dtype: np.dtype[Any]) -> HostArray:
-        whole = self.integers.values
-        offsets = np.array([*self.offsets[::-1], 0, *self.offsets]) * np.sign(np.arange(-3, 4))
-        parts = np.zeros(self.integers.shape, np.finfo(dtype).dtype)
-        for span in spans(len(whole), RUN):
-            moved = whole[span] + (offsets / OFFSET_UNIT).take(whole[span] + 3, mode="clip")
-            parts.put(self.integers.positions[span], moved * self.step)
+    def values(self, dtype: np.dtype[Any], tile: Tile = ()) -> HostArray:
+        integers = np.asarray(self.integers[tile])
+        parts = np.empty(integers.shape, np.finfo(dtype).dtype)
+        offsets = np.array([0, *self.offsets]) / OFFSET_UNIT
+        dequantize(integers.ravel(), self.step, offsets, parts.reshape(-1))
         return as_complex(parts) if dtype.kind == "c" else parts
+
+    def trimmed(self, axes: int) -> "Quantised":
+        """Drop the trailing slices that are zero, along so many of the first axes."""
+        is_nonzero, lengths = self.integers != 0, []
+        for _ in range(axes):
+            rows = is_nonzero.reshape(len(is_nonzero), -1).any(axis=1)
+            lengths.append(np.flatnonzero(rows).max(initial=0) + 1)
+            is_nonzero = is_nonzero[: lengths[-1]].any(axis=0)
+        return self._replace(integers=self.integers[tuple(map(slice, lengths))].copy())
 
     def write(self, fields: TensorWriter) -> None:
         fields.real(self.step)

@@ -1,39 +1,22 @@
-"""The entropy coder's symbols and its fixed tables of frequencies, made of integers alone.
-
-A magnitude is coded as a *token*: itself below 8, and from there on its three leading bits and
-their place. The lower bits and the sign are stored as they are.
-"""
+"""The entropy coder's fixed tables of the frequencies of tokens, made of integers alone."""
 
 import functools
-from typing import Any
+from collections.abc import Sequence
 
 import numpy as np
 
 from trring._base.arrays import HostArray
+from trring._kernels.tokens import TOKENS, leading_bits
 
-#: Magnitudes are below 2**62, which takes this many tokens.
-TOKENS = 244
 #: A table has one of so many scales, eight to an octave from 2**-14 up, and one of so many shapes.
 SCALES, SHAPES = 608, 8
 
 _PRECISION = 24
+# So many tables are made at a time.
+_GROUP = 256
 # A magnitude of x scales is exceeded with the probability (1 + (x + b x² / 8) / a)**-a. These are
 # log2(a) and b. They run from heavy tails through Laplace's distribution to about the normal one.
 _SHAPES = ((1, 0), (2, 0), (3, 0), (5, 0), (2, 2), (3, 2), (3, 6), (6, 5))
-
-
-def tokens_of(magnitudes: HostArray) -> HostArray:
-    """Return the token of each magnitude."""
-    # With the low bits cleared, a conversion to float cannot round up to the next power of two.
-    lengths = np.frexp(magnitudes & ~(magnitudes >> 8))[1]
-    shifts = np.maximum(lengths - 3, 0)
-    return np.asarray((4 * shifts + (magnitudes >> shifts)).astype(np.uint8))
-
-
-def leading_bits(tokens: HostArray) -> tuple[HostArray, HostArray]:
-    """Return the leading bits of each token's magnitudes, and how many bits follow them."""
-    shifts = np.maximum(tokens // 4, 1) - 1
-    return tokens - 4 * shifts, shifts
 
 
 def frequencies(scales: HostArray, shape: int, count: int = TOKENS) -> HostArray:
@@ -61,32 +44,13 @@ def token_bits(count: int) -> HostArray:
     return np.asarray(_PRECISION - np.log2(np.stack(tables, axis=1).reshape(-1, count)))
 
 
-@functools.cache
-def model(table: int) -> Any:
-    """Return a table as a model for constriction's coders."""
-    _require_exact_tables()
-    return _categorical(frequencies(np.array([table // SHAPES]), table % SHAPES)[0])
-
-
-def _categorical(table: HostArray) -> Any:
-    from constriction import stream
-
-    # The library gives each symbol 1, and shares out the rest. These leave it nothing to round.
-    return stream.model.Categorical(table - 1.0, lazy=True, perfect=False)
+def cumulative(tables: Sequence[int]) -> HostArray:
+    """Return a row of cumulative frequencies for each of some tables."""
+    return np.array([_cumulative(table // _GROUP)[table % _GROUP] for table in tables])
 
 
 @functools.cache
-def _require_exact_tables() -> None:
-    """Refuse a version of the library that would alter our frequencies, and so misread files."""
-    from constriction import stream
-
-    table = frequencies(np.array([130]), 1)[0]
-    categorical, ends = _categorical(table), np.cumsum(table)
-    for token in *range(12), TOKENS - 1:
-        for point in ends[token] - table[token], ends[token] - 1:
-            coder = stream.stack.AnsCoder(np.array([point, 1], np.uint32))
-            if coder.decode(categorical) != token:
-                raise ImportError(
-                    "This version of constriction changes the tables that it is given, so coded "
-                    "files cannot be read or written with it. Run: pip install constriction==0.5.0"
-                )
+def _cumulative(group: int) -> HostArray:
+    scales = np.arange(_GROUP // SHAPES) + group * _GROUP // SHAPES
+    rows = np.stack([frequencies(scales, shape) for shape in range(SHAPES)], axis=1)
+    return np.pad(rows.reshape(_GROUP, -1).cumsum(axis=1, dtype=np.uint32), ((0, 0), (1, 0)))

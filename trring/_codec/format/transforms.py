@@ -8,6 +8,7 @@ import numpy as np
 
 from trring._base.arrays import HostArray
 from trring._graph.tensor import Leg, Tensor
+from trring._kernels.lifting import lift
 
 #: A number above `COSINE` stands for the wavelet, with that many levels more than it.
 IDENTITY, COSINE = 0, 1
@@ -29,29 +30,14 @@ def forward(kind: int, values: HostArray) -> HostArray:
     """Return the coefficients of each column, the smoothest first."""
     if kind <= COSINE:
         return values if kind == IDENTITY else _cosines("dct", values)
-    result = np.empty(values.shape, values.dtype)
-    for length in _lengths(len(values), kind):
-        even, odd = values[0:length:2].copy(), values[1:length:2].copy()
-        for step, factor in enumerate(_LIFTS):
-            _lift(even, odd, step, factor)
-        np.multiply(even, _GAIN, out=result[: len(even)])
-        np.multiply(odd, 1 / _GAIN, out=result[len(even) : length])
-        values = result
-    return values
+    return _lifted(values, _lengths(len(values), kind), is_inverse=False)
 
 
 def inverse(kind: int, coefficients: HostArray) -> HostArray:
     """Undo `forward`."""
     if kind <= COSINE:
         return coefficients if kind == IDENTITY else _cosines("idct", coefficients)
-    result = np.array(coefficients, order="C")
-    for length in reversed(_lengths(len(result), kind)):
-        half = (length + 1) // 2
-        even, odd = result[:half] * (1 / _GAIN), result[half:length] * _GAIN
-        for step, factor in reversed(list(enumerate(_LIFTS))):
-            _lift(even, odd, step, -factor)
-        result[0:length:2], result[1:length:2] = even, odd
-    return result
+    return _lifted(coefficients, _lengths(len(coefficients), kind)[::-1], is_inverse=True)
 
 
 def applied(
@@ -77,16 +63,11 @@ def _lengths(length: int, kind: int) -> list[int]:
     return [length for length in lengths if length > 1]
 
 
-def _lift(even: HostArray, odd: HostArray, step: int, factor: float) -> None:
-    """Add to each entry of one half a multiple of its two neighbours, mirrored at the ends."""
-    target, source = (even, odd) if step % 2 else (odd, even)
-    start = step % 2
-    stop = start + len(source) - 1
-    sums = source[:-1] + source[1:]
-    sums *= factor
-    target[start:stop] += sums
-    target[:start] += 2 * factor * source[0]
-    target[stop:] += 2 * factor * source[-1]
+def _lifted(columns: HostArray, lengths: list[int], is_inverse: bool) -> HostArray:
+    result = np.array(columns, order="C")
+    for length in lengths:
+        lift(result.view(result.real.dtype)[:length], _LIFTS, _GAIN, is_inverse)
+    return result
 
 
 def _cosines(name: str, values: HostArray) -> Any:

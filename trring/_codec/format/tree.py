@@ -83,10 +83,9 @@ class Tree:
         """Drop the trailing slices of the core that are zero."""
         if not self.legs:
             return self
-        integers, bases = self.core.integers.trimmed(len(self.legs)), self._by_name()
-        legs = dict(zip(self.legs, integers.shape, strict=False))
+        core, bases = self.core.trimmed(len(self.legs)), self._by_name()
+        legs = dict(zip(self.legs, core.integers.shape, strict=False))
         bases |= {leg: bases[leg].truncated(kept) for leg, kept in legs.items()}
-        core = self.core._replace(integers=integers)
         return replace(self, bases=list(bases.values()), legs=legs, core=core)
 
     def write(self, fields: TensorWriter) -> None:

@@ -1,174 +1,122 @@
 """Coding a dense block in the fewest bytes that we can find, within its bounds."""
 
 import math
-from collections.abc import Callable, Iterator
-from contextlib import suppress
+from collections.abc import Iterator
 from dataclasses import replace
-from functools import partial
 
 import numpy as np
 
-from trring._base.effort import Exhausted
+from trring._base import margins
 from trring._base.progress import Report, silent
-from trring._check.tally import Tally
+from trring._base.scaling import times_two_to
 from trring._codec.format.block import Block, Coded
-from trring._codec.format.integers import Sparse
-from trring._codec.format.parts import as_real
-from trring._codec.format.quantised import Quantised
+from trring._codec.format.fields import FieldWriter
+from trring._codec.format.gaps import Gaps, collapsed, write_place
 from trring._codec.format.stored import estimated_bytes
-from trring._codec.format.tree import Factors, Tree
-from trring._codec.search import alternatives, inpainting
+from trring._codec.search.block_search import BlockSearch, is_hurried
 from trring._codec.search.bounds import Request
-from trring._codec.search.learning import Settings
 from trring._codec.search.modelling import coding
-from trring._codec.search.network_encoder import NetworkDraft
-from trring._codec.search.source import Bounds, Source
-from trring._codec.search.steps import Draft, largest_within
+from trring._codec.search.source import Measured, Source
 
-# Steps for a bound on every entry start at this multiple of it, and move by this factor so often.
-_FIRST_STEP, _STEP_FACTOR, _MOST_MOVES = 1.6, 1.35, 3
 # The estimate of the stored size may be too high by this factor.
 _ESTIMATE_FACTOR = 4
+# An end of the range is tried as a gap if this share of the entries has it, and if its place takes
+# less than that share of the bytes so far.
+_PLATEAU_SHARE, _PLACE_SHARE = 0.1, 0.6
+# Logarithms are coded if that lets the typical error be this many times as large.
+_LOGARITHM_GAIN = 1.05
+# Below 1, a relative error cannot turn an entry into zero.
+_LOOSEST_RELATIVE = 0.9
 
 
 def encode_block(
     source: Source, allowed: float, request: Request, report: Report = silent
-) -> tuple[bytes, Tally]:
+) -> tuple[bytes, Measured]:
     """Code a block so that its error has at most a given norm, in the units of its tally.
 
     The bytes are decoded and measured. If they fail, or are no fewer, the block is stored.
     """
-    x, best = source.x, None
+    x, found, best = source.x, list[bytes](), None
     max_error = math.inf if request.max_error is None else request.max_error
-    if source.is_codable and (bounds := source.bounds(allowed, max_error)):
-        found = list[bytes]()
-        for data in _Search(source, bounds, request).candidates():
-            found.append(data)
+    relative = request.max_rel_error
+    for own in _variants(source, found, request):
+        bits = 8.0 * min(map(len, found), default=math.inf)
+        for coded in _codings(own, allowed, max_error, request, bits):
+            found.append(Block(x.dtype, _with_collisions(own, coded), coded).to_bytes(coding))
             report(min(map(len, found)), math.nan)
-        for data in sorted(found, key=len):
-            tally = source.measured(Block.from_bytes(data, x.shape, x.dtype).values())
-            if tally.error <= allowed and tally.largest <= max_error:
-                best = data, tally
-                break
+    for data in sorted(found, key=len):
+        values = Block.from_bytes(data, x.shape, x.dtype).values()
+        tally, _, ratio = measured = source.measured(values, is_relative=relative is not None)
+        if tally.error <= allowed and tally.largest <= max_error and ratio <= (relative or 0):
+            best = data, measured
+            break
     known = source.gaps.known(x)
     if best is None or estimated_bytes(known) < _ESTIMATE_FACTOR * len(best[0]):
         data = Block(x.dtype, source.gaps, known).to_bytes(coding)
         if best is None or len(data) <= len(best[0]):
-            return data, source.tally
+            return data, Measured(source.tally)
     return best
 
 
-class _Search:
-    """The ways to code one block. Values and errors are over ``2**exponent``."""
+def _variants(source: Source, found: list[bytes], request: Request) -> Iterator[Source]:
+    """Yield the block, and then perhaps the same with a constant background set aside."""
+    yield source
+    if not found or source.x.dtype.kind in "bc" or is_hurried(source, request):
+        return
+    end = max(source.limits, key=lambda end: np.count_nonzero(source.x == end))
+    if _PLATEAU_SHARE * source.count < np.count_nonzero(is_end := source.x == end) < source.count:
+        write_place(fields := FieldWriter(), collapsed(is_end))
+        if len(fields) < _PLACE_SHARE * min(map(len, found)):
+            yield source.keeping(end)
 
-    def __init__(self, source: Source, bounds: Bounds, request: Request) -> None:
-        self._source, self._bounds, self._request = source, bounds, request
-        # Beyond this, any bound is met by zeros.
-        loosest = 2 * source.tally.norm + 1
-        self._norm = min(bounds.norm, loosest)
-        self._aim = self._norm * math.sqrt(source.x.size / source.tally.entries)
-        self._first_step = _FIRST_STEP * min(bounds.radius, loosest)
-        self._x = source.scaled(bounds.is_single)
-        if source.gaps.is_known is not None:
-            step = 0 if bounds.needs_norm else self._first_step
-            inpainting.sparsify(self._x, source.gaps.is_known, request.seed, step, self._aim)
 
-    def candidates(self) -> Iterator[bytes]:
-        whole: Factors = tuple((length,) for length in self._x.shape)
-        found = {whole: self._with_tree(whole, Settings(self._request.seed))}
-        yield from found[whole]
-        if not self._request.is_thorough:
-            return
-        with suppress(Exhausted):
-            for factors in alternatives.reshapes(self._x.shape):
-                self._request.deadline.require()
-                found[factors] = self._with_tree(factors, Settings(self._request.seed))
-                yield from found[factors]
-            best = min(found, key=lambda factors: min(map(len, found[factors]), default=math.inf))
-            for settings in alternatives.variants(self._request.seed):
-                self._request.deadline.require()
-                yield from self._with_tree(best, settings)
-            yield from self._with_fitted_networks()
-
-    def _with_tree(self, factors: Factors, settings: Settings) -> list[bytes]:
-        draft = Draft([self._x], [factors], settings)
-        if not self._bounds.needs_norm:
-            return list(self._over_steps(draft, math.inf))
-        coded = self._within_norm(partial(self._within, draft))
-        if coded is None:
-            return []
-        others = list(self._over_steps(draft, draft.step)) if draft.step > self._first_step else []
-        del draft
-        return [self._bytes(coded), *others]
-
-    def _with_fitted_networks(self) -> Iterator[bytes]:
-        if self._bounds.radius < math.inf or self._norm >= self._source.tally.norm:
-            return
-        source = self._source
-        for net in alternatives.fitted_networks(self._x, self._aim, self._request):
-            net = replace(net, exponent=net.exponent + source.tally.exponent)
-            draft = NetworkDraft(net, source.x.dtype, self._request.seed)
-
-            def at(aim: float, draft: NetworkDraft = draft) -> Coded:
-                coded = draft.within(aim / 2 / source.tally.norm)
-                return replace(coded, is_single=self._bounds.is_single, limits=source.limits)
-
-            if coded := self._within_norm(at):
-                yield self._bytes(coded)
-
-    def _within_norm(self, at: Callable[[float], Coded]) -> Coded | None:
-        """Find the coarsest coding that keeps the norm, both before and after rounding."""
-        source = self._source
-
-        def attempt(aim: float) -> tuple[float, Coded]:
-            scaled = (coded := at(aim)).value.expand(self._x.dtype)
-            error = source.measured(scaled, coded.exponent).error
-            if source.limits or source.x.itemsize < scaled.itemsize:
-                error = max(error, source.measured(coded.rounded(scaled, source.x.dtype)).error)
-            return error, coded
-
-        return largest_within(attempt, self._aim, self._norm)
-
-    def _over_steps(self, draft: Draft, largest: float) -> Iterator[bytes]:
-        """Follow the steps for as long as the bytes fall. Corrections make them rise again."""
-        if self._bounds.radius == math.inf:
-            return
-        yield (first := self._bytes(self._coded(*draft.at(self._first_step))))
-        least = len(first)
-        for factor in _STEP_FACTOR, 1 / _STEP_FACTOR:
-            steps = self._first_step * factor ** np.arange(1, _MOST_MOVES + 1)
-            for step in steps[steps < largest].tolist():
-                if len(data := self._bytes(self._coded(*draft.at(step)))) >= least:
-                    break
-                least = len(data)
-                yield data
-            if least < len(first):
+def _codings(
+    source: Source, allowed: float, max_error: float, request: Request, bits: float
+) -> Iterator[Coded]:
+    if not source.is_codable:
+        return
+    if request.max_rel_error is not None:
+        sizes = np.abs(source.gaps.known(source.x) * np.float64(1))
+        least, most, typical = sizes.min(), sizes.max(), np.exp(np.log(sizes).mean())
+        rms = times_two_to(allowed / math.sqrt(source.count), source.tally.exponent)
+        ratio = min(request.max_rel_error, max_error / most, allowed / source.tally.norm)
+        max_error = min(max_error, request.max_rel_error * float(least))
+        if ratio * typical > _LOGARITHM_GAIN * min(max_error, math.sqrt(3) * rms):
+            yield from _of_logarithms(source, min(ratio, _LOOSEST_RELATIVE), least, request)
+            if not source.is_integer:
                 return
+    if bounds := source.bounds(allowed, max_error):
+        yield from BlockSearch(source, bounds, request).candidates(bits)
 
-    def _within(self, draft: Draft, error: float) -> Coded:
-        return self._coded(*draft.within(error))
 
-    def _coded(self, tree: Tree) -> Coded:
-        return Coded(tree, self._source.tally.exponent, self._bounds.is_single, self._source.limits)
+def _of_logarithms(source: Source, ratio: float, least: float, request: Request) -> Iterator[Coded]:
+    """Bound each entry's relative error by bounding the error of its logarithm."""
+    x, is_known = source.x, source.gaps.is_known
+    precision = np.finfo(np.float64 if source.is_integer else x.dtype)
+    spacing = 1 if source.is_integer else float(precision.smallest_subnormal)
+    # The entry is itself a number of its dtype, so rounding at most doubles the error.
+    ratio = max(ratio - 2 * float(precision.eps) - spacing / least, ratio / 2)
+    wide = x.astype(np.result_type(x, np.float64))
+    logarithms = np.log(wide if x.dtype.kind == "c" else np.abs(wide), out=wide)
+    inner = Source(logarithms if is_known is None else np.where(is_known, logarithms, np.nan))
+    is_negative = np.zeros(x.shape, bool) if x.dtype.kind == "c" else x < 0
+    signs = collapsed(is_negative if is_known is None else is_negative & is_known)
+    radius = math.log1p(ratio) - margins.DECODED_ENTRY_UNITS * float(np.finfo(float).eps)
+    if radius > 0 and inner.count == source.count and (bounds := inner.bounds(math.inf, radius)):
+        for coded in BlockSearch(inner, bounds, request).candidates():
+            yield replace(coded, limits=source.limits, signs=signs, needs_corrections=True)
 
-    def _bytes(self, coded: Coded) -> bytes:
-        coded = replace(coded, value=coded.value.trimmed())
-        coded = coded if self._bounds.radius == math.inf else self._corrected(coded)
-        return Block(self._source.x.dtype, self._source.gaps, coded).to_bytes(coding)
 
-    def _corrected(self, coded: Coded) -> Coded:
-        """Bring every entry within the radius, by the nearest multiple of a step."""
-        source, radius = self._source, min(self._bounds.radius, 2.0**60)
-        scaled = coded.value.expand(self._x.dtype)
-        needs_corrections = source.measured(scaled, coded.exponent).error > self._bounds.norm
-        residual = np.subtract(self._x, scaled, order="C")
-        del scaled
-        is_far = np.abs(residual) > radius
-        if source.gaps.is_known is not None:
-            is_far &= source.gaps.is_known
-        step = radius * (math.sqrt(2) if np.iscomplexobj(residual) else 2)
-        residual *= is_far
-        parts = as_real(residual)
-        integers = Sparse.of(np.rint(np.divide(parts, step, out=parts), out=parts))
-        corrections = Quantised(integers, step, (0, 0, 0)) if len(integers.values) else None
-        return replace(coded, corrections=corrections, needs_corrections=needs_corrections)
+def _with_collisions(source: Source, coded: Coded) -> Gaps:
+    """Keep exactly each entry that some machine might decode to a mark, or to a kept value."""
+    x, gaps, (low, high) = source.x, source.gaps, source.limits
+    listed = [v for v in source.special.listed(x.dtype) if x.dtype.kind == "c" or low <= v <= high]
+    if not listed:
+        return gaps
+    scaled, is_hit = coded.scaled(x.dtype), np.zeros(x.shape, bool)
+    noise = margins.DECODED_ENTRY_UNITS * np.finfo(scaled.dtype).eps
+    signs = False if coded.signs is None else coded.signs
+    below, above = (coded.rounded(scaled + shift, x.dtype, signs) for shift in (-noise, noise))
+    for value in listed:
+        is_hit |= (np.minimum(below, above) <= value) & (value <= np.maximum(below, above))
+    return gaps.excepting(x, is_hit if gaps.is_known is None else is_hit & gaps.is_known)

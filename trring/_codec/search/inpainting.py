@@ -3,6 +3,7 @@
 import numpy as np
 
 from trring._base.arrays import HostArray
+from trring._codec.search.interruption import checkpoint
 from trring._codec.search.learning import Settings
 from trring._codec.search.tree_search import analysed
 from trring._graph.tensor import Tensor
@@ -41,6 +42,7 @@ def sparsify(x: HostArray, is_known: HostArray, seed: int, step: float, error: f
         bases, unit = analysis.bases, analysis.step
         del analysis
         for threshold in thresholds:
+            checkpoint()
             tensor = Tensor.of(x)
             for basis in bases:
                 tensor = basis.reduce(tensor)

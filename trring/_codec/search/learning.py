@@ -6,9 +6,12 @@ from typing import NamedTuple
 import numpy as np
 
 from trring._base.arrays import HostArray
+from trring._base.inputs import in_double
 from trring._codec.format import transforms
-from trring._codec.format.reflections import MOST_REFLECTIONS, Reflections, quantised
+from trring._codec.format.reflections import MOST_REFLECTIONS, Reflections
 from trring._codec.search import rate
+from trring._codec.search.interruption import checkpoint
+from trring._kernels.householder import integer_directions
 from trring._linalg.truncation import Limit, analyse
 
 # Choices are judged on a sample of about this many entries, though of no fewer columns than this.
@@ -21,6 +24,8 @@ _BITS_PER_ENTRY = 4
 _NOISE = 4
 # A leak into a coefficient of more than this many squared steps costs next to nothing.
 _HARMED_BELOW = 0.1
+# Directions are rounded with less than a half, which favours zeros: they cost few bits.
+_ROUNDING = 0.4
 
 
 @dataclass(frozen=True)
@@ -47,7 +52,7 @@ class Sample:
 
     def cost(self, coefficients: HostArray) -> float:
         """Estimate the bits of the whole unfolding, from the coefficients of the sample."""
-        return float(rate.costs(coefficients, self.step).sum(axis=0) @ self.weights)
+        return float(rate.costs(coefficients, self.step) @ self.weights)
 
 
 class Settings(NamedTuple):
@@ -58,6 +63,8 @@ class Settings(NamedTuple):
     price: float = 0.75
     #: Whether the longest axis is taken first. It gains most once the others are compact.
     is_reversed: bool = False
+    #: Whether there is no time to learn anything.
+    is_hurried: bool = False
 
 
 class Learnt(NamedTuple):
@@ -85,11 +92,13 @@ def learn(columns: HostArray, energies: HostArray, sample: Sample, settings: Set
     most = min(
         int(plain / length / _BITS_PER_ENTRY), length - 1, len(sample.places), MOST_REFLECTIONS
     )
-    if most < 1 or columns.shape[1] == 1:
+    if settings.is_hurried or most < 1 or columns.shape[1] == 1:
         return best
     for damping in 0, 1:
+        checkpoint()
         basis = _principal_components(columns, energies, sample.step, damping, most, settings.seed)
-        directions = quantised(basis, _steps(basis.conj().T @ sampled, length, sample))
+        steps = _steps(basis.conj().T @ sampled, length, sample)
+        directions = integer_directions(in_double(basis).T.copy(), steps, _ROUNDING)
         spent = settings.price * (_MODEL_BITS + np.cumsum(rate.bits(directions).sum(axis=1)))
         count = 0
         while count < len(directions) and spent[count] < plain:
@@ -111,7 +120,9 @@ def _principal_components(
     weights = (1 + energies[places].astype(np.float64) / noise) ** (-damping / 2)
     allowed = _NOISE * noise * float(weights.min()) ** 2
     limit = Limit(allowed, float(energies[places] @ weights**2), most, seed)
-    truncation = analyse(np.take(columns, places, axis=1) * weights, limit)
+    weighted = np.take(columns, places, axis=1)
+    weighted *= weights.astype(energies.dtype)
+    truncation = analyse(weighted, limit)
     return np.asarray(truncation.basis(truncation.rank))
 
 

@@ -16,9 +16,13 @@ from trring._codec.format.contexts import (
     Grid,
     Model,
     band_starts,
+    band_widths,
     contexts_of,
 )
 from trring._codec.format.integers import Coding
+from trring._codec.search.interruption import checkpoint
+from trring._kernels.neighbourhoods import regression_sums
+from trring._kernels.tokens import TOKENS, token_counts
 
 # Finer bands and further passes take bytes to describe, which so many nonzero entries repay.
 _FINE_FROM, _PASSES_FROM = 2500, {8: 3000, 4: 500, 2: 100, 1: 0}
@@ -31,52 +35,51 @@ _TABLE_BITS = 8
 
 @dataclass(frozen=True)
 class Modelled:
-    """A model, and for each of its passes the entries' positions, tokens and contexts."""
+    """A model, the tokens and the contexts of each of its passes, and the context of each entry."""
 
     model: Model
-    passes: list[tuple[HostArray, HostArray, HostArray]]
+    passes: list[tuple[HostArray, HostArray]]
+    contexts: HostArray
 
     def counts(self) -> HostArray:
         """Count each token in each context."""
-        width = max(int(tokens.max(initial=2)) for _, tokens, _ in self.passes) + 1
-        width = min(1 << (width - 1).bit_length(), tables.TOKENS)
-        cells = (contexts.astype(np.intp) * width + tokens for _, tokens, contexts in self.passes)
-        counts = sum(np.bincount(cell, minlength=CONTEXTS * width) for cell in cells)
-        return np.reshape(counts, (CONTEXTS, width))
+        counts = sum(token_counts(contexts, tokens) for tokens, contexts in self.passes)
+        largest = int(np.flatnonzero(np.any(counts, axis=0)).max(initial=2))
+        return np.asarray(counts)[:CONTEXTS, : min(1 << max(largest, 2).bit_length(), TOKENS)]
 
 
 def fit(tokens: HostArray, is_used: HostArray | None) -> Modelled:
     """Fit a model to a tensor of tokens, which are not all zero."""
-    grid, flat = Grid(tokens.shape), tokens.ravel()
-    nonzero = int(np.count_nonzero(flat))
+    known, every, contexts = (Grid(tokens.shape) for _ in range(3))
+    every.entries[...], nonzero = tokens, int(np.count_nonzero(tokens))
     is_fine = nonzero >= _FINE_FROM
-    model = Model(is_fine, _band_levels(tokens, is_used, is_fine), 0, [])
-    priors = grid.priors(model)
-    floor = int(priors[flat > 0].min())
-    is_coded = priors >= floor if is_used is None else (priors >= floor) & is_used.ravel()
+    model = Model(is_fine, *_band_levels(tokens, is_used, is_fine), [])
     count = next(count for count, least in _PASSES_FROM.items() if nonzero >= least)
-    passes, weights = list[tuple[HostArray, HostArray, HostArray]](), []
-    for positions in grid.passes(count, is_coded):
-        places, own, prior = grid.places(positions), flat.take(positions), priors.take(positions)
-        features = list(grid.features(places)) if passes else []
-        weights.append(_weights(own, prior, features) if passes else [])
-        passes.append((positions, own, contexts_of(prior, features, weights[-1])))
-        grid.learn(places, own)
-    return Modelled(replace(model, floor=floor, weights=weights[1:]), passes)
+    passes, weights = list[tuple[HostArray, HostArray]](), list[list[int]]()
+    for places, priors in known.passes(model, count, is_used):
+        checkpoint()
+        indices, features = places.astype(np.intp), known.features(places) if passes else None
+        known.inner[indices] = own = every.inner.take(indices)
+        weights.append([] if features is None else _weights(own, priors, features))
+        passes.append((own, contexts_of(priors, features, weights[-1])))
+        contexts.inner[indices] = passes[-1][1]
+    return Modelled(replace(model, weights=weights[1:]), passes, contexts.entries)
 
 
-def _band_levels(tokens: HostArray, is_used: HostArray | None, is_fine: bool) -> list[HostArray]:
-    """Fit the levels of one axis after another, so that each band's mean token comes out right."""
+def _band_levels(
+    tokens: HostArray, is_used: HostArray | None, is_fine: bool
+) -> tuple[list[HostArray], int]:
+    """Return the levels and the floor. Axis by axis, each band's mean token is made to fit."""
     starts = [band_starts(length, is_fine) for length in tokens.shape]
 
     def by_band(values: HostArray) -> HostArray:
-        for axis in reversed(range(values.ndim)):
-            values = np.add.reduceat(values, starts[axis], axis, np.uint32)
+        for own in starts:
+            bands = [band.sum(axis=0, dtype=np.uint32) for band in np.split(values, own[1:])]
+            values = np.stack(bands, axis=-1)
         return values
 
     if is_used is None:
-        widths = (np.diff(s, append=n) for s, n in zip(starts, tokens.shape, strict=True))
-        counts = math.prod(np.ix_(*widths))
+        counts = math.prod(np.ix_(*(band_widths(length, is_fine) for length in tokens.shape)))
     else:
         counts = by_band(is_used)
     sums, counts = by_band(tokens), np.asarray(counts, np.float32)
@@ -96,40 +99,48 @@ def _band_levels(tokens: HostArray, is_used: HostArray | None, is_fine: bool) ->
     for row in levels[1:]:
         base, row[:] = base + row[0], row - row[0]
     levels[0] += base
-    return [np.rint(row).clip(-len(MEANS), len(MEANS)).astype(int) for row in levels]
+    levels = [np.rint(row).clip(-len(MEANS), len(MEANS)).astype(int) for row in levels]
+    return levels, int(np.clip(np.asarray(sum(np.ix_(*levels)))[sums > 0].min(), 0, len(MEANS) - 1))
 
 
 def _level_of(mean: HostArray | float) -> HostArray:
     return np.asarray(np.interp(mean * UNIT, MEANS[4:], np.arange(4, len(MEANS)), left=0))
 
 
-def _weights(tokens: HostArray, priors: HostArray, features: list[HostArray]) -> list[int]:
+def _weights(tokens: HostArray, priors: HostArray, features: HostArray) -> list[int]:
     """Regress tokens on the prior and the features, with no negative weight."""
     from scipy.optimize import nnls
 
     # Most entries may be zeros that say little, so the two kinds are sampled apart.
-    kinds = [np.flatnonzero(tokens), np.flatnonzero(tokens == 0)]
+    kinds = [np.flatnonzero(tokens != 0), np.flatnonzero(tokens == 0)]
     strides = [len(kind) // _FITTED_ENTRIES + 1 for kind in kinds]
     parts = [kind[::stride] for kind, stride in zip(kinds, strides, strict=True)]
-    chosen, shares = np.concatenate(parts), np.repeat(strides, list(map(len, parts)))
-    design = np.array([MEANS[priors[chosen]] / UNIT, *(f[chosen] for f in features)])
-    weights = np.eye(len(design))[0]
+    chosen, shares = (
+        np.concatenate(parts),
+        np.repeat(np.array(strides, float), list(map(len, parts))),
+    )
+    rows = np.empty((len(features) + 2, len(chosen)))
+    rows[0], rows[-1] = MEANS.take(priors.take(chosen)) / UNIT, tokens.take(chosen)
+    rows[1:-1] = features.take(chosen, axis=1)
+    weights = np.eye(len(rows))[0]
     for sweep in range(_WEIGHT_SWEEPS):
-        means = weights @ design + (1e-4 if sweep else 0.05)
-        weighted = design * (shares * (1 + means**2 / 12) / (means * (1 + means)))
-        gram = weighted @ design.T
+        sums = regression_sums(rows, shares, weights, 1e-4 if sweep else 0.05)
+        gram = sums[:-1, :-1]
         root = np.linalg.cholesky(gram + np.diag(1e-6 * np.diag(gram) + 1e-6))
-        weights = nnls(root.T, np.linalg.solve(root, weighted @ tokens[chosen]))[0]
-    levels = np.minimum(np.rint(_level_of(weights[1:])), MAX_WEIGHT)
+        weights[:-1] = nnls(root.T, np.linalg.solve(root, sums[-1, :-1]))[0]
+    levels = np.minimum(np.rint(_level_of(weights[1:-1])), MAX_WEIGHT)
     return [min(round(weights[0] * PRIOR_UNIT), 127), *map(int, levels)]
 
 
 def cheapest_tables(counts: HostArray) -> list[int]:
     """Choose a table for each context, counting the bytes that name it."""
-    chosen, numbers = [0], np.arange(tables.SCALES * tables.SHAPES)
-    for costs in counts @ tables.token_bits(counts.shape[1]).T:
-        is_far = np.abs(numbers - chosen[-1]) >= 64
-        chosen.append(int(np.argmin(costs + _TABLE_BITS * is_far - 1e-9 * numbers * ~is_far)))
+    chosen, bits = [0], tables.token_bits(counts.shape[1])
+    for costs in counts @ bits.T:
+        start = max(chosen[-1] - 63, 0)
+        near = costs[start : chosen[-1] + 64]
+        # On a tie the highest is taken, which the next context is likely to be near.
+        close, best = start + len(near) - 1 - int(near[::-1].argmin()), int(costs.argmin())
+        chosen.append(close if costs[close] <= costs[best] + _TABLE_BITS else best)
     return chosen[1:]
 
 

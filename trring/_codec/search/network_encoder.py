@@ -4,7 +4,7 @@ import math
 from collections.abc import Iterator
 from contextlib import suppress
 from dataclasses import replace
-from typing import Any
+from typing import Any, cast
 
 import numpy as np
 
@@ -150,8 +150,8 @@ def _codings(
 
         def attempt(aim: float, draft: NetworkDraft = draft) -> tuple[float, tuple[Coded, float]]:
             coded = draft.within(aim)
-            coded = replace(coded, value=coded.value.trimmed())
-            net = to_scaled(coded.value.nodes(source.like.dtype), source.ndim)
+            coded = replace(coded, value=(network := cast(Network, coded.value).trimmed()))
+            net = to_scaled(network.nodes(source.like.dtype), source.ndim)
             error = distance(replace(net, exponent=net.exponent + coded.exponent), source, rtol)
             return error + _noise(net, dtype), (coded, error)
 

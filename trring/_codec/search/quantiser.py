@@ -2,17 +2,17 @@
 
 import numpy as np
 
-from trring._base.arrays import HostArray, spans
+from trring._base.arrays import HostArray
 from trring._codec.format import tables
-from trring._codec.format.contexts import CONTEXTS, positions_of
-from trring._codec.format.integers import Sparse
+from trring._codec.format.contexts import CONTEXTS
+from trring._codec.format.integers import as_tokens
 from trring._codec.format.parts import as_real
-from trring._codec.format.quantised import OFFSET_UNIT, RUN, Quantised
+from trring._codec.format.quantised import OFFSET_UNIT, Quantised
 from trring._codec.search import rate
 from trring._codec.search.modelling import cheapest_tables, fit
+from trring._kernels.quantization import quantize
+from trring._kernels.tokens import integer_dtype, leading_bits, token_counts, tokens_of
 
-# A value below this many of the expected steps is zero at any step near that one.
-_NEGLIGIBLE = 0.35
 # No context zeroes more than this many steps.
 _WIDEST_DEAD_ZONE = 1.3
 # The squared steps that a bit is worth, at the edge of the dead zone and beyond it.
@@ -28,58 +28,43 @@ class Quantiser:
 
     def __init__(self, values: HostArray, step: float) -> None:
         parts = as_real(values)
-        magnitudes = np.abs(parts).ravel()
-        self._shape, self._positions = parts.shape, positions_of(magnitudes > _NEGLIGIBLE * step)
-        self._values = parts.ravel()[self._positions]
-        magnitudes[self._positions] = 0
-        self._negligible = float(np.square(magnitudes, out=magnitudes).sum(dtype=np.float64))
-        del magnitudes
+        self._shape, self._values = parts.shape, parts.ravel()
+        self._peak = max(-float(self._values.min()), float(self._values.max()))
         self._contexts = np.zeros(len(self._values), np.uint8)
-        self._dead_zones, self._roundings = np.array([[rate.DEAD_ZONE], [0.42]], parts.dtype)
-        self._adapt(self.at(step).integers.tokens())
+        self._thresholds = np.array([[rate.DEAD_ZONE, 0.42]])
+        self._adapt(as_tokens(self.at(step).integers))
 
     def squared_error(self, step: float) -> float:
-        return self._rounded(step)[1]
+        return self._rounded(step, np.zeros(0, np.int16))[1]
 
     def at(self, step: float) -> Quantised:
-        is_small = float(np.abs(self._values).max(initial=0)) < 2**30 * step
-        whole = np.empty(len(self._values), np.int32 if is_small else np.int64)
-        offsets, _ = self._rounded(step, whole)
-        is_kept = whole != 0
-        integers = Sparse(self._shape, self._positions[is_kept], whole[is_kept])
-        return Quantised(integers, step, offsets)
+        whole = np.empty(len(self._values), integer_dtype(1.001 * self._peak / step + 1))
+        return Quantised(whole.reshape(self._shape), step, self._rounded(step, whole)[0])
 
-    def _rounded(self, step: float, out: HostArray | None = None) -> tuple[tuple[int, ...], float]:
+    def bits(self, integers: HostArray) -> float:
+        """Estimate the bits of what `at` has returned, in the contexts that were expected."""
+        counts = token_counts(self._contexts, tokens_of(integers.ravel()))
+        counts = counts[counts.any(axis=1)]
+        shares = np.maximum(counts, 1) / counts.sum(axis=1, keepdims=True)
+        tokens = np.arange(256)
+        return float(np.sum(counts * (leading_bits(tokens)[1] + (tokens > 0) - np.log2(shares))))
+
+    def _rounded(self, step: float, out: HostArray) -> tuple[tuple[int, ...], float]:
         """Return the offsets that put the magnitudes at their means, and the squared error."""
-        counts, sums, squares = np.zeros(3), np.zeros(3), 0.0
-        for span in spans(len(self._values), RUN):
-            values, contexts = self._values[span], self._contexts[span].astype(np.intp)
-            scaled = np.minimum(np.abs(values) / step, 2.0**61)
-            whole = np.maximum(np.floor(scaled + self._roundings.take(contexts)), 1)
-            whole *= scaled >= self._dead_zones.take(contexts)
-            scaled -= whole
-            kinds = np.minimum(whole, 3).astype(np.intp)
-            counts += np.bincount(kinds, minlength=4)[1:]
-            sums += np.bincount(kinds, scaled, 4)[1:]
-            squares += float(scaled @ scaled)
-            if out is not None:
-                out[span] = np.copysign(whole, values)
+        totals = quantize(self._values, step, self._contexts, self._thresholds, out)
+        counts, sums = totals[:3], totals[3:6]
         offsets = np.rint(OFFSET_UNIT * sums / np.maximum(counts, 1))
         gain = offsets / OFFSET_UNIT @ (2 * sums - counts * offsets / OFFSET_UNIT)
-        error = max(squares - float(gain), 0) * step**2
-        return tuple(map(int, offsets)), self._negligible + error
+        return tuple(map(int, offsets)), max(float(totals[6] - gain), 0) * step**2
 
     def _adapt(self, tokens: HostArray) -> None:
         if not tokens.any():
             return
-        modelled, contexts = fit(tokens, None), np.zeros(tokens.size, np.uint8)
-        for positions, _, own in modelled.passes:
-            contexts[positions] = own
+        modelled = fit(tokens, None)
         counts, extra_bits = modelled.counts(), np.tile([np.inf, 2.0], (CONTEXTS, 1))
         used = np.flatnonzero(counts.any(axis=1))
         bits = tables.token_bits(counts.shape[1])[cheapest_tables(counts[used])]
         extra_bits[used] = np.diff(bits[:, :3]) + np.array([1, 0])
-        shifts = (_EXCHANGE_RATES / 2 * extra_bits).astype(self._values.dtype)
-        self._contexts = contexts[self._positions]
-        self._dead_zones = np.clip(0.5 + shifts[:, 0], 0.5, _WIDEST_DEAD_ZONE)
-        self._roundings = np.clip(0.5 - shifts[:, 1], 0.1, 0.5)
+        shifts = _EXCHANGE_RATES / 2 * extra_bits * [1, -1]
+        self._thresholds = np.clip(0.5 + shifts, [0.5, 0.1], [_WIDEST_DEAD_ZONE, 0.5])
+        self._contexts = modelled.contexts.ravel()

@@ -1,8 +1,9 @@
 """A dense block that is to be coded, and the errors that its coding may have."""
 
 import math
-from collections.abc import Iterator
-from typing import NamedTuple
+from collections.abc import Iterator, Sequence
+from dataclasses import replace
+from typing import Any, NamedTuple, Self
 
 import numpy as np
 
@@ -11,15 +12,17 @@ from trring._base.arrays import HostArray, spans
 from trring._base.scaling import times_power_of_two, times_two_to
 from trring._check.tally import Tally
 from trring._codec.format.block import LARGEST_INTEGER, working_dtype
-from trring._codec.format.gaps import Gaps
 from trring._codec.format.parts import as_real
 from trring._codec.search import inpainting, rate
+from trring._codec.search.special import Special
 from trring._codec.search.tree_search import in_fixed_bases
 
 # Single precision is used if its margin takes no more than this share of a bound.
 _SINGLE_SHARE = 0.005
 # Integers that must be right to this root-mean-square error are cheapest without any.
 _LOSSLESS_BELOW = 0.2
+# So many entries are measured at a time, which then stay in the cache.
+_RUN = 2**14
 
 
 class Bounds(NamedTuple):
@@ -41,22 +44,64 @@ class Bounds(NamedTuple):
     needs_norm: bool
 
 
-class Source:
-    """A block with its gaps, its range and its norm."""
+class Measured(NamedTuple):
+    """The errors of some entries. ``bias`` is their sum, in the units of the tally."""
 
-    def __init__(self, x: HostArray) -> None:
-        self.gaps, self.x = Gaps.of(x), np.asarray(x, order="C")
-        known = self.gaps.known(self.x)
-        is_finite = self.gaps.are_all_found or bool(np.isfinite(known).all())
-        parts = as_real(known if is_finite else known[np.isfinite(known)])
-        low, high = (parts.min().item(), parts.max().item()) if parts.size else (0, 0)
-        self.peak = max(-low, high)
-        self.limits = (int(low), int(high)) if x.dtype.kind in "biu" else ()
-        is_exact = not self.limits or self.peak <= LARGEST_INTEGER
-        self.is_codable = known.size > 1 and is_finite and is_exact
-        exponent = math.frexp(self.peak)[1]
-        squared = sum(part @ part for part in _in_double(parts, -exponent))
-        self.tally = Tally(known.size, exponent, math.sqrt(squared))
+    tally: Tally
+    bias: float = 0.0
+    largest_relative: float = 0.0
+
+    @classmethod
+    def total(cls, parts: Sequence["Measured"]) -> Self:
+        whole = Tally.total(part.tally for part in parts)
+        biases = (times_two_to(part.bias, part.tally.exponent - whole.exponent) for part in parts)
+        return cls(whole, sum(biases), max((part.largest_relative for part in parts), default=0.0))
+
+    @property
+    def mean_error(self) -> float:
+        return times_two_to(self.bias / (self.tally.entries or 1), self.tally.exponent)
+
+
+class Source:
+    """A block with its gaps, its range and its norm.
+
+    Attributes
+    ----------
+    count : int
+        The entries that lie in no gap. The tally also has those that are kept.
+    low, high : number
+        The range of those entries, or of their parts.
+    """
+
+    def __init__(self, x: HostArray, special: Special | None = None) -> None:
+        self.special = special = special or Special()
+        self.gaps, self.x = special.gaps(x), np.asarray(x, order="C")
+        self.count = (known := self.gaps.known(self.x)).size
+        parts = as_real(known)
+        self.low: float = parts.min().item() if parts.size else 0
+        self.high: float = parts.max().item() if parts.size else 0
+        self.is_integer, self.peak = x.dtype.kind in "biu", max(-self.low, self.high)
+        self.is_codable = self.count > 1 and not (self.is_integer and self.peak > LARGEST_INTEGER)
+        counted = self.x[~special.is_missing(x)] if special.kept else known
+        parts = as_real(counted)
+        exponent = math.frexp(max(self.peak, _peak(parts) if special.kept else 0))[1]
+        squared = sum(part @ part for part in in_double_runs(parts, -exponent))
+        self.tally = Tally(counted.size, exponent, math.sqrt(squared))
+
+    @property
+    def limits(self) -> tuple[float, float]:
+        """What decoded values are clipped to."""
+        return (-math.inf, math.inf) if self.x.dtype.kind == "c" else (self.low, self.high)
+
+    def keeping(self, value: Any) -> "Source":
+        """Return the same block with one more value kept exactly."""
+        mask = self.gaps.mask
+        x = (
+            self.x
+            if mask is None
+            else np.ma.array(self.x, mask=np.broadcast_to(mask, self.x.shape))
+        )
+        return Source(x, replace(self.special, kept=(*self.special.kept, value)))
 
     def scaled(self, is_single: bool) -> HostArray:
         """Return the entries over ``2**exponent``, with a smooth fill in the gaps."""
@@ -70,28 +115,37 @@ class Source:
             inpainting.interpolate(scaled, is_known)
         return scaled
 
-    def squared_errors(self) -> HostArray:
+    def squared_errors(self, is_single: bool) -> HostArray:
         """Predict roughly, on the scale of `tally`, the squared error at each of `rate.STEPS`."""
         if not self.is_codable:
             return np.zeros(len(rate.STEPS))
-        errors = in_fixed_bases(self.scaled(is_single=False)).squared_errors()
-        return np.asarray(errors * (self.tally.entries / self.x.size))
+        errors = in_fixed_bases(self.scaled(is_single)).squared_errors()
+        return np.asarray(errors * (self.count / self.x.size))
 
-    def measured(self, values: HostArray, exponent: int = 0) -> Tally:
-        """Measure the errors of ``2**exponent`` times some values."""
-        squared, largest, unit = 0.0, 0.0, self.tally.exponent
-        exact = _in_double(self.gaps.known(self.x), -unit)
-        for a, b in zip(exact, _in_double(self.gaps.known(values), exponent - unit), strict=True):
-            errors = np.abs(a - b)
-            squared, largest = squared + errors @ errors, max(largest, errors.max())
+    def measured(self, values: HostArray, exponent: int = 0, is_relative: bool = False) -> Measured:
+        """Measure the errors of ``2**exponent`` times some values, outside the gaps."""
+        squared, largest, bias, relative, unit = 0.0, 0.0, 0.0, 0.0, self.tally.exponent
+        is_known = None if self.gaps.is_known is None else self.gaps.is_known.ravel()
+        pairs = self.x.ravel(), np.ma.getdata(values).ravel()
+        for span in spans(self.x.size, _RUN):
+            exact, other = (a[span] if is_known is None else a[span][is_known[span]] for a in pairs)
+            if exact.size:
+                errors = _widened(other, exponent - unit) - _widened(exact, -unit)
+                bias += errors.sum().real
+                squared, largest = (
+                    squared + (errors := np.abs(errors)) @ errors,
+                    max(largest, errors.max()),
+                )
+                relative = max(relative, _largest_ratio(other, exact)) if is_relative else 0.0
         largest = times_two_to(largest, unit) if math.isfinite(squared) else math.inf
-        return self.tally._replace(error=math.sqrt(squared), largest=largest)
+        tally = self.tally._replace(error=math.sqrt(squared), largest=largest)
+        return Measured(tally, float(bias), relative)
 
     def bounds(self, norm: float, max_error: float) -> Bounds | None:
         """Turn bounds on the decoded entries into `Bounds`, unless rounding would take it all."""
-        entries, exponent = self.tally.entries, self.tally.exponent
+        entries, exponent = self.count, self.tally.exponent
         rms = times_two_to(norm / math.sqrt(entries), exponent)
-        max_error = 0 if self.limits and rms < _LOSSLESS_BELOW else max_error
+        max_error = 0 if self.is_integer and rms < _LOSSLESS_BELOW else max_error
         needs_norm = max_error > rms
         radius = times_two_to(self._before_rounding(max_error), -exponent)
         bounds = np.array([norm if needs_norm else math.inf, radius])
@@ -101,22 +155,42 @@ class Source:
         noise = float(np.finfo(np.float32 if is_single else np.float64).eps) * units
         if not (2 * noise < bounds).all():
             return None
+        if not is_single and self.x.dtype.char in "efF":
+            norm *= 1 - margins.UNRELATED_SHARE**2 / 2
         return Bounds(norm - float(noise[0]), radius - float(noise[1]), is_single, needs_norm)
 
     def _before_rounding(self, bound: float) -> float:
         """Return how far a value may be off, if rounding to the dtype is to leave it in bounds."""
         if bound == math.inf:
             return bound
-        if self.limits:
+        if self.is_integer:
             return math.floor(bound) + 0.5
         precision = np.finfo(self.x.dtype)
         eps, least = float(precision.eps), float(precision.smallest_subnormal)
         return max(bound - eps * self.peak - eps * bound - least, bound / 2)
 
 
-def _in_double(values: HostArray, exponent: int) -> Iterator[HostArray]:
+def _peak(parts: HostArray) -> float:
+    return max(-float(parts.min(initial=0)), float(parts.max(initial=0)))
+
+
+def _widened(values: HostArray, exponent: int) -> HostArray:
+    wide = np.result_type(values, np.float64)
+    if abs(exponent) < 1000:
+        return np.asarray(np.multiply(values, 2.0**exponent, dtype=wide))
+    return np.asarray(times_power_of_two(values.astype(wide), exponent))
+
+
+def in_double_runs(values: HostArray, exponent: int) -> Iterator[HostArray]:
     """Yield the entries times a power of two, a few at a time."""
-    flat, dtype = values.ravel(), np.result_type(values, np.float64)
-    return (
-        times_power_of_two(flat[span].astype(dtype), exponent) for span in spans(flat.size, 2**15)
-    )
+    flat = values.ravel()
+    return (_widened(flat[span], exponent) for span in spans(flat.size, _RUN))
+
+
+def _largest_ratio(values: HostArray, exact: HostArray) -> float:
+    """Return the largest error of an entry over its own size. No entry may be zero."""
+    values, exact = _widened(values, 0), _widened(exact, 0)
+    sizes = np.maximum(np.abs(exact.real), np.abs(exact.imag))
+    parts = [(a.real / sizes, a.imag / sizes) for a in (values - exact, exact)]
+    ratio = float((np.hypot(*parts[0]) / np.hypot(*parts[1])).max())
+    return ratio if ratio == ratio else math.inf

@@ -9,9 +9,11 @@ import numpy as np
 from trring._base.arrays import HostArray
 from trring._codec.format.tree import Factors, Tree
 from trring._codec.search import rate
+from trring._codec.search.interruption import checkpoint
 from trring._codec.search.learning import Settings
 from trring._codec.search.quantiser import Quantiser
 from trring._codec.search.tree_search import Analysis, analysed
+from trring._graph.tensor import Tensor
 
 T = TypeVar("T")
 
@@ -37,6 +39,7 @@ def largest_within(
     best, passed, failed = None, -math.inf, math.inf
     point, slope, previous = math.log(start), 1.0, None
     for trial in range(trials):
+        checkpoint()
         error, outcome = attempt(math.exp(point))
         excess = math.log(min(max(error / bound, 1e-9), 1e9))
         if error <= bound:
@@ -77,6 +80,13 @@ class Draft:
         self._prepare(step)
         return self._trees(step)
 
+    def preview(self, step: float) -> tuple[Tree, float]:
+        """Quantise a single tensor with the choices for another step, and estimate its bits."""
+        if not self._quantisers:
+            self._prepare(step)
+        (tree,) = self._trees(step)
+        return tree, self._quantisers[0].bits(tree.core.integers)
+
     def within(self, error: float) -> list[Tree]:
         """Quantise with the step that is predicted to leave a given error."""
         if not self._analyses:
@@ -107,7 +117,9 @@ class Draft:
         elif self._quantisers and _is_near(step, self._thresholds_step, _THRESHOLDS_HOLD):
             return False
         self._quantisers, self._thresholds_step = [], step
-        self._quantisers = [Quantiser(analysis.coefficients, step) for analysis in self._analyses]
+        for analysis in self._analyses:
+            analysis.core = Tensor(np.asarray(analysis.coefficients, order="C"), analysis.core.legs)
+            self._quantisers.append(Quantiser(analysis.coefficients, step))
         return True
 
     def _predicted_step(self, error: float) -> float:

@@ -11,6 +11,7 @@ from trring._base.arrays import HostArray
 from trring._codec.format import transforms
 from trring._codec.format.basis import Basis
 from trring._codec.search import rate
+from trring._codec.search.interruption import checkpoint
 from trring._codec.search.learning import Learnt, Sample, Settings, best_transform, learn
 from trring._graph.tensor import Leg, Tensor, sliced
 
@@ -59,6 +60,7 @@ class Analysis:
         def change(columns: HostArray) -> HostArray:
             return transforms.forward(new, transforms.inverse(old, columns))
 
+        checkpoint()
         if new != old:
             self.core = transforms.applied(change, self.core, [leg], {leg: self.core.length(leg)})
 
@@ -66,10 +68,17 @@ class Analysis:
         """Apply reflections to transformed legs, and drop the trailing slices that are small."""
         lengths, name = {leg: self.core.length(leg) for leg in legs}, len(self.bases) + self.ndim
         basis = Basis(lengths, name, transforms.IDENTITY, directions, self.core.length(*legs))
-        core = basis.reduce(self.core)
+        if len(directions) or len(legs) > 1:
+            self.core = core = basis.reduce(self.core)
+        else:
+            core = Tensor(
+                self.core.array, {name if k in legs else k: n for k, n in self.core.legs.items()}
+            )
         others = core.others(name)
         columns = core.arrange([name], others)
-        large = np.flatnonzero(np.abs(columns).max(axis=1) >= _DROPPED_BELOW * self.step)
+        parts = np.abs(columns) if np.iscomplexobj(columns) else columns
+        peaks = np.maximum(parts.max(axis=1), -parts.min(axis=1))
+        large = np.flatnonzero(peaks >= _DROPPED_BELOW * self.step)
         kept = int(large.max(initial=0)) + 1
         self.lost += float(_energies(columns[kept:]).sum(dtype=np.float64))
         self.bases.append(replace(basis.truncated(kept), transform=transform))
@@ -130,7 +139,7 @@ def _join_a_pair(tree: Analysis, settings: Settings, entries: int) -> bool:
     if not options:
         return False
     (directions, saving), pair = max(options, key=lambda option: option[0].saving)
-    if not is_crowded and saving <= _PAIR_SAVING * rate.costs(tree.core.array, tree.step).sum():
+    if not is_crowded and saving <= _PAIR_SAVING * rate.costs(tree.unfolded(pair), tree.step).sum():
         return False
     tree.add(list(pair), transforms.IDENTITY, directions)
     return True

@@ -17,6 +17,9 @@ from trring._files.contents import Contents, Labels, Packing, Unread, Variable
 from trring._files.lazy import LazyArray, mapped
 from trring._files.selection import companions
 
+#: The attribute in which an expanded array says what it may have lost.
+LOSS = "lossy_compression"
+
 _COMPLEX_FIELDS = (("real", "imag"), ("r", "i"), ("re", "im"))
 _CHUNK_KEYS = ("chunksizes", "chunks")
 _DECODERS = (
@@ -82,13 +85,14 @@ def add(
         elif dtype.kind == "V":
             raise ValueError("its entries are records, and not numbers")
         if variable.is_numeric:
-            variable = _decoded(variable, [unwritten] if unwritten else [])
+            variable = described(variable, [unwritten] if unwritten else [])
         contents.variables[name] = variable
     except ValueError as error:
         contents.unread[name] = Unread(variable.size, str(error))
 
 
-def _decoded(variable: Variable, unwritten: Sequence[Any]) -> Variable:
+def described(variable: Variable, unwritten: Sequence[Any] = ()) -> Variable:
+    """Apply what an array's attributes say of its sign, its packing and its marks."""
     attrs, dtype = variable.labels.attrs, variable.dtype
     marks = [*declared_marks(attrs), *unwritten]
     if (meant := with_sign(dtype, attrs)) != dtype:
@@ -148,13 +152,17 @@ def with_coordinates(contents: Contents) -> Contents:
 
 
 def attributes(variable: Variable, is_fill_implied: bool = False) -> dict[str, Any]:
-    """Return an array's attributes, with those that say how it is packed and marked."""
+    """Return an array's attributes, with those that say how it is packed, marked and coded."""
     labels = variable.labels
     attrs = {key: labels.header[key] for key in labels.header.keys() & {"affine"}} | labels.attrs
     if labels.packing and not attrs.keys() & {"scale_factor", "add_offset"}:
         number = np.zeros(0, labels.packing.dtype).real.dtype.type
         attrs |= {"scale_factor": number(labels.packing.scale)}
         attrs |= {"add_offset": number(labels.packing.offset)}
+    if labels.loss:
+        bounds = ", ".join(f"{name}={bound:.6g}" for name, bound in labels.loss.items())
+        earlier = [str(attrs[LOSS])] if LOSS in attrs else []
+        attrs[LOSS] = "; ".join([*earlier, f"trring: {bounds}"])
     if labels.missing and not is_fill_implied and "missing_value" not in attrs:
         attrs["_FillValue"] = labels.missing[0]
     elif "_FillValue" in attrs and variable.is_numeric:

@@ -16,7 +16,15 @@ from trring._files.foreign.frames import in_order, visible
 from trring._files.lazy import LazyArray
 
 # Nothing that names a patient is kept.
-_KEPT = ("Modality", "RescaleType", "PhotometricInterpretation", "DoseGridScaling", "PixelSpacing")
+_KEPT = (
+    "Modality",
+    "RescaleType",
+    "PhotometricInterpretation",
+    "DoseGridScaling",
+    "DoseUnits",
+    "PixelSpacing",
+    "PixelPaddingValue",
+)
 # Slices are evenly spaced if each is within this share of a step from its place.
 _EVEN = 0.01
 # DICOM's axes point left and back, and those of an affine right and forward.
@@ -37,7 +45,7 @@ def read(path: Path, files: ExitStack) -> Contents:
     for file in paths:
         if "Rows" in (header := library.dcmread(file, stop_before_pixels=True)):
             series.setdefault(str(header.get("SeriesInstanceUID")), []).append(header)
-    contents = Contents("dicom")
+    contents = Contents("dicom", dropped=["DICOM's tags, but for those that describe the pixels"])
     for number, headers in enumerate(series.values()):
         name = f"series_{number}" if len(series) > 1 else path.stem
         try:
@@ -57,8 +65,10 @@ def _arranged(headers: list[Any], is_stack: bool) -> tuple[list[Any], HostArray 
         raise ValueError("its images differ in size or depth. Keep those that are alike")
     headers = sorted(headers, key=lambda header: int(header.get("InstanceNumber") or 0))
     tags = ("ImagePositionPatient", "ImageOrientationPatient", "PixelSpacing")
-    if not all(h.get(tag) for h in headers for tag in tags) or _frames(headers[0]) > 1:
+    if not all(h.get(tag) for h in headers for tag in tags):
         return headers, None
+    if _frames(headers[0]) > 1:
+        return headers, None if is_stack else _affine_of_frames(headers[0])
     places, turns, spacings = (np.array([h.get(tag) for h in headers], float) for tag in tags)
     along_row, along_column = turns[0].reshape(2, 3)
     normal = np.cross(along_row, along_column)
@@ -83,6 +93,32 @@ def _arranged(headers: list[Any], is_stack: bool) -> tuple[list[Any], HostArray 
     affine = np.eye(4)
     affine[:3] = np.transpose([*([step, *plane] if is_stack else [*plane, step]), places[0]])
     return headers, _TO_RAS @ affine
+
+
+def _affine_of_frames(header: Any) -> HostArray | None:
+    """Place the frames of a dose grid, if their offsets are even."""
+    offsets = np.array(header.get("GridFrameOffsetVector") or (), float)
+    steps = np.diff(offsets)
+    if len(offsets) != _frames(header) or np.ptp(steps) >= _EVEN * abs(steps[0]):
+        return None
+    along_row, along_column = np.array(header.ImageOrientationPatient, float).reshape(2, 3)
+    down, across = map(float, header.PixelSpacing)
+    axes = np.cross(along_row, along_column) * steps.mean(), along_column * down, along_row * across
+    affine = np.eye(4)
+    affine[:3] = np.transpose([*axes, np.array(header.ImagePositionPatient, float)])
+    return np.asarray(_TO_RAS @ affine)
+
+
+def in_dose_units(variable: Variable) -> Variable:
+    """Apply a dose's scale, for a format that has no attribute to name it in."""
+    labels = variable.labels
+    if "DoseGridScaling" not in labels.attrs:
+        return variable
+    factor, (scale, offset, _) = (
+        float(labels.attrs["DoseGridScaling"]),
+        labels.packing or (1, 0, ""),
+    )
+    return variable.labelled(packing=Packing(factor * scale, factor * offset, "float64"))
 
 
 def _frames(header: Any) -> int:

@@ -52,11 +52,19 @@ def read(folder: Path, files: ExitStack) -> Contents:
     array = LazyArray(read, (len(paths), *first.shape), (1, *first.shape))
     header = {key: value for key, value in labels.header.items() if key != "orientation"}
     header |= {"axes": "I" + header["axes"]} if "axes" in header else {}
-    header = {key: value for key, value in header.items() if key not in ("imagej", "ome")}
+    header = {
+        key: value
+        for key, value in header.items()
+        if key not in ("imagej", "ome", "ome_image", "lengths", "colormap")
+    }
     nbytes = sum(path.stat().st_size for path in paths)
     variable = Variable(array.shape, first.dtype, lambda: array, Labels(header=header), nbytes)
+    is_described = labels.header.keys() & {"imagej", "ome", "tags", "described", "png"}
+    dropped = ["what each image says of itself alone"] if is_described else []
     order = [path.name for path in paths]
-    return Contents("frames", {"images": variable.marking(*labels.missing)}, order=order)
+    return Contents(
+        "frames", {"images": variable.marking(*labels.missing)}, order=order, dropped=dropped
+    )
 
 
 def _image(path: Path) -> tuple[HostArray, Labels]:

@@ -64,6 +64,8 @@ def walk(path: Path, files: ExitStack, contents: Contents) -> Iterator[tuple[str
                 contents.unread[name] = Unread(item.size, obstacle)
             else:
                 yield name, item
+        else:
+            contents.dropped.append(f"the named type {name}")
 
 
 def _obstacle(h5py: Any, dataset: Any) -> str | None:
@@ -124,12 +126,19 @@ def read(path: Path, files: ExitStack) -> Contents:
     for name, item in walk(path, files, contents):
         attrs = _attributes(item)
         _note_text(h5py, contents, name, item)
+        for key in [key for key, value in attrs.items() if _is_beyond_notes(h5py, value)]:
+            contents.dropped.append(
+                f"the attribute {key} of /{name}, which holds records or references"
+            )
+            del attrs[key]
         if isinstance(item, h5py.Group):
             contents.groups[name] = attrs
         elif _BARE_DIMENSION not in str(item.attrs.get("NAME")):
             labels = Labels(_dims(name, item), attrs, is_coordinate=item.is_scale)
             if members := h5py.check_enum_dtype(item.dtype):
                 labels.header["enum"] = {str(key): int(number) for key, number in members.items()}
+            if item.maxshape != item.shape:
+                labels.header["maxshape"] = list(item.maxshape)
             array, is_text = item, item.dtype.kind == "O"
             if is_text and not h5py.check_string_dtype(item.dtype):
                 reason = "its entries are lists or references, and not numbers"
@@ -154,6 +163,14 @@ def _note_text(h5py: Any, contents: Contents, name: str, item: Any) -> None:
     for key, owner in owners.items():
         if described := text_type(h5py, owner):
             contents.header.setdefault("text", {}).setdefault(name, {})[key] = described
+
+
+def _is_beyond_notes(h5py: Any, value: Any) -> bool:
+    array = np.asarray(value)
+    is_linked = array.dtype.kind == "O" and any(
+        isinstance(each, h5py.Reference) for each in array.flat
+    )
+    return bool(array.dtype.kind == "V" or is_linked)
 
 
 def _as_text(dataset: Any) -> LazyArray:
@@ -201,7 +218,16 @@ def write(path: Path, contents: Contents) -> None:
                 values = values.view(h5py.enum_dtype(labels.header["enum"], values.dtype))
             fill = labels.missing[0] if labels.missing else None
             is_implied = contents.format == "hdf5" and "_FillValue" not in labels.attrs
-            dataset = file.create_dataset(name, data=values, fillvalue=fill)
+            is_packed = variable.is_numeric and values.size > 1
+            options = (
+                {"compression": "gzip", "compression_opts": 1, "shuffle": True} if is_packed else {}
+            )
+            if (longest := labels.header.get("maxshape")) and values.ndim:
+                options["maxshape"] = [
+                    None if most is None else max(most, n)
+                    for most, n in zip(longest, values.shape, strict=True)
+                ]
+            dataset = file.create_dataset(name, data=values, fillvalue=fill, **options)
             _set_attributes(h5py, dataset, cf.attributes(variable, is_implied), own)
         for name, null in contents.header.get("null", {}).items():
             if (name.rpartition("/")[0] or "/") in file and name not in file:

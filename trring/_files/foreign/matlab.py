@@ -129,4 +129,4 @@ def write(path: Path, contents: Contents) -> None:
             raise ValueError(f"{name} holds dates or durations. Write .npz instead")
     root = nested({name: np.asarray(v.open()) for name, v in contents.variables.items()}, "./")
     with path.open("wb") as file:
-        scipy.io.savemat(file, root, long_field_names=True)
+        scipy.io.savemat(file, root, long_field_names=True, do_compression=True)

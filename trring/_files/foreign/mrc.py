@@ -23,7 +23,13 @@ def read(path: Path, files: ExitStack) -> Contents:
     if not is_packed:  # mrcfile unmaps its own array on closing, whoever still holds a view of it.
         data = np.memmap(path, data.dtype, "r", data.offset, data.shape)
     fields = {name: file.header[name].item() for name in (*_FIELDS, *_TRIPLES)}
-    labels = Labels(header={"mrc": fields})
+    header = {
+        "mrc": fields,
+        "mrc_labels": [bytes(text) for text in file.header.label[: file.header.nlabl]],
+    }
+    if file.extended_header is not None and file.extended_header.size:
+        header["mrc_extension"] = [file.header.exttyp.item(), file.extended_header.tobytes()]
+    labels = Labels(header=header)
     return Contents("mrc", {path.name.partition(".")[0]: Variable.of(data, labels)})
 
 
@@ -37,3 +43,9 @@ def write(path: Path, contents: Contents) -> None:
     with require("mrcfile", "io", "An MRC file").new(path, values) as file:
         for name in fields.keys() & {*_FIELDS, *_TRIPLES}:
             file.header[name] = fields[name]
+        header = contents.only.labels.header
+        if (texts := header.get("mrc_labels")) is not None:
+            file.header.label, file.header.nlabl = [*texts, *[b""] * (10 - len(texts))], len(texts)
+        if extension := header.get("mrc_extension"):
+            file.set_extended_header(np.frombuffer(extension[1], "V1").copy())
+            file.header.exttyp = extension[0]

@@ -45,8 +45,9 @@ def read(path: Path, files: ExitStack) -> Contents:
     return Contents("nifti", {name: Variable.of(array, Labels(packing=packing, header=header))})
 
 
-def holds(packing: Packing) -> bool:
+def holds(variable: Variable) -> bool:
     """Tell whether the header, which is in single precision, would give the same values."""
+    packing = variable.labels.packing or Packing(1, 0, "float64")
     is_single = all(float(np.float32(number)) == number for number in packing[:2])
     return is_single and packing.scale != 0 and packing.dtype in ("float64", "complex128")
 

@@ -5,7 +5,7 @@ from contextlib import ExitStack
 from functools import partial
 from pathlib import Path
 from typing import Any
-from zipfile import ZipFile
+from zipfile import ZIP_DEFLATED, ZipFile
 
 import numpy as np
 
@@ -66,7 +66,7 @@ def write_npy(path: Path, contents: Contents) -> None:
 
 def write_npz(path: Path, contents: Contents) -> None:
     # numpy.savez would take an array named "file" for its own argument.
-    with ZipFile(path, "w") as archive:
+    with ZipFile(path, "w", ZIP_DEFLATED, compresslevel=1) as archive:
         for name, variable in contents.variables.items():
             require_plain(name)
             values = np.asarray(variable.open())

@@ -1,6 +1,7 @@
 """Photographs and other pictures, as a viewer shows them: upright, and in a palette's colours."""
 
 import re
+import warnings
 from contextlib import ExitStack
 from pathlib import Path
 from typing import Any
@@ -14,6 +15,16 @@ from trring._files.contents import Contents, Labels, Variable
 SUFFIXES = (".bmp", ".gif", ".jpeg", ".jpg", ".pbm", ".pgm", ".png", ".pnm", ".ppm", ".webp")
 
 _ORIENTATION = 0x0112
+# What is not kept, by its name in Pillow.
+_DROPPED = {
+    "exif": "the camera's Exif tags",
+    "xmp": "the XMP metadata",
+    "comment": "the picture's comment",
+    "duration": "the timing of the frames",
+    "gamma": "the picture's gamma",
+    "transparency": "the colour that stands for transparent",
+    "palette": "the palette, whose colours take the place of its numbers",
+}
 
 
 def read(path: Path, files: ExitStack) -> Contents:
@@ -29,7 +40,15 @@ def read(path: Path, files: ExitStack) -> Contents:
                 pixels = pixels[..., :3]
         else:
             pixels = _pixels(image, path)
-    return Contents("picture", {path.stem: Variable.of(pixels, Labels(header=header))})
+        texts = {str(key): str(text) for key, text in getattr(image, "text", {}).items()}
+        png = {"text": texts, "dpi": list(map(float, image.info.get("dpi", ())))}
+        header |= {"png": png} if any(png.values()) else {}
+        seen = image.info.keys() | ({"palette"} if image.mode in ("P", "PA") else set())
+        seen -= {"transparency"} if image.mode == "P" else set()
+    dropped = [what for key, what in _DROPPED.items() if key in seen]
+    return Contents(
+        "picture", {path.stem: Variable.of(pixels, Labels(header=header))}, dropped=dropped
+    )
 
 
 def _frame(image: Any, number: int) -> HostArray:
@@ -85,6 +104,23 @@ def write_png(path: Path, contents: Contents) -> None:
     if has_channels and pixels.itemsize > 1:
         codecs = require("imagecodecs", "io", "A PNG of 16 bits a colour")
         path.write_bytes(codecs.png_encode(pixels))
+        if header.keys() & {"png", "icc_profile"}:
+            warnings.warn(
+                "A PNG of 16 bits a colour is written without its text and its profile.",
+                stacklevel=2,
+            )
     else:
         image = require("PIL.Image", "io", "An image").fromarray(pixels)
-        image.save(path, "PNG", icc_profile=header.get("icc_profile"))
+        texts, png = (
+            require("PIL.PngImagePlugin", "io", "An image").PngInfo(),
+            header.get("png", {}),
+        )
+        for key, text in png.get("text", {}).items():
+            texts.add_text(key, text)
+        image.save(
+            path,
+            "PNG",
+            icc_profile=header.get("icc_profile"),
+            pnginfo=texts,
+            dpi=png.get("dpi") or None,
+        )

@@ -30,7 +30,7 @@ from trring._files.foreign import (
     zarr_store,
 )
 from trring._files.lazy import LazyArray, Shape, mapped
-from trring._files.native.coded import SIGNATURE
+from trring._files.native.index import SIGNATURE
 
 Reader = Callable[[Path, ExitStack], Contents]
 

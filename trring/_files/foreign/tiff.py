@@ -1,5 +1,6 @@
 """TIFF, with ImageJ's, OME's and GeoTIFF's additions."""
 
+import json
 import logging
 import re
 import warnings
@@ -16,12 +17,59 @@ from trring._base.extras import require
 from trring._base.thresholds import THRESHOLDS
 from trring._base.tiles import Tile
 from trring._files.contents import Contents, Labels, Variable
+from trring._files.foreign import microscopy
 from trring._files.lazy import LazyArray, joined, mapped, whole
 
 _ORIENTATION, _NO_DATA = 274, 42113
 #: The types of the tags that place an image on the Earth, and of GDAL's own.
 _GEOTIFF = {33550: "d", 33922: "d", 34264: "d", 34735: "H", 34736: "d", 34737: "s", 42112: "s"}
-_IMAGEJ = ("spacing", "unit", "finterval", "fps", "mode", "xorigin", "yorigin", "zorigin")
+# The tags that say how pixels are stored, which the writer sets anew, or that are read apart.
+_LAYOUT = {
+    *(
+        254,
+        255,
+        256,
+        257,
+        258,
+        259,
+        262,
+        266,
+        273,
+        274,
+        277,
+        278,
+        279,
+        282,
+        283,
+        284,
+        296,
+        317,
+        320,
+    ),
+    *(
+        322,
+        323,
+        324,
+        325,
+        330,
+        338,
+        339,
+        347,
+        529,
+        530,
+        531,
+        532,
+        32997,
+        32998,
+        50674,
+        50838,
+        50839,
+    ),
+    *(_NO_DATA, *_GEOTIFF),
+}
+_DESCRIPTION, _SOFTWARE, _PROFILE = 270, 305, 34675
+# Tags that lead to further tags, by their place in the file.
+_POINTERS = (34665, 34853, 40965)
 _PHOTOMETRIC = {"MINISWHITE": "miniswhite", "SEPARATED": "separated", "CIELAB": "cielab"}
 
 
@@ -53,12 +101,59 @@ def read(path: Path, files: ExitStack) -> Contents:
     with _heeding():
         file = files.enter_context(require("tifffile", "io", "A TIFF file").TiffFile(path))
         variables = [_series(file, series, files) for series in file.series]
+        contents = Contents("tiff", dropped=list(dict.fromkeys(_dropped(file))))
+    if file.is_ome and {series.kind for series in file.series} == {"ome"}:
+        contents.header["ome"] = file.ome_metadata
+        pages = (page for series in file.series for page in series.pages if page is not None)
+        contents.parts |= {Path(page.parent.filehandle.path) for page in pages}
+        for number, variable in enumerate(variables):
+            variable.labels.header["ome_image"] = number
     kinds = {(v.shape, v.dtype, v.labels.missing) for v in variables}
     if len(variables) > 1 and len(kinds) == 1 and not file.is_ome:
         variables = [_stacked(variables)]
-    if len(variables) == 1:
-        return Contents("tiff", {path.stem: variables[0]})
-    return Contents("tiff", {f"series_{k}": variable for k, variable in enumerate(variables)})
+    names = [f"series_{k}" for k in range(len(variables))] if len(variables) > 1 else [path.stem]
+    contents.variables = dict(zip(names, variables, strict=True))
+    return contents
+
+
+def _dropped(file: Any) -> Iterator[str]:
+    described = {series.keyframe.description for series in file.series}
+    if (
+        len(described) > 1
+        and not file.is_ome
+        and len({series.shape for series in file.series}) == 1
+    ):
+        yield "the descriptions of the images after the first"
+    for series in file.series:
+        page = series.keyframe
+        if len(series.levels) > 1:
+            yield "the coarser levels of the pyramid"
+        if page.photometric == 3 and not file.is_imagej:
+            yield "the palette, whose colours take the place of its numbers"
+        yield from (
+            f"the tag {tag.name}"
+            for tag in page.tags
+            if tag.code not in _LAYOUT and not _is_plain(tag)
+        )
+
+
+def _is_plain(tag: Any) -> bool:
+    """Tell whether a tag holds text, bytes or numbers, and does not point elsewhere."""
+    values = tag.value if isinstance(tag.value, tuple) else [tag.value]
+    is_simple = all(isinstance(value, str | bytes | int | float) for value in values)
+    return is_simple and tag.code not in _POINTERS and tag.dtype not in (13, 18)
+
+
+def _tags(file: Any, page: Any) -> dict[str, Any]:
+    """Return the type and the value of each tag that the writer would not set."""
+    own = {_DESCRIPTION} if file.is_ome or file.is_imagej or page.is_shaped else set()
+    own |= {_SOFTWARE} if page.software == "tifffile.py" else set()
+    tags = (tag for tag in page.tags if tag.code not in _LAYOUT | own and _is_plain(tag))
+    return {str(tag.code): [int(tag.dtype), tag.count, _plain(tag.value)] for tag in tags}
+
+
+def _plain(value: Any) -> Any:
+    return int(value) if isinstance(value, int) else value
 
 
 def _stacked(variables: list[Variable]) -> Variable:
@@ -123,13 +218,21 @@ def _header(file: Any, series: Any) -> dict[str, Any]:
     kind = getattr(page.photometric, "name", "")
     is_colour = kind in ("RGB", "YCBCR") and "S" in series.axes
     imagej = file.imagej_metadata or {}
+    is_described = page.is_shaped and page.shaped_description.startswith("{")
+    described = json.loads(page.shaped_description) if is_described else {}
     header = {
         "axes": series.axes,
         "photometric": "rgb" if is_colour else _PHOTOMETRIC.get(kind),
         "resolution": [*map(float, page.resolution), int(page.resolutionunit)],
         "orientation": int(page.tags.valueof(_ORIENTATION, 1)),
         "geotiff": {str(tag): page.tags[tag].value for tag in _GEOTIFF if tag in page.tags},
-        "imagej": imagej and {"ImageJ": True} | {k: imagej[k] for k in _IMAGEJ if k in imagej},
+        "imagej": imagej and microscopy.imagej_header(imagej),
+        "lengths": imagej and dict(zip(series.axes, series.shape, strict=True)),
+        "colormap": page.colormap.tolist() if imagej and page.colormap is not None else None,
+        "described": {
+            k: v for k, v in described.items() if k not in ("shape", "axes", "truncated")
+        },
+        "tags": _tags(file, page),
         "ome": file.is_ome and {"OME": True} | _pixel_sizes(file.ome_metadata),
     }
     defaults = {"resolution": [1, 1, 1], "orientation": 1}
@@ -161,7 +264,13 @@ def write(path: Path, contents: Contents) -> None:
         for variable in variables:
             if len(variable.shape) < 2:
                 raise ValueError(f"an image has two axes or more, and not {variable.shape}")
-            file.write(np.asarray(variable.open()), **_options(variable))
+            # ImageJ reads only the first image of a stack that is compressed.
+            packing = {} if is_imagej else {"compression": "zlib", "compressionargs": {"level": 1}}
+            file.write(np.asarray(variable.open()), **_options(variable), **packing)
+    headers = [variable.labels.header for variable in variables]
+    if is_ome and "ome" in contents.header and all("ome_image" in header for header in headers):
+        written = library.tiffcomment(path)
+        library.tiffcomment(path, microscopy.grafted(contents.header["ome"], written, headers))
 
 
 def _options(variable: Variable) -> dict[str, Any]:
@@ -175,14 +284,27 @@ def _options(variable: Variable) -> dict[str, Any]:
         options["planarconfig"] = "contig" if axes.endswith("S") else "separate"
     if resolution := header.get("resolution"):
         options |= {"resolution": tuple(resolution[:2]), "resolutionunit": resolution[2]}
-    metadata = header.get("ome") or header.get("imagej", {})
+    metadata = header.get("ome") or header.get("imagej") or header.get("described", {})
     options["metadata"] = {k: v for k, v in metadata.items() if k not in ("ImageJ", "OME")}
     options["metadata"] |= {"axes": axes} if "axes" in header else {}
     tags = [(int(tag), _GEOTIFF[int(tag)], v) for tag, v in header.get("geotiff", {}).items()]
-    tags += [(_NO_DATA, "s", repr(mark.item())) for mark in variable.labels.missing[:1]]
+    tags += [(_NO_DATA, "s", repr(mark.real.item())) for mark in variable.labels.missing[:1]]
     tags += [(_ORIENTATION, "H", [header["orientation"]])] if "orientation" in header else []
     options["extratags"] = [
         (tag, kind, len(value), value.encode() if kind == "s" else value, True)
         for tag, kind, value in tags
     ]
+    options |= (
+        {"colormap": np.array(header["colormap"], np.uint16), "photometric": None}
+        if "colormap" in header
+        else {}
+    )
+    for tag, (kind, count, value) in header.get("tags", {}).items():
+        value = value.encode() if isinstance(value, str) else value
+        if name := {_DESCRIPTION: "description", _SOFTWARE: "software", _PROFILE: "iccprofile"}.get(
+            int(tag)
+        ):
+            options[name] = value
+        else:
+            options["extratags"].append((int(tag), kind, count, value, True))
     return options

@@ -106,6 +106,10 @@ def read_torch(path: Path, files: ExitStack) -> Contents:
             "state_dict() instead"
         ) from error
     contents = Contents("torch")
+    if _has_other_keys(saved):
+        contents.dropped.append(
+            "lists of tensors, and keys that are not text, which come back as dicts by text"
+        )
     counts = Counter(name for name, _ in _leaves("", saved))
     for name, value in _leaves("", saved):
         if counts[name] > 1:
@@ -131,6 +135,12 @@ def _leaves(name: str, value: Any) -> Iterator[tuple[str, Any]]:
             yield from _leaves(f"{name}/{key}" if name else str(key), item)
     else:
         yield name, value
+
+
+def _has_other_keys(value: Any) -> bool:
+    if isinstance(value, Mapping):
+        return any(not isinstance(key, str) or _has_other_keys(item) for key, item in value.items())
+    return isinstance(value, list | tuple) and not all(map(np.isscalar, value))
 
 
 def _tile(tensor: Any, is_narrow: bool, tile: Tile) -> HostArray:

@@ -3,15 +3,16 @@
 import re
 import shutil
 from collections.abc import Callable
-from dataclasses import dataclass, replace
+from dataclasses import dataclass, field, replace
 from pathlib import Path
 from typing import Any
 
 import numpy as np
 
 from trring._files.atomic import replacing
-from trring._files.contents import Contents, Packing, Variable
+from trring._files.contents import Contents, Variable
 from trring._files.foreign import (
+    dicom,
     hdf5,
     matlab,
     mrc,
@@ -24,7 +25,7 @@ from trring._files.foreign import (
     zarr_store,
 )
 from trring._files.foreign.reading import ending_of
-from trring._files.foreign.staging import Tick, staged
+from trring._files.foreign.staging import Marking, Tick, staged
 from trring._files.labelled import in_cf_terms
 from trring._files.lazy import whole
 from trring._files.selection import listed
@@ -44,21 +45,21 @@ class Format:
     write : callable
     has_names : bool
         Whether it holds several arrays by name. If not, coordinates are left out.
-    can_mark : bool
-        Whether it can say which number marks a missing entry.
+    marking : Marking
     can_pack : callable
-        Whether it can say how numbers are packed.
+        Whether it can say how an array's numbers are packed.
     """
 
     name: str
     write: Callable[[Path, Contents], None]
     has_names: bool = False
-    can_mark: bool = False
-    can_pack: Callable[[Packing], bool] = lambda packing: False
+    marking: Marking = field(default_factory=Marking)
+    can_pack: Callable[[Variable], bool] = lambda variable: False
 
 
-def _cf(name: str, write: Callable[[Path, Contents], None]) -> Format:
-    return Format(name, write, has_names=True, can_mark=True, can_pack=lambda packing: True)
+def _cf(name: str, write: Callable[[Path, Contents], None], **marking: Any) -> Format:
+    can_pack = zarr_store.holds if name == "zarr" else lambda variable: True
+    return Format(name, write, True, Marking(True, True, **marking), can_pack)
 
 
 _FORMATS = {
@@ -66,11 +67,13 @@ _FORMATS = {
     ".npz": Format("npz", numpy_files.write_npz, has_names=True),
     ".mat": Format("matlab", matlab.write, has_names=True),
     **dict.fromkeys((".h5", ".hdf5"), _cf("hdf5", hdf5.write)),
-    **dict.fromkeys((".nc", ".nc4"), _cf("netcdf", netcdf.write)),
+    **dict.fromkeys((".nc", ".nc4"), _cf("netcdf", netcdf.write, default=netcdf.default_fill)),
     ".zarr": _cf("zarr", zarr_store.write),
     ".safetensors": Format("safetensors", weights.write_safetensors, has_names=True),
     **dict.fromkeys((".pt", ".pth"), Format("torch", weights.write_torch, has_names=True)),
-    **dict.fromkeys((".tif", ".tiff"), Format("tiff", tiff.write, can_mark=True)),
+    **dict.fromkeys(
+        (".tif", ".tiff"), Format("tiff", tiff.write, marking=Marking(is_declared=True))
+    ),
     ".png": Format("picture", pictures.write_png),
     **dict.fromkeys((".nii", ".nii.gz"), Format("nifti", nifti.write, can_pack=nifti.holds)),
     **dict.fromkeys((".mrc", ".mrcs", ".map"), Format("mrc", mrc.write)),
@@ -99,7 +102,7 @@ def write_contents(path: Path, contents: Contents, tick: Tick = lambda entries: 
         if needed > (free := shutil.disk_usage(draft.parent).free):
             raise OSError(f"Writing {path} needs {needed:,} bytes, but the disk has {free:,} free.")
         contents.variables = {
-            name: staged(v, draft.parent, target.can_mark, is_same, tick)
+            name: staged(v, draft.parent, target.marking, is_same, tick)
             for name, v in contents.variables.items()
         }
         named = draft.with_name(f"out{ending_of(path)}")  # Some libraries go by the name.
@@ -120,10 +123,12 @@ def _suited(contents: Contents, target: Format, path: Path) -> Contents:
     variables = in_cf_terms(contents).variables if target.has_names else contents.data
     if len(variables) > 1 and not target.has_names and not contents.format == target.name == "tiff":
         raise ValueError(f"{path} can hold one array. Choose with --var: {listed(variables)}.")
+    if target.name == "nifti":
+        variables = {name: dicom.in_dose_units(variable) for name, variable in variables.items()}
     is_unnamed = target.name == contents.format == "torch"
     suited = {
         name if name or is_unnamed else UNNAMED: (
-            v.unpacked() if v.labels.packing and not target.can_pack(v.labels.packing) else v
+            v.unpacked() if v.labels.packing and not target.can_pack(v) else v
         )
         for name, v in variables.items()
     }

@@ -1,15 +1,18 @@
 """Zarr stores, in versions 2 and 3."""
 
+import math
 import re
+import threading
 import warnings
-from contextlib import ExitStack, suppress
+from collections.abc import Iterator
+from contextlib import ExitStack, contextmanager, suppress
 from pathlib import Path
 from typing import Any
 
 import numpy as np
 
 from trring._base.extras import require
-from trring._files.contents import Contents, Labels
+from trring._files.contents import Contents, Labels, Variable
 from trring._files.foreign import cf
 
 _MARKERS = ("zarr.json", ".zarray", ".zgroup")
@@ -46,6 +49,15 @@ def read(path: Path, files: ExitStack) -> Contents:
         labels = _labels(node) if seen is None else Labels(seen.dims, dict(seen.attrs))
         fill = node.fill_value if node.dtype.kind in "iufc" else None
         cf.add(contents, name, node, node.dtype, labels, node.nbytes_stored(), fill)
+        if (variable := contents.variables.get(name)) and variable.is_numeric:
+            marks = {
+                "dtype": variable.dtype.name,
+                "marks": np.array(variable.labels.missing),
+                "fill_value": node.fill_value,
+            }
+            labels.header["zarr"] = marks | {
+                "attrs": {k: node.attrs[k] for k in {"_FillValue"} & {*node.attrs}}
+            }
     return cf.with_coordinates(contents)
 
 
@@ -71,15 +83,59 @@ def _labels(array: Any) -> Labels:
     return Labels(tuple(map(str, dims)) if is_named else None, attrs)
 
 
+def holds(variable: Variable) -> bool:
+    """Tell whether packing survives JSON, from which a float32 factor comes back as float64."""
+    packing, loss = variable.labels.packing, variable.labels.loss or {}
+    if not packing or packing.dtype != "float32":
+        return True
+    peak = abs(packing.offset) + abs(packing.scale) * 256**variable.dtype.itemsize
+    tightest = min(loss.get("rmse", math.inf), loss.get("max_error", math.inf))
+    rounding = float(np.finfo(np.float32).eps) * peak
+    return bool(rounding < min(tightest, abs(packing.scale)))
+
+
+@contextmanager
+def _closing_store(library: Any, path: Path) -> Iterator[Any]:
+    """Zarr writes on threads of its own. Let none of them write once this context has ended."""
+    idle, state = threading.Condition(), {"is_open": True, "writes": 0}
+
+    class Store(library.storage.LocalStore):  # type: ignore[misc]
+        async def set(self, key: str, value: Any) -> None:
+            with idle:
+                if not state["is_open"]:
+                    return
+                state["writes"] += 1
+            try:
+                await super().set(key, value)
+            finally:
+                with idle:
+                    state["writes"] -= 1
+                    idle.notify_all()
+
+    try:
+        yield Store(path)
+    finally:
+        with idle:
+            state["is_open"] = False
+            idle.wait_for(lambda: not state["writes"])
+
+
 def write(path: Path, contents: Contents) -> None:
     """Write a group that xarray opens, or a bare array if that is what came in."""
     library = require("zarr", "io", "A Zarr store")
+    with _closing_store(library, path) as store:
+        _write(library, store, contents)
+
+
+def _write(library: Any, store: Any, contents: Contents) -> None:
     version = 2 if contents.header.get("version") == 2 else 3
     if contents.header.get("bare"):
         labels = contents.only.labels
         fill = {"fill_value": labels.missing[0]} if labels.missing else {}
-        array = library.create_array(path, data=contents.only.open(), zarr_format=version, **fill)
-        array.attrs.update(_as_json(labels.attrs))
+        fill |= {"dimension_names": labels.dims} if version == 3 else {}
+        array = library.create_array(store, data=contents.only.open(), zarr_format=version, **fill)
+        loss = {key: v for key, v in cf.attributes(contents.only).items() if key == cf.LOSS}
+        array.attrs.update(_as_json(labels.attrs | loss))
         return
     xarray = require("xarray", "io", "A Zarr group")
     for name in [*contents.variables, *filter(None, contents.groups)]:
@@ -88,14 +144,39 @@ def write(path: Path, contents: Contents) -> None:
     with warnings.catch_warnings():
         # Zarr 3 has not yet specified text, or the consolidated metadata that xarray looks for.
         warnings.filterwarnings("ignore", ".*(Zarr V3 specification|Zarr format 3 specification)")
+        direct = {name: v for name, v in contents.variables.items() if _is_as_it_was(v)}
         for group in sorted(groups):
             variables = {
                 name.rpartition("/")[2]: _as_xarray(xarray, name, variable)
                 for name, variable in contents.variables.items()
-                if name.rpartition("/")[0] == group
+                if name.rpartition("/")[0] == group and name not in direct
             }
             dataset = xarray.Dataset(variables, attrs=_as_json(contents.groups.get(group, {})))
-            dataset.to_zarr(path, group=group or None, mode="a", zarr_format=version)
+            dataset.to_zarr(
+                store, group=group or None, mode="a", zarr_format=version, consolidated=False
+            )
+        for name, variable in direct.items():
+            _write_as_it_was(library, store, name, variable, version)
+        library.consolidate_metadata(store, zarr_format=version)
+
+
+def _is_as_it_was(variable: Variable) -> bool:
+    """Tell whether an array came from Zarr, and has the marks that it had there."""
+    own = variable.labels.header.get("zarr", {})
+    is_alike = own.get("dtype") == variable.dtype.name
+    return bool(is_alike and np.array_equal(own["marks"], variable.labels.missing))
+
+
+def _write_as_it_was(library: Any, store: Any, name: str, variable: Variable, version: int) -> None:
+    """xarray would name every axis, and choose a fill value of its own."""
+    own, dims = variable.labels.header["zarr"], variable.labels.dims
+    attrs = cf.attributes(variable, is_fill_implied=True)
+    attrs = {key: value for key, value in attrs.items() if key != "_FillValue"} | own["attrs"]
+    attrs |= {_DIMENSIONS: dims} if version == 2 and dims is not None else {}
+    values = np.asarray(variable.open()).view(cf.with_sign(variable.dtype, attrs, stored=True))
+    options: dict[str, Any] = {"dimension_names": dims} if version == 3 else {}
+    options |= {"fill_value": own["fill_value"], "attributes": _as_json(attrs)}
+    library.create_array(store, name=name, data=values, zarr_format=version, **options)
 
 
 def _as_xarray(xarray: Any, name: str, variable: Any) -> Any:

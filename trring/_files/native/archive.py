@@ -16,8 +16,9 @@ from trring._base.arrays import HostArray, like
 from trring._base.scaling import require_finite
 from trring._base.tracing import require_untraced
 from trring._codec.format.fields import Corrupt
-from trring._files.native import coded, members
+from trring._files.native import members
 from trring._files.native.header import FORMAT, VERSION, Header
+from trring._files.native.index import SIGNATURE
 from trring._files.native.kinds import KINDS, kind_of
 from trring._files.native.notes import Coded
 from trring._files.native.precision import narrow, own_precision, stored_form, widen
@@ -33,15 +34,15 @@ _ZIP_SIGNATURE = b"PK\x03\x04"
 
 def starts_coded(file: BinaryIO) -> bool:
     """Tell whether a coded file, or the stump of one, comes next. The position stays."""
-    start = file.read(len(coded.SIGNATURE))
+    start = file.read(len(SIGNATURE))
     file.seek(-len(start), os.SEEK_CUR)
-    return bool(start) and coded.SIGNATURE.startswith(start)
+    return bool(start) and SIGNATURE.startswith(start)
 
 
 def compressed_value(file: Coded, name: str | None, how: str = "name=") -> Any:
     """Return the ring or network of an array in a coded file, in the units of its values."""
     name = choose(file.contents, name, file.reader.name, how)
-    value, packing = value_of(file.reader.arrays[name]), file.packings[name]
+    value, packing = value_of(file.reader.arrays[name], file.specials[name]), file.packings[name]
     if packing:
         value = value * packing.scale
         return value + packing.offset if packing.offset else value

@@ -1,114 +1,39 @@
-"""The container of a coded file, format version 2: named arrays in blocks, and notes on them."""
+"""Reading a coded file: named arrays in blocks, and notes on them."""
 
 import itertools
 import json
 import math
-import struct
+import os
+import threading
 import zlib
-from collections.abc import Iterator, Sequence
+from collections import OrderedDict
+from collections.abc import Callable, Iterator, Sequence
+from concurrent.futures import ThreadPoolExecutor
 from contextlib import contextmanager
-from dataclasses import dataclass, field
+from dataclasses import dataclass
 from typing import Any, BinaryIO
 
 import numpy as np
 
+import trring_backends as backends
 from trring._base.arguments import as_amount
 from trring._base.arrays import HostArray
-from trring._base.progress import Report, silent
+from trring._base.scaling import times_two_to
 from trring._base.tiles import Tile
-from trring._check.tally import Errors, Tally
-from trring._codec.format.block import DTYPES, Block
-from trring._codec.format.fields import FieldReader, FieldWriter, TooLarge, require, require_room
-from trring._codec.format.layout import BLOCK_ENTRIES, Layout
-from trring._codec.search.arrays import encode_array
-from trring._codec.search.bounds import Request
-from trring._files.native.streams import MAX_BYTES, FilePath, blaming, for_reading, for_writing
+from trring._check.tally import Tally
+from trring._codec.format.block import Block
+from trring._codec.format.fields import TooLarge, require, require_room
+from trring._codec.format.layout import BLOCK_ENTRIES
+from trring._codec.format.network import Network
+from trring._codec.search.source import Source
+from trring._files.native import index
+from trring._files.native.index import SIGNATURE, VERSION, Entry, Record
+from trring._files.native.streams import MAX_BYTES, FilePath, blaming, for_reading
 
-SIGNATURE, VERSION = b"\x89TRR", 2
-
-_BLOCK, _ARRAY, _NOTES, _LAST = 1, 2, 3, 128
-_MAX_NOTES_BYTES = 2**26
-# A record's tag and length take at most this many bytes.
-_HEAD_BYTES = 11
-
-
-@dataclass(frozen=True)
-class Entry:
-    """What a file says about one of its arrays. ``nbytes`` is what its blocks take in the file."""
-
-    name: str
-    layout: Layout
-    errors: Errors
-    nbytes: int
-
-    @property
-    def shape(self) -> tuple[int, ...]:
-        return self.layout.shape
-
-    @property
-    def dtype(self) -> np.dtype[Any]:
-        return np.dtype(self.layout.dtype)
-
-
-class Writer:
-    """Adds arrays to a coded file. Any JSON that is put in ``notes`` is written at the end."""
-
-    def __init__(self, file: BinaryIO) -> None:
-        self.notes: dict[str, Any] = {}
-        self._file, self._names = file, set[str]()
-        self._pending: tuple[int, bytes] | None = None
-        file.write(SIGNATURE + bytes([VERSION]))
-
-    def add(self, name: str, x: Any, request: Request, report: Report = silent) -> Entry:
-        """Code what `encode` takes, but for labels. ``Request(rtol=0)`` keeps it exactly."""
-        if name in self._names:
-            raise ValueError(f"The file has an array named {name!r} already.")
-        self._names.add(name)
-        layout, blocks = encode_array(x, request, report)
-        nbytes, parts = 0, []
-        for data, tally in blocks:
-            self._record(_BLOCK, data)
-            nbytes += len(data)
-            parts.append(tally)
-            report(nbytes, Tally.total(parts).errors.relative if len(parts) < 64 else math.nan)
-        errors = Tally.total(parts).errors
-        fields = FieldWriter()
-        fields.string(name.encode("utf-8", "surrogatepass"))
-        fields.integers(DTYPES.index(layout.dtype), layout.is_masked + 2 * layout.is_ring)
-        fields.counted(layout.shape)
-        fields.integers(
-            *(0 if b == n else b for b, n in zip(layout.block, layout.shape, strict=True))
-        )
-        for error in errors:
-            fields.real(error)
-        self._record(_ARRAY, bytes(fields))
-        return Entry(name, layout, errors, nbytes)
-
-    def close(self) -> None:
-        if self.notes or not self._pending:
-            text = json.dumps(self.notes, separators=(",", ":"), allow_nan=False).encode()
-            if len(text) > _MAX_NOTES_BYTES:
-                raise ValueError(f"The labels take {len(text):,} bytes, above the limit of 64 MiB.")
-            self._record(_NOTES, zlib.compress(text, 9))
-        self._flush(_LAST)
-
-    def _record(self, tag: int, payload: bytes) -> None:
-        self._flush(0)
-        self._pending = tag, payload
-
-    def _flush(self, flag: int) -> None:
-        if self._pending:
-            record = FieldWriter([self._pending[0] + flag])
-            record.string(self._pending[1])
-            self._file.write(record + struct.pack("<I", zlib.crc32(record)))
-
-
-@contextmanager
-def writing(path: FilePath) -> Iterator[Writer]:
-    """Write a coded file. A named one appears whole or not at all."""
-    with for_writing(path) as file:
-        yield (writer := Writer(file))
-        writer.close()
+MAX_NOTES_BYTES = 2**26
+# The cache of blocks takes the first number of bytes, or what one index of the first axis needs,
+# if that is no more than this share of the free memory.
+_CACHE_BYTES, _CACHE_SHARE = 2**28, 0.25
 
 
 @dataclass(frozen=True)
@@ -116,8 +41,6 @@ class CodedArray(Entry):
     """An array in an open file. Slicing it decodes the blocks that the slices meet."""
 
     reader: "Reader"
-    records: Sequence[slice]
-    _latest: dict[int, Block | HostArray] = field(default_factory=dict, repr=False, compare=False)
 
     @property
     def chunks(self) -> tuple[int, ...]:
@@ -136,33 +59,94 @@ class CodedArray(Entry):
         if len(self.records) == 1 and shape == self.shape:
             result = self._decoded(self.block(0), ())
             return np.ma.asarray(result) if self.layout.is_masked else np.asarray(result)
-        result = (np.ma.zeros if self.layout.is_masked else np.empty)(shape, self.dtype)
-        for number, source, target in self.layout.overlaps(wanted):
-            result[target] = self._part(number, source)
+        result = np.empty(shape, self.dtype)
+        if self.layout.is_masked:
+            result = np.ma.array(result, mask=np.zeros(shape, bool))
+
+        def put(number: int, source: Tile, target: Tile) -> None:
+            part = self._part(number, source)
+            np.ma.getdata(result)[target] = np.ma.getdata(part)
+            if self.layout.is_masked:
+                np.ma.getmaskarray(result)[target] = np.ma.getmask(part)
+
+        self.side_by_side(put, list(self.layout.overlaps(wanted)))
         return result
+
+    def side_by_side(self, work: Callable[..., None], tasks: Sequence[tuple[Any, ...]]) -> None:
+        """Call a function for each of some blocks, on as many threads as pay and fit."""
+        entries = math.prod(self.layout.block)
+        fitting = self.reader.max_bytes / (16 * entries * self.dtype.itemsize or 1)
+        workers = int(min(len(tasks), os.cpu_count() or 1, fitting)) if entries >= 2**16 else 1
+        if workers <= 1:
+            for task in tasks:
+                work(*task)
+            return
+        with backends.one_blas_thread(), ThreadPoolExecutor(workers) as pool:
+            list(pool.map(work, *zip(*tasks, strict=True)))
 
     def block(self, number: int) -> Block:
         """Read a block, having verified its checksum."""
+        data, shape = self.reader.payload(self.records[number]), self.layout.block_shape(number)
         with self.reader.blaming():
-            data, shape = self.reader.payload(self.records[number]), self.layout.block_shape(number)
             return Block.from_bytes(data, shape, self.dtype, self.reader.max_bytes)
+
+    def full_tally(self) -> Tally:
+        """Return the tally. For version 2, which has only the errors, the blocks are decoded."""
+        if self.tally:
+            return self.tally
+        blocks = (self[self.layout.tile(number)] for number in range(self.layout.count))
+        tally = Tally.total(Source(block).tally for block in blocks)
+        error = times_two_to(self.errors.rms, math.log2(tally.entries or 1) / 2 - tally.exponent)
+        norm = error / self.errors.relative if self.errors.relative else tally.norm
+        return tally._replace(norm=norm, error=error, largest=self.errors.largest)
 
     def _part(self, number: int, tile: Tile) -> HostArray:
         """Form a part of a block alone. One that is asked for again is formed whole, and kept."""
-        if number not in self._latest:
-            self._latest.clear()
-            self._latest[number] = block = self.block(number)
+        shape, cache = self.layout.block_shape(number), self.reader.cache
+        key, size = (self.name, number), math.prod(shape)
+        kept = cache.get(key)
+        if isinstance(kept, np.ndarray):
+            return kept[tile]
+        block = kept or self.block(number)
+        if tuple(span.stop - span.start for span in tile) == shape:
+            return self._decoded(block, ())
+        row = math.prod(self.shape[1:]) * self.layout.block[0] * self.dtype.itemsize
+        is_network = isinstance(getattr(block.body, "value", None), Network)
+        if kept is None or (is_network and size > BLOCK_ENTRIES):
+            nbytes = self.records[number].length if is_network else size * self.dtype.itemsize
+            cache.put(key, block, nbytes, row)
             return self._decoded(block, tile)
-        latest = self._latest[number]
-        if isinstance(latest, Block):
-            if math.prod(latest.gaps.shape) > BLOCK_ENTRIES:
-                return self._decoded(latest, tile)
-            self._latest[number] = latest = self._decoded(latest, ())
-        return latest[tile]
+        cache.put(key, values := self._decoded(block, ()), values.nbytes, row)
+        return values[tile]
 
     def _decoded(self, block: Block, tile: Tile) -> HostArray:
         with self.reader.blaming():
             return block.values(tile, self.reader.max_bytes)
+
+
+class _Cache:
+    """The blocks that were used last, up to a number of bytes."""
+
+    def __init__(self, max_bytes: float) -> None:
+        self._items = OrderedDict[Any, tuple[Block | HostArray, int]]()
+        self._lock, self._max_bytes, self._nbytes = threading.Lock(), max_bytes, 0
+
+    def get(self, key: Any) -> Block | HostArray | None:
+        with self._lock:
+            if key not in self._items:
+                return None
+            self._items.move_to_end(key)
+            return self._items[key][0]
+
+    def put(self, key: Any, item: Block | HostArray, nbytes: int, row_bytes: int) -> None:
+        room = _CACHE_BYTES
+        if row_bytes > room and row_bytes < _CACHE_SHARE * backends.get("numpy").free_memory("cpu"):
+            room = row_bytes
+        with self._lock:
+            self._nbytes += nbytes - self._items.pop(key, (None, 0))[1]
+            self._items[key] = item, nbytes
+            while self._nbytes > min(room, self._max_bytes) and len(self._items) > 1:
+                self._nbytes -= self._items.popitem(last=False)[1][1]
 
 
 class Reader:
@@ -170,21 +154,25 @@ class Reader:
 
     def __init__(self, file: BinaryIO, name: str, max_bytes: float) -> None:
         self._file, self.name, self.max_bytes = file, name, max_bytes
-        self.arrays: dict[str, CodedArray] = {}
-        self.notes: dict[str, Any] = {}
-        blocks: list[slice] = []
-        for tag, record in self._records():
-            with self.blaming():
-                require(tag in (_BLOCK, _ARRAY, _NOTES), f"a record has the unknown tag {tag}")
-                if tag == _BLOCK:
-                    blocks.append(record)
-                elif tag == _ARRAY:
-                    self._add_array(FieldReader(self.payload(record)), blocks)
-                    blocks = []
-                else:
-                    self.notes = _notes(self.payload(record))
+        self._lock, self.cache = threading.Lock(), _Cache(max_bytes)
+        start = file.tell()
+        head, end = file.read(len(SIGNATURE) + 1), file.seek(0, 2)
+        signature, version = head[: len(SIGNATURE)], int.from_bytes(head[len(SIGNATURE) :])
+        if not SIGNATURE.startswith(signature):
+            raise ValueError(f"{name} is not a trring file: it lacks the signature.")
+        if version > VERSION:
+            raise ValueError(
+                f"{name} is newer than this trring: it has format version {version}, and "
+                f"versions up to {VERSION} can be read. Upgrade trring."
+            )
+        self._size = end - start
         with self.blaming():
-            require(not blocks, "its last blocks belong to no array")
+            require(version >= 2 or head == signature, "its version is invalid")
+            read = index.read_version_2 if version == 2 else index.read_version_3
+            entries, notes = read(file, start, end)
+            self.arrays = {entry.name: CodedArray(**vars(entry), reader=self) for entry in entries}
+            require(len(self.arrays) == len(entries), "two arrays have one name")
+            self.notes = _notes(notes) if notes else {}
 
     @contextmanager
     def blaming(self) -> Iterator[None]:
@@ -193,61 +181,25 @@ class Reader:
             with blaming(self.name), np.errstate(all="ignore"):
                 yield
         except ValueError as error:
-            if not isinstance(cause := error.__cause__, TooLarge):
+            if isinstance(cause := error.__cause__, index.Truncated):
+                raise ValueError(
+                    f"{self.name} is truncated: it ends after {self._size:,} bytes, within a "
+                    "record. Copy or download it again."
+                ) from None
+            if not isinstance(cause, TooLarge):
                 raise
             remedy = "If you trust the file, raise max_bytes. Or slice the value that load returns"
             raise ValueError(f"{self.name} is too large: {cause}. {remedy}.") from None
 
-    def payload(self, record: slice) -> bytes:
-        self._file.seek(record.start)
-        data = self._file.read(record.stop - record.start)
-        require(data[-4:] == struct.pack("<I", zlib.crc32(data[:-4])), "a checksum fails")
-        return FieldReader(data[1:]).string()
-
-    def _records(self) -> Iterator[tuple[int, slice]]:
-        start = self._file.tell()
-        head, end = self._file.read(len(SIGNATURE) + 1), self._file.seek(0, 2)
-        if not SIGNATURE.startswith(head[: len(SIGNATURE)]):
-            raise ValueError(f"{self.name} is not a trring file: it lacks the signature.")
-        if head[len(SIGNATURE) :] > bytes([VERSION]):
-            raise ValueError(
-                f"{self.name} is newer than this trring: it has format version {head[-1]}, and "
-                f"versions up to {VERSION} can be read. Upgrade trring."
-            )
-        position, tag = start + len(SIGNATURE) + 1, 0
-        while tag < _LAST:
-            self._file.seek(position)
-            fields = FieldReader(self._file.read(_HEAD_BYTES).ljust(_HEAD_BYTES, b"\0"))
-            with self.blaming():
-                require(position > end or head[-1] == VERSION, "its version is invalid")
-                (tag,), length = fields.take(1), fields.integer()
-            record = slice(position, position := position + fields.position + length + 4)
-            if position > end:
-                raise ValueError(
-                    f"{self.name} is truncated: it ends after {end - start:,} bytes, within a "
-                    "record. Copy or download it again."
-                )
-            yield tag % _LAST, record
-        with self.blaming():
-            require(position == end, "it goes on after its last record")
-
-    def _add_array(self, fields: FieldReader, blocks: list[slice]) -> None:
-        name = fields.string().decode("utf-8", "surrogatepass")
-        dtype, flags = DTYPES[fields.integer(0, len(DTYPES) - 1)], fields.integer(0, 3)
-        shape = fields.counted(fields.remaining)
-        block = tuple(fields.integer(0, length) or length for length in shape)
-        layout = Layout(shape, block, dtype, is_masked=flags % 2 == 1, is_ring=flags > 1)
-        errors = Errors(fields.real(), fields.real(), fields.real())
-        fields.finish()
-        require(layout.count == len(blocks), "an array has the wrong number of blocks")
-        require(name not in self.arrays, "two arrays have one name")
-        nbytes = sum(record.stop - record.start for record in blocks)
-        self.arrays[name] = CodedArray(name, layout, errors, nbytes, self, blocks)
+    def payload(self, record: Record) -> bytes:
+        """Read a block's bytes, and verify them."""
+        with self._lock, self.blaming():
+            return record.read(self._file)
 
 
 def _notes(payload: bytes) -> dict[str, Any]:
     inflater = zlib.decompressobj()
-    text = inflater.decompress(payload, _MAX_NOTES_BYTES)
+    text = inflater.decompress(payload, MAX_NOTES_BYTES)
     require(inflater.eof, "its notes are too long, or do not end")
     notes = json.loads(text)
     require(isinstance(notes, dict), "its notes are no JSON object")

@@ -12,15 +12,9 @@ from trring._base.extras import require as require_library
 from trring._base.inputs import FLOAT_DTYPES
 from trring._check.tally import Errors
 from trring._codec.format.fields import require
-from trring._files.contents import (
-    NARROW_FLOATS,
-    Contents,
-    Labels,
-    Packing,
-    Variable,
-    held_by,
-    with_nan,
-)
+from trring._codec.search.bounds import BOUNDS
+from trring._codec.search.special import Special, held_by
+from trring._files.contents import NARROW_FLOATS, Contents, Labels, Packing, Variable, with_nan
 from trring._files.lazy import mapped, reshaped, whole
 from trring._files.native import literals
 from trring._files.native.coded import CodedArray, Reader
@@ -33,7 +27,7 @@ PLAIN = "npy"
 def notes_on(contents: Contents, extras: dict[str, dict[str, Any]]) -> dict[str, Any]:
     """Describe a file's contents. ``extras`` has further keys for some of its arrays."""
     arrays = {
-        name: _note_on(name, variable) | extras.get(name, {})
+        name: note_on(name, variable) | extras.get(name, {})
         for name, variable in contents.variables.items()
     }
     notes = {
@@ -45,12 +39,14 @@ def notes_on(contents: Contents, extras: dict[str, dict[str, Any]]) -> dict[str,
     return {key: value for key, value in notes.items() if value}
 
 
-def _note_on(name: str, variable: Variable) -> dict[str, Any]:
+def note_on(name: str, variable: Variable) -> dict[str, Any]:
+    """Describe one array."""
     labels = variable.labels
     note: dict[str, Any] = {
         "attrs": literals.fields_to_json(labels.attrs),
         "coordinate": labels.is_coordinate,
         "missing": labels.missing and literals.to_json(np.array(labels.missing)),
+        "marked": bool(labels.missing),
         "packing": labels.packing and list(labels.packing),
         "narrow": labels.narrow,
         "header": literals.fields_to_json(labels.header),
@@ -73,6 +69,10 @@ class Coded:
     errors: dict[str, Errors] = field(default_factory=dict)
     #: For each array, the packing of the numbers that were coded.
     packings: dict[str, Packing | None] = field(default_factory=dict)
+    #: For each array, which of the numbers that were coded are missing.
+    specials: dict[str, Special] = field(default_factory=dict)
+    #: For each array, the bounds that were asked for, if the file has them.
+    bounds: dict[str, dict[str, float]] = field(default_factory=dict)
 
 
 def opened(reader: Reader) -> Coded:
@@ -105,19 +105,28 @@ def _add(coded: Coded, array: CodedArray, note: dict[str, Any]) -> None:
     require(
         not limits or (array.dtype.kind == "f" and limits[0] <= limits[1]), "limits are invalid"
     )
-    variable = Variable(shape, array.dtype, lambda: array, nbytes=array.nbytes)
+    variable = Variable(
+        shape, array.dtype, lambda: array, nbytes=array.nbytes, is_masked=array.layout.is_masked
+    )
     labels = _labels(note, variable)
 
     def open_() -> Any:
         finish = partial(_finished, limits, labels.narrow)
         return reshaped(mapped(array, finish), shape)
 
+    errors = Errors(*_numbers(note, "errors", 3) or array.errors)
+    bounds = _field(note, "bounds", dict, array.bounds)
+    bounds = {name: _numbers(bounds, name, 1)[0] for name in BOUNDS if name in bounds}
     variable = replace(variable, open=open_, labels=labels)
+    if _field(note, "marked", bool, False):
+        variable = variable.marking(*labels.missing)
+    if errors.rms or errors.largest:
+        variable = variable.labelled(loss=bounds or {"rmse": errors.rms})
+    coded.specials[array.name] = variable.special()
     for fill in _numbers(note, "filled", 1):
         variable = _filled(variable.unpacked(), fill)
-    errors = _numbers(note, "errors", 3)
     coded.contents.variables[array.name] = variable
-    coded.errors[array.name] = Errors(*errors) if errors else array.errors
+    coded.errors[array.name], coded.bounds[array.name] = errors, bounds
     coded.packings[array.name] = labels.packing
 
 
@@ -143,7 +152,9 @@ def _filled(variable: Variable, fill: float) -> Variable:
     def put(block: HostArray) -> HostArray:
         return np.where(np.isnan(with_nan(block)), dtype.type(fill), np.ma.getdata(block))
 
-    filled = replace(variable, dtype=dtype, open=lambda: mapped(variable.open(), put))
+    filled = replace(
+        variable, dtype=dtype, open=lambda: mapped(variable.open(), put), is_masked=False
+    )
     return filled.labelled(narrow=None)
 
 
