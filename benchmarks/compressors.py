@@ -1,8 +1,10 @@
-"""Bytes and time of `encode` beside SPERR, SZ3 and zfp, at equal measured error.
+"""Bytes and time of `encode` beside SPERR, SZ3, zfp and JPEG XL, at equal measured error.
 
 The peers are the HDF5 filters of the hdf5plugin package. Each gets one chunk of at most three axes,
 with a colour axis first, and its own parameter is tuned to the tolerance. Neither that tuning nor
-HDF5's metadata is counted against it.
+HDF5's metadata is counted against it. JPEG XL, from imagecodecs, gets the array rounded to a step
+and then codes each plane without loss, or for a relative error its own lossy mode if that is
+smaller.
 """
 
 import argparse
@@ -37,7 +39,7 @@ SHIPPED = {
 IMAGES = {name: (partial(from_skimage, name), 0.001) for name in ("camera", "page", "grass")}
 IMAGES["phantom"] = partial(from_skimage, "shepp_logan_phantom"), 0.001
 NAMED = SHIPPED | IMAGES
-PEERS = ["SPERR", "SZ3", "zfp"]
+PEERS = ["SPERR", "SZ3", "zfp", "JPEG XL"]
 # The trials that tune a peer's parameter.
 BISECTIONS = 11
 
@@ -96,6 +98,48 @@ class Peer:
         return min(found, key=lambda trial: trial[1], default=(unit, math.inf, math.nan))
 
 
+class JpegXl(Peer):
+    """Its parameter is half the step, or in the lossy mode gives the distance."""
+
+    def tuned(self, bound):
+        import imagecodecs
+
+        planes, low = self.x.reshape(-1, *self.x.shape[-2:]), self.x.min()
+        step = 2 * bound if self.kind == "max_error" else math.inf
+        if self.kind == "rtol":
+            # Rounding costs nothing to try, so the step is found before anything is coded.
+            steps = bound * np.sqrt(np.mean(self.x**2)) * np.geomspace(1, 16, 60)
+            rounded = (low + step * np.rint((self.x - low) / step) for step in steps)
+            step = max(
+                s for s, y in zip(steps, rounded, strict=True) if errors(self.x, y)["rtol"] <= bound
+            )
+        levels, found = np.rint((planes - low) / step), []
+        if levels.max() < 2**16:
+            levels = levels.astype("u1" if levels.max() < 256 else "u2")
+            size = sum(
+                len(imagecodecs.jpegxl_encode(plane, lossless=True, effort=5)) for plane in levels
+            )
+            found.append((step, size, errors(planes, low + step * levels)[self.kind]))
+        images, ends = np.rint((planes - low) / self.range * 65535).astype("u2"), [-4.0, 4.6]
+        for _ in range(6 * (self.kind == "rtol")):
+            distance = 2 ** (middle := sum(ends) / 2)
+            coded = [
+                imagecodecs.jpegxl_encode(image, distance=distance, lossless=False, effort=4)
+                for image in images
+            ]
+            decoded = (
+                np.array(list(map(imagecodecs.jpegxl_decode, coded))) / 65535 * self.range + low
+            )
+            error = errors(planes, decoded)["rtol"]
+            found += [(distance, sum(map(len, coded)), error)] * int(error <= bound)
+            ends[int(error > bound)] = middle
+        return min(found, key=lambda trial: trial[1], default=(step, math.inf, math.nan))
+
+
+def tuned_peer(name, x, kind, bound):
+    return (JpegXl if name == "JPEG XL" else Peer)(name, x, kind).tuned(bound)
+
+
 def bound_on(x, kind, level):
     """A largest error is given as a share of the array's range."""
     return level * (np.ptp(x) if kind == "max_error" else 1)
@@ -131,7 +175,7 @@ def compare(cases, kind, effort):
 
     def row(name, level):
         x = load(name)
-        tuned = [Peer(peer, x, kind).tuned(bound_on(x, kind, level)) for peer in PEERS]
+        tuned = [tuned_peer(peer, x, kind, bound_on(x, kind, level)) for peer in PEERS]
         sizes = [size for _, size, _ in tuned]
         coding, decoding, *theirs = (
             measure(setup, name, kind, *options, is_decoding, repeats=3, seconds=1)
@@ -165,7 +209,7 @@ def plot(cases, path):
         coded = [tr.encode(x, rtol=rtol) for rtol in levels]
         points = [(len(data), errors(x, tr.decode(data))["rtol"]) for data in coded]
         curves = {"trring": points}
-        curves |= {p: [Peer(p, x, "rtol").tuned(rtol)[1:] for rtol in levels] for p in PEERS}
+        curves |= {p: [tuned_peer(p, x, "rtol", rtol)[1:] for rtol in levels] for p in PEERS}
         for label, curve in curves.items():
             sizes, reached = np.transpose(curve)
             panel.loglog(reached, sizes, "o-", label=label, lw=1 + 1.5 * (label == "trring"), ms=4)

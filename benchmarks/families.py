@@ -156,7 +156,7 @@ def steps(rng):
 
 def disc(rng):
     """The indicator of a disc, on a grid that may be too large to be evaluated whole."""
-    bits = int(rng.choice([8, 9, 12]))
+    bits = int(rng.choice([8, 9, 10, 12], p=[0.4, 0.35, 0.2, 0.05]))
     grid = tr.QuanticsGrid([(-1, 1)] * 2, bits, order="interleaved")
     centre, radius = rng.uniform(-0.2, 0.2, 2), rng.uniform(0.2, 0.7)
 

@@ -11,21 +11,16 @@ import numpy as np
 import trring as tr
 
 
-def corner_peak(ndim=20, nodes=12, rtol=1e-8):
+def corner_peak(ndim=20, rtol=1e-8):
     """Integrate 1 / (1 + Σ x) over the unit cube. Return the result, the answer and an `Info`."""
-    points, weights = np.polynomial.legendre.leggauss(nodes)
-    points, weights = (points + 1) / 2, weights / 2
-
-    def integrand(indices):
-        return 1 / (1 + points[indices].sum(axis=1))
-
-    ring, info = tr.cross(integrand, (nodes,) * ndim, rtol=rtol, return_info=True)
-    rule = tr.TensorRing([weights[None, :, None]] * ndim)
+    result, info = tr.integrate(
+        lambda x: 1 / (1 + x.sum(axis=1)), [(0, 1)] * ndim, rtol=rtol, return_info=True
+    )
 
     # 1 / (1 + s) = ∫ exp(−t (1 + s)) dt, which leaves one dimension. Here t = exp(u).
     t = np.exp(np.arange(-40, 5, step := 0.05))
     answer = step * np.sum(t * np.exp(-t) * (-np.expm1(-t) / t) ** ndim)
-    return float(tr.vdot(rule, ring)), float(answer), info
+    return float(result), float(answer), info
 
 
 def partition_function(sites=16, states=4, beta=0.4, rtol=1e-8):

@@ -88,7 +88,8 @@ def lowered_thresholds(backend):
 def run(seed, on, name=None):
     """Run one case. Return what became of it, and a description if that is a violation."""
     draw = Inputs(seed, on)
-    name = name or draw.choice(_TORCH_NAMES if on.name == "torch" else _NAMES)
+    drawn = draw.choice(_TORCH_NAMES if on.name == "torch" else _NAMES)
+    name = name or drawn
     with (
         lowered_thresholds(on.backend) if seed % 2 else contextlib.nullcontext(),
         mock.patch.object(truncation, "PlainSvd", wraps=truncation.PlainSvd) as plain_svd,

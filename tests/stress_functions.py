@@ -5,6 +5,7 @@ import math
 import numpy as np
 
 import trring as tr
+from families import FAMILIES
 from stress_calls import case
 from stress_inputs import expanded, precise
 from support import host
@@ -33,6 +34,32 @@ def elementwise(draw):
     a, b = draw.ring(most=2), draw.ring(most=2)
     ring = tr.elementwise(lambda x, y: x * x + 2 * y, a, b, **sampling_options(draw))
     return ring, expanded(a) ** 2 + 2 * expanded(b)
+
+
+@case("integrate", 2)
+def integrate(draw):
+    """Given rules make the integral a sum, which has to be well conditioned."""
+    x = np.abs(draw.dense())
+    x = x.astype(draw.dtype).reshape(*x.shape, 1)
+    rules = [(np.arange(n), draw.rng.random(n) + 0.1) for n in x.shape[:-1]]
+    place = {"backend": draw.on.backend, "device": draw.on.device}
+    value = tr.integrate(
+        lambda p: draw.array(x[*host(p).astype(int).T]), rules, rtol=draw.rtol, **place
+    )
+    truth = precise(x)
+    for _, weights in rules:
+        truth = np.tensordot(weights, truth, 1)
+    return precise(value), truth
+
+
+@case("hidden features", 1)
+def hidden_features(draw):
+    problem = FAMILIES[draw.label("mixture", "mixture", "quantics_mixture", "double_well")](
+        draw.rng
+    )
+    draw.rtol, draw.dtype = problem.rtol, "float64"
+    ring = tr.cross(problem.function, problem.shape, rtol=problem.rtol, method="train")
+    return np.array([1 + problem.error(ring)]), np.ones(1)
 
 
 @case("multiply", 50)

@@ -131,14 +131,13 @@ def test_functions_that_trap_local_pivoting(name):
 
 
 @pytest.mark.parametrize(("shape", "kink"), [(GRID, 12.5), ((10,) * 5, 16.5)])
-def test_a_kink_that_shows_only_near_an_end_is_seldom_missed(shape, kink):
+def test_a_kink_that_shows_only_near_an_end_is_found(shape, kink):
     def function(i):
         return np.abs(i.sum(axis=1) - kink)
 
     x = table(function, shape)
-    rings = (tr.cross(function, shape, rtol=1e-6, method="train", seed=k) for k in range(60))
-    # About one run in a hundred misses, and which they are depends on the processor.
-    assert sum(error(ring.full(), x) > 1e-6 for ring in rings) <= 3
+    rings = (tr.cross(function, shape, rtol=1e-6, method="train", seed=k) for k in range(10))
+    assert sum(error(ring.full(), x) > 1e-6 for ring in rings) == 0
 
 
 def test_an_estimate_that_was_low_by_chance_does_not_end_the_run():
@@ -172,10 +171,16 @@ def test_start_finds_what_no_sample_would():
 
 
 def test_all_samples_zero_is_a_warning_and_start_the_remedy():
+    at = (3, 1, 4, 1, 5, 9, 2, 6, 5, 3, 5, 8)
+
+    def hidden(i):
+        return (i == at).all(axis=1) * 1.0
+
     with pytest.warns(tr.ToleranceWarning, match="Every sample .* zero.* start"):
-        assert tr.cross(spike, (10,) * 12, rtol=1e-6).norm() == 0
-    ring = tr.cross(spike, (10,) * 12, rtol=1e-6, start=[5] * 12)
-    assert (ring[(5,) * 12], ring.norm()) == pytest.approx((1, 1))
+        assert tr.cross(hidden, (10,) * 12, rtol=1e-6).norm() == 0
+    ring = tr.cross(hidden, (10,) * 12, rtol=1e-6, start=at)
+    assert (ring[at], ring.norm()) == pytest.approx((1, 1))
+    assert tr.cross(spike, (10,) * 12, rtol=1e-6).norm() == pytest.approx(1)  # On the diagonal.
     assert tr.cross(spike, (5, 5), rtol=1e-6).norm() == 0  # Every entry was seen.
 
 

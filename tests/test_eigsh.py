@@ -268,3 +268,30 @@ def test_a_large_seed_costs_no_accuracy(seed):
     op = tr.RingOperator.from_dense((a := gaussian((24, 24))) + a.T, (2, 3, 4))
     values, (vector,) = tr.eigsh(op, rtol=1e-6, seed=seed)
     assert error(op.full() @ vector.full().ravel(), values[0] * vector.full().ravel()) <= 1e-6
+
+
+@pytest.mark.parametrize("seed", range(3))
+def test_under_a_cap_a_magnet_points_along_its_field(seed):
+    flip, spin, count = np.array([[0, 1.0], [1, 0]]), np.diag([1.0, -1]), 20
+    terms = [(-1, {k: spin, k + 1: spin}) for k in range(count - 1)]
+    terms += [(c, {k: m}) for k in range(count) for c, m in [(-0.3, flip), (-0.01, spin)]]
+    op = tr.RingOperator.from_terms((2,) * count, terms)
+    with pytest.warns(tr.ToleranceWarning, match="ranks are limited"):
+        _, (state,) = tr.eigsh(op, rtol=1e-13, max_rank=3, seed=seed)
+    assert tr.vdot(state, state.mode_product(spin, 10)) > 0.98
+
+
+@pytest.mark.parametrize("which", ["SA", "LA"])
+def test_an_isolated_lowest_state_is_found(which):
+    pattern, sign = np.random.default_rng(0).integers(2, size=24), 1 if which == "SA" else -1
+    hits = {k: np.diag(np.eye(2)[bit]) for k, bit in enumerate(pattern)}
+    op = tr.RingOperator.from_terms((2,) * 24, [*((1, {k: hits[k]}) for k in hits), (-25, hits)])
+    assert tr.eigsh(sign * op, rtol=1e-6, which=which)[0] == pytest.approx([-sign])
+
+
+def test_a_bound_that_says_nothing_of_the_values_is_warned_of():
+    with pytest.warns(tr.ToleranceWarning, match="says nothing about values"):
+        tr.eigsh(-tr.QuanticsGrid((0, 1), 28, interior=True).laplacian(), 2, rtol=1e-10)
+    circle = 2 * np.eye(4) - np.roll(np.eye(4), 1, 0) - np.roll(np.eye(4), -1, 0)
+    periodic = tr.RingOperator.from_terms((4,) * 6, [(1, {k: circle}) for k in range(6)])
+    assert abs(tr.eigsh(periodic, rtol=1e-8)[0][0]) < 1e-7

@@ -165,3 +165,26 @@ def test_bad_arguments(expression, kind, message):
     names = {"tr": tr, "Grid": tr.QuanticsGrid, "grid": tr.QuanticsGrid([(0, 1)] * 2, 2)}
     with pytest.raises(kind, match=message):
         eval(expression, names)
+
+
+@pytest.mark.parametrize("interior", [False, True])
+def test_the_finest_grids_give_back_their_indices_or_refuse(interior):
+    indices = np.random.default_rng(0).integers(0, 2, (5000, 51))
+    grid = tr.QuanticsGrid((-3.7, 11.3), 51, interior=interior)
+    assert np.array_equal(grid.indices(grid.points(indices)), indices)
+    with pytest.raises(ValueError, match="fewer bits"):
+        tr.QuanticsGrid((1e6, 1e6 + 1), 40, interior=interior).indices([1e6 + 0.3])
+
+
+def test_a_tolerance_that_the_condition_number_rules_out_is_given_up_early():
+    grid = tr.QuanticsGrid((0, 1), 18, interior=True)
+    with pytest.raises(RuntimeError, match="condition number is at least") as caught:
+        tr.solve(-grid.laplacian(), tr.TensorRing([np.ones((1, 2, 1))] * 18), rtol=1e-10)
+    assert caught.value.best.entries(grid.indices([0.5]))[0] == pytest.approx(0.125, rel=1e-3)
+
+
+def test_a_right_side_whose_terms_cancel_is_solved_in_single_precision():
+    a, b = (tr.random_ring((5, 6, 7), (1, 2, 2), seed=seed, dtype="float32") for seed in (0, 1))
+    op, rhs = -tr.laplacian((5, 6, 7), dtype="float32"), a + 1e-4 * b - a
+    solution = tr.solve(op, rhs, rtol=1e-4).to(dtype="float64")
+    assert tr.relative_error(op @ solution, rhs.to(dtype="float64")) <= 1e-4

@@ -19,32 +19,37 @@ def test_no_violation(on, name):
 
 @pytest.mark.only("numpy")
 @pytest.mark.parametrize(
-    ("seed", "outcome"),
+    ("seed", "name", "outcome"),
     [
-        pytest.param(8112407, "missed, with a warning", id="a fit to noise"),
-        pytest.param(8329314, "refused as documented", id="a right-hand side that cancels"),
+        pytest.param(8112407, "tr_als", "missed, with a warning", id="a fit to noise"),
+        pytest.param(
+            8329314, "solve", "refused as documented", id="a right-hand side that cancels"
+        ),
     ],
 )
-def test_cancellation_that_hides_from_a_plain_check(on, seed, outcome):
-    assert stress.run(seed, on) == (outcome, None)
+def test_cancellation_that_hides_from_a_plain_check(on, seed, name, outcome):
+    assert stress.run(seed, on, name) == (outcome, None)
 
 
 @pytest.mark.only("numpy")
 def test_a_product_whose_factors_both_cancel_warns(on):
     """Its error is all rounding, so whether it misses depends on the kernels."""
     outcomes = [(f"{outcome}, with a warning", None) for outcome in ("missed", "met")]
-    assert stress.run(8101793, on) in outcomes
+    assert stress.run(8101793, on, "multiply") in outcomes
 
 
 @pytest.mark.only("numpy")
 def test_an_error_far_above_its_bound_is_not_silent(on):
     """Whether this case misses at all depends on the BLAS's rounding."""
-    assert stress.run(8130401, on) in [("missed, with a warning", None), ("met", None)]
+    assert stress.run(8130401, on, "TensorRing.round") in [
+        ("missed, with a warning", None),
+        ("met", None),
+    ]
 
 
 @pytest.mark.only("numpy")
 def test_a_sum_whose_shared_bond_is_lopsided_by_a_few_bits(on):
-    assert stress.run(8511653, on) == ("met", None)
+    assert stress.run(8511653, on, "TensorRing.round") == ("met", None)
 
 
 def test_every_public_call_that_takes_a_tolerance_has_a_case():
@@ -58,7 +63,7 @@ def test_every_public_call_that_takes_a_tolerance_has_a_case():
         if inspect.isfunction(getattr(call, "__func__", call))
         and "rtol" in inspect.signature(call).parameters
     }
-    assert takes_rtol == set(CASES) - {"in blocks"}
+    assert takes_rtol == set(CASES) - {"in blocks", "hidden features"}
 
 
 def test_a_silent_miss_is_reported(on, monkeypatch):

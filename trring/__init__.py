@@ -11,6 +11,7 @@ from trring._api.decompose import decompose
 from trring._api.eigsh import eigsh
 from trring._api.encode import decode, encode
 from trring._api.error import relative_error
+from trring._api.integrate import integrate
 from trring._api.joining import concatenate, outer
 from trring._api.multiply import multiply
 from trring._api.random import random_ring
@@ -55,6 +56,7 @@ __all__ = [
     "from_tt",
     "from_tucker",
     "identity",
+    "integrate",
     "interaction_ranks",
     "inverse",
     "laplacian",

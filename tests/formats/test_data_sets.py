@@ -245,6 +245,7 @@ FILTERS = {
 @pytest.mark.parametrize("dtype", [">i2", "f2", "c8", "?"])
 @pytest.mark.parametrize("name", FILTERS)
 def test_hdf5_filters_and_dtypes(tmp_path, name, dtype):
+    hdf5plugin.register(force=True)
     attrs = {"gain": np.float32(2), "axes": ["a", "b"], "on": True, "matrix": np.eye(2)}
     with h5py.File(path := tmp_path / "x.h5", "w") as file:
         file.create_dataset("run/x", data=WHOLE.astype(dtype), chunks=(3, 4, 8), **FILTERS[name])

@@ -9,11 +9,11 @@ import numpy as np
 
 import trring_backends as backends
 from trring._base.arguments import as_choice, as_positive, as_shape
-from trring._base.arrays import HostArray
+from trring._base.arrays import HostArray, like
 from trring._base.call import Call, front_door
 from trring._base.goal import Goal
 from trring._base.info import Info
-from trring._base.inputs import as_array, place, require_together
+from trring._base.inputs import as_array, in_dtype_of, place, require_together
 from trring._base.options import CommonOptions
 from trring._base.progress import Report
 from trring._base.scaling import is_in_range, largest_magnitude
@@ -26,7 +26,9 @@ from trring._cores.factored import Rounded
 from trring._cores.precision import rounded_from_double, to_double, underflow, with_noise
 from trring._cores.rounding import round_cores
 from trring._cores.sampling import Marginals
+from trring._cross.arguments import as_weights, require_callable
 from trring._cross.black_box import BlackBox
+from trring._cross.cache import Cache
 from trring._cross.search import Sampled, Search
 from trring._fitting.optimize_rounding import refit
 from trring._ring.ring import TensorRing, require_ring
@@ -41,6 +43,8 @@ _UNSPENT_SHARE = 0.05
 # The most bonds to which the train's end is moved. Each costs a sweep, so a longer train tries only
 # those near its ends and its thinnest, and the time stays linear in its length.
 _MOST_ENDS = 12
+# Above this rank, which only a whole grid gives, the search for a cheaper ring takes minutes.
+_MOST_CLOSED_RANK = 512
 # The indices that `elementwise` starts from, for each ring: of large entries, and drawn by size.
 _START_POINTS = 16
 
@@ -60,6 +64,10 @@ class _Options(CommonOptions, total=False):
     method: str
 
 
+class _CrossOptions(_Options, total=False):
+    weights: Sequence[Array] | None
+
+
 @overload
 def cross(
     function: Callable[[Array], Array],
@@ -67,7 +75,7 @@ def cross(
     *,
     rtol: float | None,
     return_info: Literal[False] = False,
-    **options: Unpack[_Options],
+    **options: Unpack[_CrossOptions],
 ) -> TensorRing: ...
 @overload
 def cross(
@@ -76,7 +84,7 @@ def cross(
     *,
     rtol: float | None,
     return_info: Literal[True],
-    **options: Unpack[_Options],
+    **options: Unpack[_CrossOptions],
 ) -> tuple[TensorRing, Info]: ...
 @overload
 def cross(
@@ -85,7 +93,7 @@ def cross(
     *,
     rtol: float | None,
     return_info: bool,
-    **options: Unpack[_Options],
+    **options: Unpack[_CrossOptions],
 ) -> TensorRing | tuple[TensorRing, Info]: ...
 @front_door
 def cross(
@@ -95,6 +103,7 @@ def cross(
     rtol: float | None,
     max_evaluations: int | None = None,
     start: Array | None = None,
+    weights: Sequence[Array] | None = None,
     method: str = "auto",
     return_info: bool = False,
     **options: Unpack[CommonOptions],
@@ -124,6 +133,9 @@ def cross(
         evaluations have not lowered the error.
     start : integer array of shape (m, d), optional
         Indices that are known to matter, such as those of narrow peaks.
+    weights : sequence of arrays, optional
+        A vector for each axis, such as the weights of a quadrature rule. ``rtol`` then holds in the
+        norm that weighs each squared entry by their product. Where a weight is 0, so is the ring.
     method : {"auto", "optimize", "train"}, optional
         ``"train"`` rounds the sampled train. ``"auto"`` searches for a cheaper ring, as `from_tt`
         does. ``"optimize"`` goes on to fit a ring to it, which takes some seconds.
@@ -151,20 +163,44 @@ def cross(
     >>> print(f"{ring[(10, 21) * 5]:.4f}")
     0.1667
     """
-    _require_callable(function)
+    require_callable(function)
     call = Call("cross", return_info, rtol=rtol, **options)
-    shape, goal = as_shape(shape), call.goal
-    method = as_choice(method, "method", ["auto", "optimize", "train"])
+    shape = as_shape(shape)
+    roots = [] if weights is None else _roots_of(as_weights(weights, shape))
+    box = BlackBox(Cache(function, shape, call.backend, call.device), roots)
+    cores, error, facts = _sampled(box, call, _as_start(start, shape), max_evaluations, method)
+    if roots:
+        inverses = (np.divide(1, own, out=np.zeros(len(own)), where=own > 0) for own in roots)
+        with call.running(cores[0]):
+            cores = [
+                core * like(core, own[:, None]) for core, own in zip(cores, inverses, strict=True)
+            ]
+    return call.result(TensorRing._of(cores), error, method, **facts)
+
+
+def _roots_of(weights: list[HostArray]) -> list[HostArray]:
+    """Scale each axis so that the weighted function stays of about its own size."""
+    return [np.sqrt(own / own.max() / (own / own.max()).mean()) for own in weights]
+
+
+def _sampled(
+    box: BlackBox,
+    call: Call,
+    start: HostArray,
+    max_evaluations: int | None,
+    method: str,
+    is_cheap: bool = False,
+) -> tuple[Cores, float, dict[str, Any]]:
+    """Return the cores, their estimated error, and what else `Info` says."""
+    goal, method = call.goal, as_choice(method, "method", ["auto", "optimize", "train"])
     if max_evaluations is not None:
         max_evaluations = as_positive(max_evaluations, "max_evaluations")
     cap = goal.max_rank and goal.max_rank * max(2, goal.max_rank * (method == "optimize"))
-    box, points = BlackBox(function, shape, call.backend, call.device), _as_start(start, shape)
-    search = Search(box, replace(goal, max_rank=cap), points, max_evaluations)
+    search = Search(box, replace(goal, max_rank=cap), start, max_evaluations, is_cheap=is_cheap)
     with call.running(box.like):
         sampled, tolerance = search.run(call.report), replace(search.tolerance, subject=_SUBJECT)
         cores, error = _finished(sampled, goal, method, tolerance, call.report)
-    facts = {"stop_reason": sampled.stop_reason, "evaluations": box.evaluations}
-    return call.result(TensorRing._of(cores), error, method, **facts)
+    return cores, error, {"stop_reason": sampled.stop_reason, "evaluations": box.cache.evaluations}
 
 
 @overload
@@ -204,8 +240,9 @@ def elementwise(
 ) -> TensorRing | tuple[TensorRing, Info]:
     """Apply a function to the entries of one or more rings, by `cross`.
 
-    The error is an **estimate**. Sampling starts from the largest entries of each ring, so their
-    peaks are not missed. For a product, `multiply` has a guarantee. No gradient flows through it.
+    Up to four million entries, all are evaluated. Beyond, the error is an **estimate**, and
+    sampling starts from the largest entries of each ring. For a product, `multiply` has a
+    guarantee. No gradient flows through it.
 
     Parameters
     ----------
@@ -225,7 +262,7 @@ def elementwise(
     >>> print(f"{y[(3,) * 12]:.4f}")
     5.0000
     """
-    _require_callable(function)
+    require_callable(function)
     if not rings:
         raise TypeError("elementwise needs at least one ring, after the function.")
     call = Call("elementwise", return_info, rtol=rtol, **options)
@@ -242,42 +279,28 @@ def elementwise(
             plans.append(cores)
             noises.append(noise)
             points += [beam(cores, _START_POINTS // 2), Marginals(cores).draw(_START_POINTS, rng)]
-            underflows.append(underflow(cores, _entries(cores, points[-1], ring)))
+            typical = place(TensorRing._of(cores).entries(points[-1]), ring.cores[0])
+            underflows.append(underflow(cores, typical))
 
     def composed(indices: Array) -> Array:
         return function(*(_entries(c, indices, x) for c, x in zip(plans, moved, strict=True)))
 
-    options["backend"], options["device"] = backends.get(first.cores[0]), first.device
-    result, info = cross(
-        composed,
-        first.shape,
-        rtol=rtol,
-        max_evaluations=max_evaluations,
-        start=np.concatenate(points),
-        method=method,
-        return_info=True,
-        **options,
+    box = BlackBox(Cache(composed, first.shape, backends.get(first.cores[0]), first.device))
+    result, error, facts = _sampled(
+        box, call, np.concatenate(points), max_evaluations, method, True
     )
     # No sample can show that the entries themselves are off.
-    tolerance = Tolerance(call.goal.rtol, result.cores[0], result.ndim, _SUBJECT)
+    tolerance = Tolerance(call.goal.rtol, result[0], len(result), _SUBJECT)
     noise, lost = sum(noises), sum(underflows)
-    if noise + lost > tolerance.rounding and info.rel_error <= tolerance.limit:
-        info = replace(info, rel_error=info.rel_error + noise + lost)
-        tolerance.warn_if_missed(info.rel_error, noise=noise, is_in_range=False)
-    return (result, info) if return_info else result
+    if noise + lost > tolerance.rounding and error <= tolerance.limit:
+        tolerance.warn_if_missed(error := error + noise + lost, noise=noise, is_in_range=False)
+    return call.result(TensorRing._of(result), error, method, **facts)
 
 
 def _entries(cores: Cores, indices: Array, ring: TensorRing) -> Array:
     """Form a ring's entries in double precision, lest their rounding be taken for rank."""
-    return place(TensorRing._of(cores).entries(indices), ring.cores[0])
-
-
-def _require_callable(function: Any) -> None:
-    if not callable(function):
-        raise TypeError(
-            f"function must be callable, not {type(function).__name__}. "
-            "For a dense array, call trring.decompose."
-        )
+    with np.errstate(over="ignore"):
+        return in_dtype_of(ring.cores[0], TensorRing._of(cores).entries(indices))
 
 
 def _as_start(start: Any, shape: tuple[int, ...]) -> HostArray:
@@ -306,7 +329,11 @@ def _finished(
 
 def _closed(train: Cores, goal: Goal, method: str, report: Report) -> Rounded:
     """Return the smallest ring that a method finds near the train."""
-    if method == "train" or len(train) < 3:
+    if (
+        method == "train"
+        or len(train) < 3
+        or (method == "auto" and max(ranks_of(train)) > _MOST_CLOSED_RANK)
+    ):
         return round_cores(train, goal, 0)
     ranks, d = ranks_of(train), len(train)
     ends = sorted(range(d), key=lambda k: (min(k, d - k, _MOST_ENDS // 4), ranks[k]))[:_MOST_ENDS]
@@ -322,6 +349,12 @@ def _warn_if_missed(
         warn(
             "Every sample of the function was zero, so the result is zero. If the function is not, "
             "pass indices at which it is not zero as start."
+        )
+    elif sampled.is_unsettled and error > tolerance.limit and not is_capped:
+        warn(
+            "The function has jumps or kinks along which samples kept finding new errors, so a "
+            f"relative error of about {error:.1g} may remain, above the tolerance. Use a coarser "
+            "grid, smooth the function, or loosen rtol."
         )
     elif reason == "max_evaluations" and (error <= tolerance.limit or tolerance.rtol is None):
         warn(

@@ -89,7 +89,8 @@ def eigsh(
     k : int, optional
         The number of pairs. A degenerate level counts as often as it occurs.
     rtol : float
-        A miss issues a `ToleranceWarning`, and the pairs found are returned.
+        A miss issues a `ToleranceWarning`, and the pairs found are returned. So does a bound that
+        is larger than the values and their spacing.
     which : str, optional
         ``"SA"`` for the lowest, and ``"LA"`` for the highest.
     max_rank : int, optional
@@ -99,8 +100,9 @@ def eigsh(
     max_sweeps : int, optional
         A sweep passes over the cores once. A few short ones at the start and end are not counted.
     max_restarts : int, optional
-        Pairs that meet ``rtol`` are tested against short searches from new random starts: three,
-        or more if they disagree. If too few then confirm the result, the call warns.
+        The pairs are tested against short searches: one from a low entry of the diagonal, and three
+        from random starts, or more if they disagree. If too few then confirm the result, the call
+        warns.
     max_time : float, optional
         A limit in seconds, checked after each core is solved for. The result is then measured.
     seed, progress, backend, device : optional
@@ -172,7 +174,13 @@ def eigsh(
             f"The relative residual reached is {error:.3g}, above rtol={rtol:g}, "
             f"because {_cause(levels, reason, noise)}."
         )
-    elif found.is_doubtful:
+    elif found.is_unresolved:
+        warn(
+            f"The residuals are within rtol, but up to {problem.in_user_units(error, levels):.3g} "
+            "in size, which says nothing about values this small. The operator's largest "
+            "eigenvalues set that scale. Lower rtol, or use a coarser grid."
+        )
+    if found.is_doubtful:
         warn(
             "These are eigenpairs, but perhaps not the outermost: searches from other starts ended "
             "at other levels, and too few confirmed them. Raise max_restarts."

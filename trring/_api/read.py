@@ -137,7 +137,7 @@ class _OpenArray(LazyArray):
         return _OpenArray, (read, self.shape, self.chunks, self.strides, self.dims, self.origin)
 
 
-def _read_anew(origin: tuple[Any, ...], tile: Tile) -> HostArray:
+def _read_anew(origin: tuple[Any, ...], tile: Tile) -> Any:
     path, name, shape, dtype = origin
     if shape is None and os.path.isfile(path) and is_coded(Path(path)):
         variable = CodedSource.of(path, MAX_BYTES).opened().contents.variables[name]

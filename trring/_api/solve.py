@@ -191,12 +191,19 @@ def _solve(
     is_late = call.goal.deadline.stop_reason == "max_time"
     if residual <= system.rtol:
         return call.result(x, residual, "amen", stop_reason="max_time" if is_late else "rtol")
-    cause = (
-        "It ran out of time. Raise max_time, or loosen rtol."
-        if is_late
-        else "The operator may be singular, or too ill-conditioned for the dtype, or terms may "
-        "cancel. Loosen rtol, or raise max_rank or max_sweeps."
-    )
+    if system.noise > system.rtol or system.is_ill_conditioned:
+        cause = (
+            f"The operator's condition number is at least {system.condition:.1g}, so rounding "
+            f"alone leaves about {system.noise:.1g}, and the sweeps converge slowly above that. "
+            "Use a coarser grid or a preconditioner, or loosen rtol."
+        )
+    elif is_late:
+        cause = "It ran out of time. Raise max_time, or loosen rtol."
+    else:
+        cause = (
+            "The operator may be singular, or too ill-conditioned for the dtype, or terms may "
+            "cancel. Loosen rtol, or raise max_rank or max_sweeps."
+        )
     error = RuntimeError(
         f"The solver reached a relative residual of {residual:.3g}, above rtol={system.rtol:g}. "
         f"{cause} This error's attribute `best` holds the best iterate."

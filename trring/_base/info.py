@@ -12,9 +12,9 @@ class Info:
     Attributes
     ----------
     rel_error : float
-        The measured ``‖result − input‖ / ‖input‖``. For `cross` and `elementwise` it is an
-        estimate from samples. For `TensorRing.transpose` and `QuanticsGrid.fourier` it is an upper
-        bound.
+        The measured ``‖result − input‖ / ‖input‖``. For `cross`, `elementwise` and `integrate` it
+        is an estimate from samples. For `TensorRing.transpose` and `QuanticsGrid.fourier` it is an
+        upper bound.
     method : str
         The method that ran.
     shift, r0 : int or None
@@ -29,7 +29,7 @@ class Info:
         For `complete`, the relative error on observed entries that were kept out of the fit. It
         is an estimate of the error on the missing ones.
     evaluations : int or None
-        For `cross` and `elementwise`, the number of indices at which the function was evaluated.
+        For those that sample, the number of points at which the function was evaluated.
     """
 
     rel_error: float

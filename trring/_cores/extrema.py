@@ -15,6 +15,8 @@ from trring_backends import Array
 
 # Coordinate ascent starts from so many of the beams' entries, and takes at most so many steps.
 _ASCENTS, _ASCENT_STEPS = 8, 32
+# The prefixes of low mean that `low_entry` keeps.
+_PREFIXES = 32
 
 
 def fibres(cores: Cores, points: HostArray) -> list[HostArray]:
@@ -85,3 +87,25 @@ def largest(cores: Cores, width: int) -> tuple[int, ...]:
             break
         points = moved
     return tuple(points[0].tolist())
+
+
+def low_entry(train: Cores) -> HostArray:
+    """Search a train of real entries for a low one, which may be an exception to all around it.
+
+    The prefixes that are kept are those of the lowest mean, and those that span the others.
+    """
+    from scipy.linalg import qr
+
+    cores = [backends.get(core).to_numpy(core) for core in rebalanced(train)]
+    means = [np.ones(1)]
+    for core in cores[:0:-1]:
+        means.append(core.mean(axis=1) @ means[-1])
+    states, points = np.ones((1, 1)), np.zeros((1, 0), int)
+    for core, after in zip(cores, means[::-1], strict=True):
+        states = (states @ core.reshape(len(core), -1)).reshape(-1, core.shape[2])
+        lowest = np.argsort((states @ after).real, kind="stable")[:_PREFIXES]
+        scaled = states / np.maximum(np.abs(states).max(axis=0), np.finfo(float).tiny)
+        spanning = qr(scaled.T, mode="r", pivoting=True)[1][: core.shape[2]]
+        parents, indices = np.divmod(kept := np.union1d(lowest, spanning), core.shape[1])
+        states, points = states[kept], np.column_stack([points[parents], indices])
+    return np.asarray(points[states[:, 0].real.argmin()])

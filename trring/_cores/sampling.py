@@ -1,4 +1,4 @@
-"""Drawing indices of a ring with probability |entry|², one axis after another."""
+"""Drawing indices of a ring with probability |entry|² or entry, one axis after another."""
 
 import math
 from collections.abc import Callable
@@ -9,6 +9,7 @@ import numpy as np
 import trring_backends as backends
 from trring._base.arrays import HostArray, eye, like, namespace, rotated, spans, take, to_host
 from trring._base.integers import thinnest
+from trring._cores.balancing import rebalanced
 from trring._cores.chain import cut_open_level
 from trring._cores.contraction import Cores, left_unfolding, ranks_of, shape_of
 from trring._cores.norm import closed_energy, closed_factors
@@ -16,6 +17,10 @@ from trring._cores.norm import closed_energy, closed_factors
 #: Given the energy of each prefix (row) with each next index (column), returns those to keep, as
 #: flat positions.
 Choose = Callable[[HostArray], HostArray]
+
+# An approximation of a density is a little negative here and there. Up to this share, that counts
+# as zero.
+_NEGATIVE_SHARE = 0.01
 
 
 class Marginals:
@@ -83,3 +88,41 @@ class Marginals:
         sizes = (span.stop - span.start for span in spans(count, step))
         blocks = [self.walk(partial(choose, samples), keeps_scale=False) for samples in sizes]
         return np.concatenate([np.empty((0, len(cores)), dtype=np.int64), *blocks])
+
+
+def draw_from_density(cores: Cores, count: int, rng: np.random.Generator) -> HostArray:
+    """Draw indices with a probability proportional to the entries of a real ring."""
+    bond = thinnest(ranks_of(cores))
+    cores = [to_host(core) for core in rotated(rebalanced(cores), bond)]
+    afters = [np.eye(len(cores[0]))]
+    for core in cores[:0:-1]:
+        after = core.sum(axis=1) @ afters[-1]
+        afters.append(after / (np.abs(after).max() or 1))
+    step, blocks = max(2**20 // (max(shape_of(cores)) + max(ranks_of(cores)) ** 2), 1), []
+    for span in spans(count, step):
+        states, columns, negative = np.eye(len(cores[0]))[None], [], 0.0
+        for core, after in zip(cores, afters[::-1], strict=True):
+            sums = np.einsum("aib,bc->cai", core, after).reshape(-1, core.shape[1])
+            masses = states.reshape(len(states), -1) @ sums
+            totals = np.cumsum(np.maximum(masses, 0), axis=1)
+            negative += _negative_share(masses)
+            if negative > _NEGATIVE_SHARE:
+                raise ValueError(
+                    "With power=1 the ring must be a density, but much of it is negative or all "
+                    "of it is zero. Approximate it more closely, or draw from its square root with "
+                    "power=2."
+                )
+            levels = (1 - rng.random(span.stop - span.start)) * totals[:, -1]
+            columns.append((totals < levels[:, None]).sum(axis=1))
+            states = states @ np.moveaxis(core[:, columns[-1]], 1, 0)
+            states /= np.maximum(
+                np.abs(states).max(axis=(1, 2), keepdims=True), np.finfo(float).tiny
+            )
+        blocks.append(np.roll(np.stack(columns, axis=1), bond, axis=1))
+    return np.concatenate([np.empty((0, len(cores)), dtype=np.int64), *blocks])
+
+
+def _negative_share(masses: HostArray) -> float:
+    """Return the mean share of each row's magnitude that is not positive."""
+    whole = np.maximum(np.abs(masses).sum(axis=1), np.finfo(float).tiny)
+    return float(np.mean(1 - np.maximum(masses, 0).sum(axis=1) / whole))

@@ -68,6 +68,22 @@ class Check:
         """Draw indices by the train's |entry|²."""
         return self._marginals.draw(count, rng)
 
+    def shares(self, points: HostArray) -> HostArray:
+        """Return the error at each point, relative to the train's norm."""
+        log_errors = _log_gaps(self._box(points), values_at(self._cores, points))
+        return np.asarray(
+            np.exp(np.minimum(log_errors - max(self.log_norm, -1e300), _LOG_HUGE / 4))
+        )
+
+    @property
+    def log_norm(self) -> float:
+        return self._marginals.log_norm
+
+    @property
+    def typical(self) -> float:
+        """The root mean square of the train's entries."""
+        return math.exp(min(self._log_typical, _LOG_HUGE))
+
     def errors(self, points: HostArray) -> HostArray:
         """Return the error at each point, relative to its value or to a typical one if larger."""
         exact = self._box(points)

@@ -1,6 +1,7 @@
 """Ways to choose indices of a grid, which know nothing of the function."""
 
 import math
+from collections.abc import Sequence
 
 import numpy as np
 
@@ -50,10 +51,48 @@ def nudged(shape: tuple[int, ...], points: HostArray, rng: np.random.Generator) 
     return moved
 
 
-def every_index(shape: tuple[int, ...]) -> HostArray:
-    """List the indices of a small grid."""
-    steps = np.array([math.prod(shape[k + 1 :]) for k in range(len(shape))])
-    return np.asarray(np.arange(math.prod(shape))[:, None] // steps % np.array(shape))
+def row_major_steps(shape: Sequence[int]) -> HostArray:
+    """Return how far a step along each axis of a small grid moves in its flat array."""
+    return np.array([math.prod(shape[k + 1 :]) for k in range(len(shape))])
+
+
+def mirrored(shape: tuple[int, ...], points: HostArray, rng: np.random.Generator) -> HostArray:
+    """Apply symmetries that functions often have: to all axes, to a run of them, or to every few.
+
+    The axes are reflected, or turned round by a share of their length.
+    """
+    (count, d), lengths, axes = points.shape, np.array(shape), np.arange(len(shape))
+    kinds, ends = rng.integers(4, size=(count, 1)), np.sort(rng.integers(d + 1, size=(count, 2)))
+    strides = rng.integers(2, SETTINGS.strides + 1, (count, 1))
+    is_in_run = (ends[:, :1] <= axes) & (axes < ends[:, 1:])
+    is_chosen = (kinds < 2) | np.where(kinds == 2, is_in_run, (axes + ends[:, :1]) % strides == 0)
+    turned = (points + (rng.random((count, 1)) * lengths).astype(np.int64)) % lengths
+    return np.where(
+        is_chosen, np.where(rng.random((count, 1)) < 0.75, lengths - 1 - points, turned), points
+    )
+
+
+def carried(shape: tuple[int, ...], points: HostArray, rng: np.random.Generator) -> HostArray:
+    """Add or subtract 1 at one digit of a number, whose digits are every so many axes.
+
+    Long carries are preferred: 0111 and 1000 are neighbours, and have no digit in common.
+    """
+    (count, d), last, rows = points.shape, np.subtract(shape, 1), np.arange(len(points))
+    strides = rng.integers(1, SETTINGS.strides + 1, size=(count,))
+    signs = rng.choice([-1, 1], size=(count,))
+    is_full, runs = (
+        np.where(signs[:, None] > 0, points == last, points == 0),
+        np.zeros((count, d), int),
+    )
+    for k in range(d):
+        runs[:, k] = is_full[:, k] * (1 + np.where(k >= strides, runs[rows, (k - strides) % d], 0))
+    # A carry needs a digit to end in.
+    scores = (runs * (np.arange(d) >= runs * strides[:, None])) ** 3 + 1e-3
+    digits = np.asarray((np.log(scores) + rng.gumbel(size=scores.shape)).argmax(axis=1))
+    steps, rest = np.divmod(digits[:, None] - np.arange(d), strides[:, None])
+    lengths, is_digit = runs[rows, digits][:, None], (rest == 0) & (steps >= 0)
+    moved = np.where(is_digit & (steps == lengths), points + signs[:, None], points)
+    return np.where(is_digit & (steps < lengths), last - points, moved)
 
 
 class Vicinity:

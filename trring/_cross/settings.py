@@ -45,6 +45,35 @@ class Settings:
     nudges: int = 3
     #: The worst probes, which guide the next sweep and about which the estimate samples.
     suspects: int = 3
+    #: Axes up to this length may be digits, if there are so many. So many variables may be
+    #: interleaved, and each such reading is judged on so many pairs of neighbours.
+    longest_digit: int = 4
+    fewest_digits: int = 6
+    strides: int = 6
+    reading_pairs: int = 24
+    #: If the median entry is below this share of the typical one, the function may have other
+    #: regions. They are sought from so many starts, in so many steps.
+    localised: float = 0.05
+    ascents: int = 48
+    ascent_steps: int = 6
+    #: The lines that are bisected: at first, and once some have ended at a jump or a kink.
+    lines: int = 64
+    rough_lines: int = 1024
+    #: That takes a variable with at least so many values.
+    fine_length: int = 64
+    #: A line is smooth once so many steps have each left less than this share of its bend.
+    calm_steps: int = 3
+    smooth_ratio: float = 0.36
+    #: Where it ends, the fourth difference is at least this share of the second, or it is smooth.
+    abrupt_ratio: float = 0.9
+    #: The most points that this search hands to the next sweep.
+    missed: int = 24
+    #: Up to so many points round the jumps guide every sweep. If there are more, a run ends once so
+    #: many trains have been wrong at them.
+    jump_guides: int = 256
+    jump_failures: int = 2
+    #: A train is checked against so many of the values that are known already.
+    known_samples: int = 2**15
     #: A probe of corners changes its position up to about this many times along the axes.
     runs: float = 3.0
     #: The estimate samples about each suspect at so many widths.
@@ -56,7 +85,9 @@ class Settings:
     final_share: float = 0.2
     #: Up to this many entries, all are evaluated, at about the cost of probes and estimates.
     small_grid: int = 2**13
-    #: So they are once this share of a grid has been evaluated.
+    #: So they are up to this many, if they are cheap, or have jumps that samples do not settle.
+    cheap_grid: int = 2**22
+    #: And so they are once this share of a grid has been evaluated.
     known_share: float = 0.5
     #: The share of the tolerance for the train of a whole grid.
     whole_share: float = 0.02

@@ -140,7 +140,19 @@ class QuanticsGrid:
                 f"The point {x[~is_inside][0].tolist()} is outside the bounds {self.bounds}."
             )
         steps = np.rint((x - low) / np.array(self.spacing)).astype(np.int64) - self.interior
-        steps = np.clip(steps, 0, self._counts - 1)
+        # Near the precision of floats, that may be off by a step or two.
+        near = steps + np.array([0, -1, 1, -2, 2, -3, 3])[:, None, None]
+        coordinates = low + (near + self.interior) * np.array(self.spacing)
+        distances = np.where((near >= 0) & (near < self._counts), np.abs(coordinates - x), np.inf)
+        steps, nearest = (
+            np.take_along_axis(a, distances.argmin(axis=0)[None], 0)[0] for a in (near, coordinates)
+        )
+        if ((coordinates == nearest) & (distances < np.inf)).sum(axis=0).max(initial=0) > 1:
+            raise ValueError(
+                f"Within the bounds {self.bounds}, float64 cannot tell all points of a grid of "
+                f"{self.bits} bits apart, so a point has no one index. Use fewer bits, or move the "
+                "bounds towards 0."
+            )
         digits = steps[:, self._axes] // self._place_values().sum(axis=1) % 2
         backend = backends.get(points := as_array(points))
         device = backend.device(points)

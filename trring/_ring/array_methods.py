@@ -214,11 +214,15 @@ class ArrayMethods(RingFormat, Single):
         return self[self.argmin(width=width)]
 
     @eager_if_needed
-    def sample(self, count: int, *, seed: int = 0) -> Array:
+    def sample(self, count: int, power: int = 2, *, seed: int = 0) -> Array:
         """Draw independent indices, each with probability ``|entry|² / ‖ring‖²``.
 
         The draws are exact: each axis is drawn from its distribution given those before. For a
         train that costs O(d n r²) for each index, after one orthogonalisation.
+
+        With ``power=1`` the ring is a density, and the probability is ``entry / ring.sum()``.
+        Slightly negative parts count as zero, and larger ones that the draws meet are a
+        ``ValueError``.
 
         Returns
         -------
@@ -233,11 +237,20 @@ class ArrayMethods(RingFormat, Single):
         """
         if (count := as_integer(count, "count")) < 0:
             raise ValueError(f"count must be 0 or more, not {count}.")
+        if power not in (1, 2):
+            raise ValueError(f"power must be 1 or 2, not {power!r}.")
+        if power == 1 and is_complex(self._cores[0]):
+            raise TypeError("A density is real. Draw from ring.real, or use power=2.")
         cores, rng = self._constant_cores("Sampling"), np.random.default_rng(as_seed(seed))
         with backends.get(cores[0]).scope(cores[0]):
             if is_zero(RingCores(cores)):
                 raise ValueError("Every entry of the ring is zero, so no index can be drawn.")
-            indices = sampling.Marginals(cores).draw(count, rng)
+            draw = (
+                partial(sampling.draw_from_density, cores)
+                if power == 1
+                else sampling.Marginals(cores).draw
+            )
+            indices = draw(count, rng)
         backend = backends.get(self._cores[0])
         return backend.asarray(indices, device=self.device)
 

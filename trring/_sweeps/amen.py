@@ -61,6 +61,10 @@ class Amen:
         """Return the flattened cores of the current solution, at the scale of the problem."""
         return spread(flattened(_times_root_of_rows(self._engine.train())), self._exponent)
 
+    def gain(self) -> float:
+        """Return the solution's norm over the target's, times the operator's typical gain."""
+        return math.sqrt(energy(self._engine.cores[0])) / (self._norm or 1.0)
+
     def sweep(self, rtol: float, deadline: Deadline) -> None:
         """Solve for each core in turn, each to its share of a relative residual."""
         engine, factors = self._engine, self._residual_factors()

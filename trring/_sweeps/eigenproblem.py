@@ -11,12 +11,13 @@ import trring_backends as backends
 from trring._base.arrays import HostArray, adjoint, epsilon, eye, like, namespace, precision
 from trring._base.goal import Goal
 from trring._base.inputs import in_double
-from trring._base.scaling import quotient, spread
+from trring._base.scaling import quotient, spread, times_two_to
 from trring._cores.arithmetic import add
 from trring._cores.chain import cut_open
 from trring._cores.contraction import Cores, ranks_of
 from trring._cores.edges import reroute
 from trring._cores.evaluation import full
+from trring._cores.extrema import low_entry
 from trring._cores.norm import inner, norm, scaled_norm
 from trring._cores.operators import as_matrix, exact_product, flattened, rows_of, unflattened
 from trring._cores.reshaping import regrouped
@@ -78,6 +79,10 @@ class Eigenproblem:
         """Return what a residual is relative to. It is at most the operator's spectral norm."""
         return max(self._typical_gain, float(np.abs(values).max()))
 
+    def in_user_units(self, error: float, levels: Levels) -> float:
+        """Return the norm of a residual, from its relative size."""
+        return times_two_to(error * self.scale(levels.means), self._exponent)
+
     def exact_start(self) -> list[Array]:
         """Diagonalise the whole matrix, and split its lowest vectors into a train."""
         backend = backends.get(self.operator[0])
@@ -89,6 +94,16 @@ class Eigenproblem:
         return unflattened(
             regrouped([columns], (self.rows[0] * self.count, *self.rows[1:])), self.rows
         )
+
+    def least_diagonal(self) -> Cores:
+        """Return a basis vector whose diagonal entry is low."""
+        xp = namespace(first := self.operator[0])
+        diagonals = [
+            xp.moveaxis(xp.linalg.diagonal(xp.moveaxis(c, 3, 1)), 1, 2) for c in self.operator
+        ]
+        index = low_entry(list(map(in_double, diagonals)))
+        pairs = zip(self.rows, index.tolist(), strict=True)
+        return [like(first, 1.0 * (np.arange(n) == k)[None, :, None]) for n, k in pairs]
 
     def random_start(self, count: int, guesses: Sequence[Cores] = ()) -> list[Array]:
         """Return a random train of so many columns, with the guesses added to them in turn."""

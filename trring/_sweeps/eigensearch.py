@@ -56,6 +56,9 @@ class Settings:
     #: The restarts that must agree with the result: at first, and once a local minimum was met.
     confirmations: int = 3
     rugged_confirmations: int = 4
+    #: A bound says little about values that are not this many times as large, unless the levels
+    #: above them are that far away.
+    clearance: float = 10
 
 
 SETTINGS = Settings()
@@ -66,11 +69,13 @@ class Finding:
     """The best pairs, and why the search ended.
 
     ``is_doubtful`` tells that the starts led to different levels, and too few to these.
+    ``is_unresolved`` tells that the residuals are not small beside the values or their spacing.
     """
 
     levels: Levels
     stop_reason: StopReason
     is_doubtful: bool = False
+    is_unresolved: bool = False
 
 
 def lowest_pairs(
@@ -79,9 +84,26 @@ def lowest_pairs(
     """Return the best pairs found, whether or not they meet rtol."""
     if math.prod(problem.rows) <= THRESHOLDS.dense_rows:
         start = problem.exact_start()
-        return _Search(problem, start, max(ranks_of(flattened(start))), report).converged()
-    best = _search_from(problem, guesses, report)
-    return _restarted(problem, best, max_restarts, report)
+        best = _Search(problem, start, max(ranks_of(flattened(start))), report).converged()
+    else:
+        best = _restarted(problem, _search_from(problem, guesses, report), max_restarts, report)
+    return replace(
+        best,
+        is_unresolved=best.stop_reason == "rtol" and _is_unresolved(problem, best.levels, report),
+    )
+
+
+def _is_unresolved(problem: Eigenproblem, levels: Levels, report: Report) -> bool:
+    """Tell values that are lost in their bound from true zeros, which have a gap above them."""
+    means, unit = levels.means, problem.scale(levels.means)
+    bound = SETTINGS.clearance * max(levels.error, epsilon(problem.operator[0])) * unit
+    if np.abs(means).max() >= bound or not means.any():
+        return False
+    try:
+        record, _ = _restart(problem, report, is_greedy=False).probe()
+    except Exhausted:
+        return True
+    return bool(record.values[-1] - means[-1] < max(bound, problem.rtol * unit))
 
 
 def _search_from(problem: Eigenproblem, guesses: Sequence[Cores], report: Report) -> Finding:
@@ -97,29 +119,46 @@ def _restart(problem: Eigenproblem, report: Report, *, is_greedy: bool) -> "_Sea
 
 
 def _restarted(problem: Eigenproblem, best: Finding, most: int, report: Report) -> Finding:
-    """Test converged pairs against searches of low rank from new random starts.
+    """Test pairs against searches of low rank: from a low diagonal entry, and from random starts.
 
     Every eigenvector has a small residual, so that cannot tell the lowest. But the j-th Ritz value
     of any subspace is at least the j-th eigenvalue, so a lower one proves that a level was missed.
     """
-    agreeing, is_rugged, count = 0, False, problem.count
-    for attempt in range(most):
+    agreeing, is_rugged, count, first = 0, False, problem.count, best.levels.means
+    for attempt in range(-1, most) if most else ():
         enough = SETTINGS.rugged_confirmations if is_rugged else SETTINGS.confirmations
-        if best.stop_reason != "rtol" or agreeing >= enough:
+        if best.stop_reason not in ("rtol", "stalled") or agreeing >= enough:
             break
-        search = _restart(problem, report, is_greedy=attempt % 2 == 0 and not is_rugged)
+        if attempt < 0:
+            start = problem.random_start(count, [problem.least_diagonal()])
+            search = _Search(problem, start, 0, report)
+        else:
+            search = _restart(problem, report, is_greedy=attempt % 2 == 0 and not is_rugged)
         try:
             record, has_settled = search.probe()
         except Exhausted:
             best = replace(best, stop_reason="max_time")
             break
-        means = best.levels.means
-        excess = (record.values[:count] - means) / (problem.scale(means) or 1.0)
-        margin = problem.rtol + search.noise
+        means, margin = best.levels.means, problem.rtol + search.noise
+        unit = problem.scale(means) or 1.0
+        excess = (record.values[:count] - means) / unit
+        # Under a cap, a search may be lower only because its bonds are enriched.
+        if best.stop_reason == "stalled":
+            margin += max(best.levels.error**2, record.squared_error)
         if excess.min() < -margin:
-            both = [*best.levels.vectors, *search.dmrg.vectors()[:count]]
-            best, agreeing, is_rugged = _search_from(problem, both, report), 0, True
-        elif excess.max() <= margin + SETTINGS.limited_factor * record.squared_error:
+            found = search.dmrg.vectors()[:count]
+            other = _search_from(
+                problem, found if count == 1 else [*best.levels.vectors, *found], report
+            )
+            if best.stop_reason == "rtol" or ((other.levels.means - means) / unit).min() < -margin:
+                best, agreeing, is_rugged = other, 0, is_rugged or attempt >= 0
+            else:
+                agreeing += 1
+        elif attempt < 0:
+            continue
+        elif excess.max() <= margin + SETTINGS.limited_factor * record.squared_error or (
+            is_isolated and not is_rugged
+        ):
             agreeing += 1
         elif has_settled and not is_rugged:
             agreeing, is_rugged = 0, True

@@ -10,7 +10,7 @@ from collections.abc import Iterator
 from contextlib import suppress
 from functools import cached_property
 
-from trring._base.arrays import conj, namespace, size, zeros
+from trring._base.arrays import conj, epsilon, is_double, namespace, size, zeros
 from trring._base.effort import Exhausted
 from trring._base.goal import Goal
 from trring._base.inputs import in_double
@@ -22,7 +22,7 @@ from trring._cores.contraction import Cores, ranks_of
 from trring._cores.edges import reroute
 from trring._cores.norm import log_norm, relative_distance
 from trring._cores.operators import exact_product, flattened, rounded_product, rows_of, unflattened
-from trring._cores.precision import with_cancellation
+from trring._cores.precision import from_double, with_cancellation
 from trring._cores.rounding import round_cores
 from trring._sweeps.amen import Amen
 from trring._sweeps.residual import reachable_rtol, with_margin
@@ -37,6 +37,8 @@ _STALL_SHARE = 0.95
 # Under a cap that is too low the residual levels off within a few sweeps. One that leaves more
 # than this share of it ends the attempt.
 _CAPPED_PROGRESS = 0.9
+# The size of the solution is known once a sweep changes it by less than this share.
+_SETTLED = 0.01
 # A cap grows by this factor, so that few are tried, and at least by 1.
 _CAP_GROWTH = 1.3
 # The normal equations square the operator's rank. Above this one, forming them costs more than a
@@ -55,6 +57,8 @@ class System:
         self.best: Cores = [zeros(core, (1, core.shape[1], 1)) for core in flattened(target)]
         self.lowest = 1.0
         self._has_tried_caps = False
+        #: A lower bound on the condition number, once the size of the solution has settled.
+        self.condition = 1.0
         self._double_target, self._target_noise = with_cancellation(flattened(target))
 
     def solve(self, guess: Cores | None) -> tuple[Cores, float]:
@@ -66,11 +70,21 @@ class System:
             start = None if guess is None else self._offer_guess(guess)
             if start is None or not self._is_solved:
                 self._iterate(*self._trains, start)
-            if not self._is_solved:
+            if not self._is_solved and not self.is_ill_conditioned:
                 self._iterate(*self._normal_equations)
             self._trim()
             self._search_under_caps(max(ranks_of(self.best)))
         return self.best, self.lowest
+
+    @property
+    def noise(self) -> float:
+        """The relative residual that rounding the solution's entries leaves."""
+        return self.condition * epsilon(self.target[0])
+
+    @property
+    def is_ill_conditioned(self) -> bool:
+        """Whether the normal equations, which square the condition number, would have no digit."""
+        return self.condition * self.noise > 1
 
     @property
     def _is_solved(self) -> bool:
@@ -78,12 +92,14 @@ class System:
 
     @cached_property
     def _trains(self) -> tuple[Cores, Cores]:
-        rows = rows_of(self.operator)
+        rows, like = rows_of(self.operator), self.target[0]
         operator, target = (
-            unflattened(reroute(flattened(cores), 0, cores[0].shape[0], Goal(None)).cores, rows)
-            for cores in (self.operator, self.target)
+            reroute(cores, 0, cores[0].shape[0], Goal(None)).cores
+            for cores in (flattened(self.operator), self._double_target)
         )
-        return operator, target
+        if not is_double(like):  # Terms that cancel have to do so before they are narrowed.
+            target = round_cores(target, Goal(epsilon(like)), 0).cores
+        return unflattened(operator, rows), unflattened(from_double(target, like), rows)
 
     @cached_property
     def _normal_equations(self) -> tuple[Cores, Cores]:
@@ -121,7 +137,8 @@ class System:
         """Sweep with growing ranks, until the residual is small enough or stalls."""
         rtol, lowest, stalled = self.rtol, math.inf, 0
         for cores, residual in self._sweeps(
-            Amen(operator, target, self.goal.max_rank, self.goal.seed, start)
+            Amen(operator, target, self.goal.max_rank, self.goal.seed, start),
+            operator is self._trains[0],
         ):
             stalled = 0 if residual < _STALL_SHARE * lowest else stalled + 1
             is_slow = residual > _GOOD_PROGRESS * lowest
@@ -131,14 +148,20 @@ class System:
                 if self._is_solved:
                     return
             lowest = min(lowest, residual)
-            if lowest <= (1 if stalled else _AIM) * rtol or stalled == _STALL_SWEEPS:
+            is_hopeless = self.noise > rtol and lowest > rtol
+            if lowest <= (1 if stalled else _AIM) * rtol or stalled == _STALL_SWEEPS or is_hopeless:
                 return
 
     def _search_under_caps(self, rank_reached: int) -> None:
         """Minimise the residual under a rising cap, and once it meets rtol under a falling one."""
         caps, gain = self._caps, max(ranks_of(flattened(self._trains[0])))
         is_costly = gain > max(_CHEAP_OPERATOR_RANK, rank_reached)
-        if self._has_tried_caps or is_costly or not self._is_worth_trying(caps.start):
+        if (
+            self._has_tried_caps
+            or is_costly
+            or self.is_ill_conditioned
+            or not self._is_worth_trying(caps.start)
+        ):
             return
         self._has_tried_caps = True
         amen = Amen(*self._normal_equations, cap := caps.start, self.goal.seed)
@@ -159,13 +182,15 @@ class System:
     def _is_worth_trying(self, cap: int) -> bool:
         return cap in self._caps and not (self._is_solved and cap >= max(ranks_of(self.best)))
 
-    def _sweeps(self, amen: Amen) -> Iterator[tuple[Cores, float]]:
+    def _sweeps(self, amen: Amen, is_plain: bool = False) -> Iterator[tuple[Cores, float]]:
         """Yield each sweep's solution and residual."""
-        aim, lowest = _AIM * self.rtol, math.inf
+        aim, lowest, gain = _AIM * self.rtol, math.inf, math.inf
         noise = default_rtol(self.target[0], 1) / 8
         for _ in range(self.max_sweeps):
             amen.sweep(max(aim, noise), self.goal.deadline)
-            cores = amen.solution()
+            cores, gain, previous = amen.solution(), amen.gain(), gain
+            if is_plain and abs(gain - previous) < _SETTLED * gain:
+                self.condition = gain
             yield cores, (residual := self._offer(cores))
             if residual > _GOOD_PROGRESS * lowest:
                 aim /= 4

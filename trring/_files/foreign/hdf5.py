@@ -1,5 +1,6 @@
 """HDF5."""
 
+import functools
 import glob
 import math
 from collections.abc import Iterator
@@ -26,8 +27,14 @@ def library(what: str) -> Any:
     """Import h5py, with the filters of hdf5plugin if that is installed."""
     h5py = require("h5py", "io", what)
     with suppress(ImportError):
-        require("hdf5plugin", "io", what)
+        _register(require("hdf5plugin", "io", what))
     return h5py
+
+
+@functools.cache
+def _register(plugins: Any) -> None:
+    """netCDF4, if imported first, offers filters of the same numbers, which h5py cannot use."""
+    plugins.register(force=True)
 
 
 def walk(path: Path, files: ExitStack, contents: Contents) -> Iterator[tuple[str, Any]]:
