@@ -49,9 +49,9 @@ def test_the_public_names():
     released = """
         Info QuanticsGrid RingBatch RingOperator TensorNetwork TensorRing ToleranceWarning backends
         complete compress concatenate cross decode decompose decompose_batch diag eigsh elementwise
-        encode from_cp from_tt from_tucker identity interaction_ranks inverse laplacian load
-        multiply open_array outer random_ring read relative_error save select_graph solve tr_als
-        tr_svd vdot
+        encode from_cp from_tt from_tucker identity integrate interaction_ranks inverse
+        laplacian load multiply open_array outer random_ring read relative_error save
+        select_graph solve tr_als tr_svd vdot
     """
     assert tr.__all__ == released.split()
     # Another test may have imported trring.nn.

@@ -317,4 +317,4 @@ def test_plain_zarr_arrays_and_groups(tmp_path, version):
     assert (dict(back.attrs), back.metadata.zarr_format) == (dict(array.attrs), version)
     zarr.create_group(path := tmp_path / "b.zarr", zarr_format=version).create_array("g/x", data=x)
     assert_reads_as(path, x)
-    assert_same(opened(round_trip(path, ".zarr"), group="g").x, x)
+    assert_same(zarr.open_group(round_trip(path, ".zarr"))["g/x"][...], x)

@@ -27,39 +27,38 @@ _REMEMBERED_BYTES = 2**26
 
 
 class _Decoded:
-    """The chunks that were decoded of late, with their bytes.
+    """The chunks that were decoded of late, with their bytes and their codec's settings.
 
     Unless this is an array's only codec, Zarr writes a part of a chunk by decoding it, changing it
     and handing it back. Whatever entries it then shares with one of these have been coded already.
-    Taking another chunk for its origin would cost bytes, and no accuracy.
+    Taking another chunk for its origin would cost bytes or a warning, and no accuracy.
     """
 
     def __init__(self) -> None:
-        self._alive = weakref.WeakValueDictionary[bytes, HostArray]()
+        self._alive = weakref.WeakValueDictionary[tuple[str, bytes], HostArray]()
         self._recent, self._lock = deque[HostArray](), threading.Lock()
 
-    def remember(self, data: bytes, chunk: HostArray) -> HostArray:
+    def remember(self, settings: str, data: bytes, chunk: HostArray) -> HostArray:
         # Views keep their base alive, so the chunk has to be its own.
         chunk = chunk if chunk.base is None and chunk.flags.c_contiguous else chunk.copy()
         chunk.flags.writeable = False
         with self._lock:
-            chunk = self._alive.setdefault(data, chunk)
+            chunk = self._alive.setdefault((settings, data), chunk)
             self._recent.append(chunk)
             while len(self._recent) > min(64, _REMEMBERED_BYTES / (chunk.nbytes or 1)):
                 self._recent.popleft()
         return chunk
 
-    def origin_of(self, chunk: HostArray) -> tuple[bytes | None, HostArray]:
+    def origin_of(self, settings: str, chunk: HostArray) -> tuple[bytes | None, HostArray]:
         """Return the bytes that a chunk was made from, if that is clear, and what it shares.
 
         If it is not, the entries are those that seem to have been coded before.
         """
         with self._lock:
-            alike = [
-                (d, old)
-                for d, old in self._alive.items()
-                if (old.shape, old.dtype) == (chunk.shape, chunk.dtype)
-            ]
+            known = [(key[1], old) for key, old in self._alive.items() if key[0] == settings]
+        alike = [
+            (d, old) for d, old in known if (old.shape, old.dtype) == (chunk.shape, chunk.dtype)
+        ]
         most, is_doubtful = 0, np.zeros(chunk.shape, bool)
         best: tuple[bytes | None, HostArray] = None, is_doubtful
         for data, old in alike:
@@ -128,7 +127,7 @@ class _Settings:
 
     def _encoded(self, chunk: HostArray, fill: Any) -> bytes:
         """Code a chunk of which nothing is known but its values."""
-        data, is_old = _DECODED.origin_of(chunk)
+        data, is_old = _DECODED.origin_of(repr(self), chunk)
         if data is not None:
             if is_old.all():
                 return data
@@ -166,7 +165,7 @@ class ZarrCodec(_Settings, ArrayBytesCodec, ArrayBytesCodecPartialEncodeMixin): 
     async def _decode_single(self, data: Any, spec: Any) -> Any:
         dtype, data = spec.dtype.to_native_dtype(), data.to_bytes()
         chunk = await asyncio.to_thread(decode_chunk, data, tuple(spec.shape), dtype)
-        chunk = _DECODED.remember(data, chunk.astype(dtype, copy=False))
+        chunk = _DECODED.remember(repr(self), data, chunk.astype(dtype, copy=False))
         return spec.prototype.nd_buffer.from_numpy_array(chunk)
 
     async def _encode_single(self, chunk: Any, spec: Any) -> Any:
@@ -239,4 +238,4 @@ class Zarr2Codec(_Settings, Codec):  # type: ignore[misc]
         from numcodecs.compat import ensure_bytes, ndarray_copy
 
         data = ensure_bytes(buf)
-        return ndarray_copy(_DECODED.remember(data, decode_chunk(data)), out)
+        return ndarray_copy(_DECODED.remember(repr(self), data, decode_chunk(data)), out)

@@ -156,10 +156,10 @@ def _restarted(problem: Eigenproblem, best: Finding, most: int, report: Report) 
                 agreeing += 1
         elif attempt < 0:
             continue
-        elif excess.max() <= margin + SETTINGS.limited_factor * record.squared_error or (
-            is_isolated and not is_rugged
-        ):
+        elif excess.max() <= margin + SETTINGS.limited_factor * record.squared_error:
             agreeing += 1
+        elif not is_rugged and np.abs(record.values[:count] - first).max() <= margin * unit:
+            agreeing += 1  # Random starts agree with each other, and only the diagonal led lower.
         elif has_settled and not is_rugged:
             agreeing, is_rugged = 0, True
         elif not is_rugged:  # Its rank or its sweeps were too few to tell.
