@@ -10,9 +10,9 @@ def pytest_addoption(parser):
     parser.addoption(
         "--backend",
         action="append",
-        help="numpy (the default), strict, torch, jax or cupy; may be repeated",
+        help="numpy (the default), strict, torch, jax, cupy or dpnp; may be repeated",
     )
-    parser.addoption("--device", help="the device to test on, such as cuda:0")
+    parser.addoption("--device", help="the device to test on, such as cuda:0, or PyTorch's lazy")
 
 
 @pytest.fixture(autouse=True, scope="session")

@@ -1,5 +1,7 @@
 """Fixtures through which each test is written once, for every backend."""
 
+import importlib
+
 import pytest
 from hypothesis import HealthCheck, settings
 
@@ -86,3 +88,11 @@ def portable():
     """Leave the compiled kernels out."""
     with kernels_at("0"):
         yield
+
+
+@pytest.fixture(autouse=True)
+def _run_the_lazy_graph(request):
+    """PyTorch's lazy device holds every operation until it is told that a step has ended."""
+    yield
+    if request.config.getoption("device") == "lazy":
+        importlib.import_module("torch._lazy").mark_step()

@@ -73,7 +73,7 @@ def fuzz(data, rng, trials):
             if trial % 2:
                 tr.load(io.BytesIO(damaged), **LIMIT)
             else:
-                tr.decode(damaged, **LIMIT)
+                tr.decode(damaged, labels=False, **LIMIT)
             decoded += 1
     return trials - decoded
 

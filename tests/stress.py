@@ -80,7 +80,7 @@ def lowered_thresholds(backend):
     with (
         thresholds(**LOWERED),
         mock.patch.object(backend, "block_size", return_value=300),
-        mock.patch.object(backend, "has_stacked_qr", return_value=False),
+        mock.patch.object(backend, "is_on_cpu", return_value=False),
     ):
         yield
 

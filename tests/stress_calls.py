@@ -102,11 +102,32 @@ def decompose_batch(draw):
     return tr.decompose_batch(xs, rtol=draw.rtol, max_rank=cap, **start), precise(xs)
 
 
+def batch_of(draw):
+    xs = draw.array([draw.dense() for _ in range(draw.label(1, 3))])
+    return tr.decompose_batch(xs, r0=draw.label(1, 2), shift=0)
+
+
 @case("RingBatch.round", 25)
 def round_batch(draw):
-    xs = draw.array([draw.dense() for _ in range(draw.label(1, 3))])
-    batch = tr.decompose_batch(xs, r0=draw.label(1, 2), shift=0)
-    return batch.round(draw.rtol, max_rank=draw.cap()), expanded(batch)
+    return (batch := batch_of(draw)).round(draw.rtol, max_rank=draw.cap()), expanded(batch)
+
+
+@case("RingBatch.delete_edge", 8)
+def delete_batch_edge(draw):
+    batch = batch_of(draw)
+    bond = draw.label(*range(len(batch.cores)))
+    return batch.delete_edge(bond, rtol=draw.rtol, max_rank=draw.cap()), expanded(batch)
+
+
+@case("RingBatch.insert_edge", 8)
+def insert_batch_edge(draw):
+    batch, rank = batch_of(draw), draw.label(2, 3)
+    return batch.insert_edge(rank, rtol=draw.rtol, max_rank=draw.cap()), expanded(batch)
+
+
+@case("RingBatch.to_tt", 4)
+def batch_to_tt(draw):
+    return (batch := batch_of(draw)).to_tt(draw.rtol, max_rank=draw.cap()), expanded(batch)
 
 
 @case("TensorRing.round", 200)

@@ -2,6 +2,7 @@
 
 import contextlib
 import functools
+import importlib
 from dataclasses import dataclass
 from unittest import mock
 
@@ -43,7 +44,11 @@ class Place:
             jax.config.update("jax_num_cpu_devices", 2)
             # On arrays this small, nearly all the time goes into compiling.
             jax.config.update("jax_disable_most_optimizations", True)
-        backend = tr.backends.get(name)
+        if device == "lazy":
+            from torch._lazy import ts_backend
+
+            ts_backend.init()
+        backend = tr.backends.get(importlib.import_module(name) if name == "dpnp" else name)
         default = {"jax": "cpu:1", "cupy": "cuda:0"}.get(name, "cpu")
         return Place(name, backend, backend.resolve_device(device or default))
 

@@ -110,7 +110,7 @@ def test_mode_product_takes_lists_and_one_core(on):
     ("expression", "kind", "message"),
     [
         ("x + x.roll(1)", ValueError, r"\(2, 3, 4, 5\).*\(3, 4, 5, 2\)"),
-        ("x * x[0]", ValueError, r"\(2, 3, 4, 5\).*\(3, 4, 5\)"),
+        ("x * x[:, 0]", ValueError, r"\(2, 3, 4, 5\).*\(2, 4, 5\)"),
         ("tr.vdot(x, x[0])", ValueError, r"\(2, 3, 4, 5\).*\(3, 4, 5\)"),
         ("tr.vdot(x, x.full())", TypeError, "b must be a TensorRing"),
         ("x + x.full()", TypeError, "dense array.*decompose"),

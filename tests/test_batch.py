@@ -301,7 +301,8 @@ def test_a_long_stack_to_a_tolerance_has_its_svds_ranks(on, dtype, count, shift)
 def test_a_device_with_no_stacked_qr(on, portable, dtype, options, monkeypatch):
     xs = on.array(mixed(dtype))
     expected = tr.decompose_batch(xs, shift=0, **options)
-    monkeypatch.setattr(on.backend, "has_stacked_qr", lambda stack: False)
-    monkeypatch.setattr(on.backend, "qr", None)
+    monkeypatch.setattr(on.backend, "is_on_cpu", lambda stack: False)
+    for name in "qr", "triangle", "svd":
+        monkeypatch.setattr(on.backend, name, None)
     batch = tr.decompose_batch(xs, shift=0, **options)
     assert error(batch.full(), expected.full()) < 10 * rounding(dtype)

@@ -176,10 +176,11 @@ def test_either_path_reads_what_either_wrote(twins):
         files = [*saved(), *(tr.encode(values, **bound) for values, bound in inputs)]
     with kernels_at("0"):
         files += [tr.encode(values, **bound) for values, bound in inputs]
-        portable = list(map(tr.decode, files))
+        portable = [tr.decode(data, labels=False) for data in files]
     with kernels_at(level):
         for data, expected in zip(files, portable, strict=True):
-            np.testing.assert_allclose(tr.decode(data), expected, rtol=1e-5, atol=1e-4)
+            decoded = tr.decode(data, labels=False)
+            np.testing.assert_allclose(decoded, expected, rtol=1e-5, atol=1e-4)
 
 
 def test_damaged_files_do_not_crash_the_decoder(twins):

@@ -7,7 +7,7 @@ from hypothesis import strategies as st
 
 from matrices import with_values
 from support import dtypes, eager, error, gaussian, host, seeds
-from trring._kernels.cholesky_qr import cholesky_q
+from trring._kernels.stacked_qr import cholesky_q
 from trring._linalg import spectrum, truncation
 from trring._linalg.sketches import sketched_floor
 from trring._linalg.truncation import Limit, analyse

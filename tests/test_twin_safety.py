@@ -1,9 +1,11 @@
 """The compiled twins under wrong arguments, threads, forks and interrupts."""
 
 import multiprocessing
+import re
 import signal
 import time
 from concurrent.futures import ThreadPoolExecutor
+from pathlib import Path
 
 import numpy as np
 import pytest
@@ -45,8 +47,10 @@ def as_bytes(result):
     )
 
 
-def test_every_twin_is_tried_here(twins):
+def test_every_twin_is_tried_here_or_with_the_coder(twins):
+    coding = (Path(__file__).parent / "test_coding_twins.py").read_text()
     others = {"Leading", "instruction_sets", "threads"}
+    others |= set(re.findall(r"assert_(?:same|close)\(\s*twins, \w+\.(\w+)", coding))
     assert {name for name in vars(twins) if not name.startswith("_")} == {*calls(), *others}
 
 

@@ -26,6 +26,7 @@ CACHE_BLOCK = 2**19
 LAUNCH_BLOCK = 2**22
 # From so many matrices on, a loop over them on the host is slow enough to warn of.
 _MANY_MATRICES = 256
+_DLPACK_CPU = 1
 _is_unchecked = ContextVar("is_unchecked", default=False)
 
 
@@ -94,8 +95,15 @@ class Backend:
         return self.qr(matrix)[1]
 
     def has_stacked_qr(self, stack: Array) -> bool:
-        """Tell whether ``q`` is formed for a whole stack at once. CUDA takes a call for each."""
-        return True
+        """Tell whether QR takes a whole stack at once. An accelerator takes a call for each."""
+        return self.is_on_cpu(stack)
+
+    def whitened(self, matrix: Array, gram: Array) -> Array:
+        """Return ``matrix @ r⁻¹``, for the upper Cholesky factor ``r`` of a definite matrix."""
+        xp = self.xp
+        root = xp.linalg.cholesky(gram)
+        root = xp.conj(root) if xp.isdtype(root.dtype, "complex floating") else root
+        return xp.matrix_transpose(xp.linalg.solve(root, xp.matrix_transpose(matrix)))
 
     def einsum(self, subscripts: str, *operands: Array) -> Array:
         """Contract the operands, pair by pair in a good order."""
@@ -161,6 +169,15 @@ class Backend:
         """Return the array's device, or None where tracing hides it."""
         return array_api_compat.device(array)
 
+    def is_on_cpu(self, array: Array) -> bool:
+        """Tell a CPU from an accelerator, where each operation and each wait has a price."""
+        where = getattr(array, "__dlpack_device__", None)
+        return where is None or where()[0] == _DLPACK_CPU
+
+    def devices(self) -> list[Device]:
+        """List the devices that can be computed on."""
+        return list(self.xp.__array_namespace_info__().devices())
+
     def resolve_device(self, device: Device) -> Device:
         """Turn what a user passes as ``device=`` into the library's own object."""
         return device
@@ -178,7 +195,11 @@ class Backend:
 
     def block_size(self, array: Array) -> int:
         """Return how many entries of a large array to work on at a time."""
-        return CACHE_BLOCK
+        return CACHE_BLOCK if self.is_on_cpu(array) else LAUNCH_BLOCK
+
+    def padded_rank(self, rank: int) -> int:
+        """Return the width at which to compute with a rank that the data has chosen."""
+        return rank
 
     def free_memory(self, device: Device) -> float:
         """Return the bytes that a new array could take, or infinity if that is unknown."""
@@ -240,6 +261,15 @@ class Backend:
         except (np.linalg.LinAlgError, RuntimeError):
             return self.eigh(stack)
         return values, vectors
+
+    def exp2(self, exponent: Array) -> Array:
+        """Return 2 to a whole power, exactly. An accelerator's own power may be a rounding off."""
+        xp, power = self.xp, 2.0**exponent
+        if self.is_on_cpu(exponent) or not hasattr(xp, "frexp"):
+            return power
+        # A number over twice its mantissa is the power of two below it.
+        above = 1.25 * power
+        return above / (2 * xp.clip(xp.frexp(above)[0], min=0.5))
 
     def run_unchecked(self, function: Callable[..., Result], *arguments: Any) -> Result:
         """Like `run`, but no factorisation waits for the device. The caller looks out for NaN."""

@@ -10,7 +10,7 @@ import cupy
 import cupyx
 from cupy._core import _routines_linalg as matmul_settings
 
-from trring_backends._adapter import LAUNCH_BLOCK, Array, Backend, Device, DType
+from trring_backends._adapter import Array, Backend, Device, DType
 from trring_backends._shared import SharedContext
 
 
@@ -30,8 +30,11 @@ class CuPyBackend(Backend):
     def triangle(self, matrix: Array) -> Array:
         return cupy.linalg.qr(matrix, mode="r")
 
-    def has_stacked_qr(self, stack: Array) -> bool:
+    def is_on_cpu(self, array: Array) -> bool:
         return False
+
+    def devices(self) -> list[Device]:
+        return [cupy.cuda.Device(k) for k in range(cupy.cuda.runtime.getDeviceCount())]
 
     def einsum(self, subscripts: str, *operands: Array) -> Array:
         return cupy.einsum(subscripts, *operands, optimize=True)
@@ -66,9 +69,6 @@ class CuPyBackend(Backend):
     def synchronize(self, array: Array) -> None:
         array.device.synchronize()
 
-    def block_size(self, array: Array) -> int:
-        return LAUNCH_BLOCK
-
     def free_memory(self, device: Device) -> float:
         with device:
             return int(
@@ -92,11 +92,23 @@ def _on_device(create: Callable[..., Array]) -> Callable[..., Array]:
     return call
 
 
+def _vecdot(a: Array, b: Array, /) -> Array:
+    """The compatibility layer's version conjugates, and so copies, a real array too."""
+    return ((a.conj() if a.dtype.kind == "c" else a)[..., None, :] @ b[..., None])[..., 0, 0]
+
+
 def load() -> Backend:
     if not cupy.is_available():
         raise RuntimeError(
             "CuPy is installed, but it finds no GPU. "
             "Check the CUDA driver, or use backend='numpy', 'torch' or 'jax'."
         )
-    mended = {"eye": _on_device(xp.eye), "zeros": _on_device(xp.zeros)}
+    try:
+        cupy.linalg.eigh(cupy.eye(2))
+    except (ImportError, OSError, RuntimeError) as error:
+        raise RuntimeError(
+            f"CuPy finds a GPU, but cannot run a solver on it ({error}). Its wheel brings none of "
+            'CUDA\'s libraries: install the CUDA toolkit, or run pip install "cupy-cuda12x[ctk]".'
+        ) from error
+    mended = {"eye": _on_device(xp.eye), "zeros": _on_device(xp.zeros), "vecdot": _vecdot}
     return CuPyBackend("cupy", SimpleNamespace(**vars(xp) | mended))

@@ -35,8 +35,11 @@ class JaxBackend(Backend):
     def triangle(self, matrix: Array) -> Array:
         return jnp.linalg.qr(matrix, mode="r")
 
-    def has_stacked_qr(self, stack: Array) -> bool:
-        return bool(jax.default_backend() != "gpu")
+    def whitened(self, matrix: Array, gram: Array) -> Array:
+        root = jax.lax.linalg.cholesky(gram, symmetrize_input=False)
+        return jax.lax.linalg.triangular_solve(
+            root, matrix, lower=True, transpose_a=True, conjugate_a=True
+        )
 
     def einsum(self, subscripts: str, *operands: Array) -> Array:
         return jnp.einsum(subscripts, *operands, precision="highest")
@@ -71,6 +74,14 @@ class JaxBackend(Backend):
         is_sharded = isinstance(device := array.device, jax.sharding.NamedSharding)
         return device.update(spec=jax.sharding.PartitionSpec()) if is_sharded else device
 
+    def is_on_cpu(self, array: Array) -> bool:
+        if self.is_traced(array):
+            return bool(jax.default_backend() == "cpu")
+        return all(device.platform == "cpu" for device in array.devices())
+
+    def devices(self) -> list[Device]:
+        return list(dict.fromkeys([*jax.devices("cpu"), *jax.devices()]))
+
     def resolve_device(self, device: Device) -> Device:
         if not isinstance(device, str):
             return device
@@ -93,6 +104,11 @@ class JaxBackend(Backend):
 
     def block_size(self, array: Array) -> int:
         return LAUNCH_BLOCK
+
+    def padded_rank(self, rank: int) -> int:
+        # Each new shape is compiled, so there are few: 1, 2, 4, 8, 12, 16, 24, 32, 48, and so on.
+        power = 1 << (rank - 1).bit_length()
+        return 3 * power // 4 if 8 < rank <= 3 * power // 4 else power
 
     def free_memory(self, device: Device) -> float:
         if usage := getattr(device, "memory_stats", lambda: None)():

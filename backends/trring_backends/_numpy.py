@@ -69,6 +69,9 @@ class NumPyBackend(Backend):
             parts = pool.map(call, np.array_split(stack, count))
             return tuple(map(np.concatenate, zip(*parts, strict=True)))
 
+    def is_on_cpu(self, array: Array) -> bool:
+        return True
+
     def device(self, array: Array) -> Device:
         return "cpu"
 

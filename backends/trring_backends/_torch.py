@@ -1,23 +1,17 @@
 """The adapter for PyTorch."""
 
-from collections.abc import Iterator
+import warnings
+from collections.abc import Callable, Iterator
 from contextlib import ExitStack, contextmanager
 from functools import partial
 from types import SimpleNamespace
+from typing import Any
 
 import array_api_compat.torch as xp
 import numpy as np
 import torch
 
-from trring_backends._adapter import (
-    CACHE_BLOCK,
-    LAUNCH_BLOCK,
-    Array,
-    Backend,
-    Device,
-    Driver,
-    DType,
-)
+from trring_backends._adapter import Array, Backend, Device, Driver, DType
 from trring_backends._shared import SharedContext
 
 _MATMULS = {"cuda": torch.backends.cuda.matmul, "cpu": torch.backends.mkldnn.matmul}
@@ -74,6 +68,21 @@ def _is_observed(array: Array) -> bool:
     )
 
 
+def _off_mps(function: Callable[..., Array]) -> Callable[..., Array]:
+    """Run a solver on the CPU for arrays on MPS, where it may fail or be wrong."""
+
+    def call(*arrays: Array, **options: Any) -> Array:
+        if (device := arrays[0].device).type != "mps":
+            return function(*arrays, **options)
+        return function(*(array.cpu() for array in arrays), **options).to(device)
+
+    return call
+
+
+def _loops_in_eigh(version: str, rows: int) -> bool:
+    return rows > 32 and tuple(map(int, version.split(".")[:2])) < (2, 12)
+
+
 class TorchBackend(Backend):
     def svd_drivers(self, matrix: Array) -> list[Driver]:
         svd = partial(torch.linalg.svd, full_matrices=False)
@@ -104,8 +113,20 @@ class TorchBackend(Backend):
             q, r = driver(matrix)
         return q, r
 
-    def has_stacked_qr(self, stack: Array) -> bool:
-        return not stack.is_cuda
+    def whitened(self, matrix: Array, gram: Array) -> Array:
+        # Unlike cholesky and solve, these two do not wait to learn whether they have failed.
+        root = _off_mps(lambda a: torch.linalg.cholesky_ex(a, upper=True)[0])(gram)
+        return _off_mps(torch.linalg.solve_triangular)(root, matrix, upper=True, left=False)
+
+    def stacked_eigh(self, stack: Array) -> tuple[Array, Array]:
+        if stack.is_cuda and stack.ndim > 2 and _loops_in_eigh(torch.__version__, stack.shape[-1]):
+            warnings.warn(
+                f"PyTorch {torch.__version__} diagonalises matrices of this size one by one on "
+                "CUDA, which makes a batch slow. Upgrade to 2.12 or later.",
+                RuntimeWarning,
+                stacklevel=2,
+            )
+        return super().stacked_eigh(stack)
 
     def einsum(self, subscripts: str, *operands: Array) -> Array:
         return torch.einsum(subscripts, *operands)
@@ -136,6 +157,14 @@ class TorchBackend(Backend):
     def freeze(self, array: Array) -> Array:
         return array if array.requires_grad else array.contiguous()
 
+    def is_on_cpu(self, array: Array) -> bool:
+        return bool(array.is_cpu)
+
+    def devices(self) -> list[Device]:
+        found = torch.accelerator.current_accelerator(check_available=True)
+        count = torch.accelerator.device_count() if found else 0
+        return [torch.device("cpu"), *(torch.device(found.type, k) for k in range(count))]
+
     def resolve_device(self, device: Device) -> Device:
         try:
             return torch.empty(0, device=device).device
@@ -152,11 +181,8 @@ class TorchBackend(Backend):
         return bool((device or torch.get_default_device()).type != "mps")
 
     def synchronize(self, array: Array) -> None:
-        if not array.is_cpu:
+        if array.device.type == getattr(torch.accelerator.current_accelerator(), "type", None):
             torch.accelerator.synchronize(array.device)
-
-    def block_size(self, array: Array) -> int:
-        return CACHE_BLOCK if array.is_cpu else LAUNCH_BLOCK
 
     def free_memory(self, device: Device) -> float:
         if device.type == "cuda":
@@ -212,4 +238,6 @@ def _conj(array: Array, /) -> Array:
 def load() -> Backend:
     # torch.vmap has no rule for the compatibility layer's versions of these.
     mended = {"conj": _conj, "moveaxis": torch.movedim, "vecdot": _vecdot}
-    return TorchBackend("torch", SimpleNamespace(**vars(xp) | mended))
+    solvers = {name: _off_mps(getattr(xp.linalg, name)) for name in ("cholesky", "inv", "solve")}
+    linalg = SimpleNamespace(**vars(xp.linalg) | solvers)
+    return TorchBackend("torch", SimpleNamespace(**vars(xp) | mended | {"linalg": linalg}))

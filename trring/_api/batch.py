@@ -53,7 +53,7 @@ def decompose_batch(
     """Compress many arrays of one shape together, each to within ``rtol`` of its own norm.
 
     Item ``i`` is what `tr_svd` gives for ``xs[i]``, but the whole batch moves through stacked
-    operations. The host waits for the device once for each bond, and at fixed ranks for none.
+    operations. The host reads from the device once for each bond, or at fixed ranks twice in all.
 
     Parameters
     ----------

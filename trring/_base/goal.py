@@ -1,6 +1,7 @@
 """What a computation is asked to reach, and what it may spend."""
 
 from dataclasses import dataclass, field
+from typing import Any
 
 from trring._base.effort import Deadline
 
@@ -18,7 +19,7 @@ class Goal:
     seed : int
     deadline : Deadline
         When a search has to stop.
-    log_norm : float or None
+    log_norm : float, for a stack a host array, or None
         The logarithm of the norm that ``rtol`` is relative to, if it is not to be computed.
     exact : bool
         Whether to take the exact path, because a result has failed its check.
@@ -28,5 +29,5 @@ class Goal:
     max_rank: int | None = None
     seed: int = 0
     deadline: Deadline = field(default_factory=Deadline)
-    log_norm: float | None = field(default=None, kw_only=True)
+    log_norm: Any = field(default=None, kw_only=True)
     exact: bool = field(default=False, kw_only=True)

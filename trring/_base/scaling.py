@@ -87,8 +87,8 @@ def is_extreme(
 
 def power_of_two(exponent: Array) -> Array:
     """Return ``2**exponent``, short of infinity, whose product with a zero would be NaN."""
-    xp = namespace(exponent)
-    return 2.0 ** xp.minimum(exponent, xp.full_like(exponent, precision(exponent).maxexp - 1))
+    backend, most = backends.get(exponent), precision(exponent).maxexp - 1
+    return backend.exp2(backend.xp.minimum(exponent, backend.xp.full_like(exponent, most)))
 
 
 def times_power_of_two(x: Array, exponent: int | Array) -> Array:

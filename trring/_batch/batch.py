@@ -2,23 +2,14 @@
 
 import math
 import operator
-from collections.abc import Iterator, Sequence
+from collections.abc import Callable, Iterator, Sequence
 from typing import Any, Literal, Self, Unpack, overload
 
 import numpy as np
 
 import trring_backends as backends
 from trring._base.arguments import as_fixed_ranks
-from trring._base.arrays import (
-    HostArray,
-    detached,
-    like,
-    namespace,
-    precision,
-    rotated,
-    take,
-    to_host,
-)
+from trring._base.arrays import HostArray, detached, like, namespace, precision, rotated, to_host
 from trring._base.call import Call, front_door
 from trring._base.goal import Goal
 from trring._base.info import Info
@@ -27,14 +18,18 @@ from trring._base.options import CommonOptions, FixedRankOptions
 from trring._base.progress import silent
 from trring._base.tracing import require_untraced
 from trring._batch import rounding
-from trring._check.factored import passes
+from trring._batch.checked import Compute, checked_stack
+from trring._batch.rounding import RoundedStack
+from trring._batch.stack import RingStack, joined
 from trring._check.tolerance import Tolerance
 from trring._cores import contraction
-from trring._cores.contraction import padded
-from trring._cores.factored import RingCores, checked_ring
+from trring._cores.contraction import Cores
+from trring._cores.edges import relative_to, reroute
+from trring._cores.factored import Rounded
 from trring._cores.norm import relative_distances
-from trring._cores.ring_format import RingFormat
 from trring._cores.rounding import round_cores
+from trring._kernels.dispatch import hosted, unhosted
+from trring._ring.edge_moves import EdgeMoves
 from trring._ring.ring import TensorRing
 from trring._values.compressed import Compressed, abridged
 from trring._values.container import scoped
@@ -43,7 +38,7 @@ from trring._values.scalars import as_scalars
 from trring_backends import Array
 
 
-class RingBatch(RingFormat):
+class RingBatch(EdgeMoves):
     """Rings of one shape, each with ranks of its own. `decompose_batch` makes them.
 
     Core ``k`` has shape ``(B, r, shape[k], r')``, at the largest ranks of any item. An item of
@@ -76,9 +71,7 @@ class RingBatch(RingFormat):
             chosen = self[items]
             return Compressed.__getitem__(chosen, tuple(axes)) if axes else chosen
         if isinstance(key, slice | list) or getattr(key, "ndim", 0) > 0:
-            items = as_positions(key, len(self), 0)
-            *cores, errors = (take(array, items, 0) for array in (*self._cores, self.errors))
-            return assemble(cores, self.ranks[items], errors)
+            return assemble(self._stack.taken(as_positions(key, len(self), 0)))
         if not -len(self) <= (item := operator.index(key)) < len(self):
             raise IndexError(f"Index {item} is out of range for a batch of {len(self)} items.")
         ranks = self._layout[item] if self._layout else contraction.ranks_of(self._cores)
@@ -88,7 +81,7 @@ class RingBatch(RingFormat):
     @property
     def ranks(self) -> HostArray:
         """Each item's ranks, as a NumPy array of shape (B, d)."""
-        return np.array(self._layout or [contraction.ranks_of(self._cores)] * len(self))
+        return np.array(self._layout or self._stack.ranks)
 
     @property
     def errors(self) -> Array:
@@ -139,15 +132,31 @@ class RingBatch(RingFormat):
         largest error of any item.
         """
         call = Call("round", return_info, rtol=rtol, **options)
-        given, ranks = self._placed(call), as_fixed_ranks(ranks, self.ndim, call.goal.max_rank)
-        if return_info:
+        ranks = as_fixed_ranks(ranks, self.ndim, call.goal.max_rank)
+        return self._approximated(call, lambda batch: batch._rounded(call.goal, ranks), "sweep")
+
+    def _rerouted(self, call: Call, bond: int, parts: int) -> Any:
+        def together(cores: Cores, goal: Goal, ranks: HostArray) -> RoundedStack:
+            return rounding.rerouted(cores, goal, bond, parts)
+
+        def alone(cores: Cores, goal: Goal) -> Rounded:
+            return reroute(cores, bond, parts, relative_to(cores, goal))
+
+        require_untraced(self._cores, "Changing an edge")
+        return self._approximated(call, lambda batch: batch._checked(together, alone, call.goal))
+
+    def _approximated(
+        self, call: Call, step: Callable[["RingBatch"], "RingBatch"], method: str | None = None
+    ) -> "RingBatch | tuple[RingBatch, Info]":
+        given = self._placed(call)
+        if call.measures:
             require_untraced(given._cores, "return_info")
         with call.running(given._cores[0]):
-            batch = given._rounded(call.goal, ranks)
+            batch = step(given)
             if call.report is not silent:
                 call.report(batch.storage, float(to_host(batch.errors).max()))
-        error = float(to_host(batch._relative_error(given)).max()) if return_info else math.nan
-        return call.result(batch, error, "sweep")
+        error = float(to_host(batch._relative_error(given)).max()) if call.measures else math.nan
+        return call.result(batch, error, method)
 
     def _rounded(self, goal: Goal, ranks: tuple[int, ...] | None) -> "RingBatch":
         rtol, max_rank, cores = goal.rtol, goal.max_rank, self._cores
@@ -155,38 +164,32 @@ class RingBatch(RingFormat):
             ranks = tuple(min(rank, max_rank) for rank in contraction.ranks_of(cores))
         if ranks is None or rtol is not None:
             require_untraced(cores, "Rounding to a tolerance")
-        if self.ndim == 1:
-            return self._with_cores(cores)
-        if ranks is None:
-            batch = assemble(*rounding.to_tolerance(detached(cores), self.ranks, rtol, max_rank))
-            return self._checked(batch, goal)
-        rounded, errors = rounding.at_ranks(cores, ranks)
-        batch = self._of(rounded, None, [errors])
+        if ranks is None or self.ndim == 1:
+            return self._checked(rounding.to_tolerance, round_cores, goal)
+        batch = assemble(rounding.at_ranks(cores, ranks))
         if rtol is not None:
-            batch = self._of(rounded, None, [batch._relative_error(self)])
+            batch = self._of(batch._cores, None, [batch._relative_error(self)])
             warn_if_any_missed(batch, rtol, True, None)
         return batch
 
-    def _checked(self, rounded: "RingBatch", goal: Goal) -> "RingBatch":
-        """Check every item by a sketch. Any that fails is rounded again, as a ring on its own."""
-        tolerance = Tolerance(goal.rtol, self._cores[0], len(self._cores))
-        bounds, is_capped = to_host(rounded.errors), capped_items(rounded, goal.max_rank)
-        is_done = passes(RingCores(self._cores), RingCores(rounded.cores), bounds, tolerance)
-        is_done = is_done | (is_capped & ((bounds > tolerance.limit) | (goal.rtol is None)))
-        if goal.rtol is not None and np.any(is_capped & (bounds > tolerance.limit)):
-            warn_if_any_missed(rounded, goal.rtol, False, goal.max_rank)
-        if np.all(is_done):
-            return rounded
-        items = []
-        for item, is_right in enumerate(is_done):
-            if is_right:
-                items.append(rounded[item : item + 1])
-                continue
-            source = RingCores(detached(self[item].cores))
-            ring = checked_ring(source, round_cores, goal, measure=True)
-            errors = like(rounded.errors, np.array([ring.relative_error]))
-            items.append(self._of([core[None, ...] for core in ring.cores], None, [errors]))
-        return join(items)
+    def _checked(
+        self, together: Compute, alone: Callable[[Cores, Goal], Rounded], goal: Goal
+    ) -> "RingBatch":
+        if self.ndim == 1:
+            return self._with_cores(self._cores)
+        *cores, errors = map(hosted, detached([*self._cores, self.errors]))
+        stack = checked_stack(RingStack(cores, self.ranks, errors), together, alone, goal).trimmed()
+        *cores, errors = unhosted([*stack.cores, stack.errors], self.errors)
+        batch = assemble(RingStack(cores, stack.ranks, errors))
+        if goal.rtol is not None and stack.is_capped(goal.max_rank).any():
+            warn_if_any_missed(batch, goal.rtol, False, goal.max_rank)
+        return batch
+
+    @property
+    def _stack(self) -> RingStack:
+        if self._layout:
+            return RingStack(self._cores, self.ranks, self.errors)
+        return RingStack.unpadded(self._cores, self.errors)
 
     @property
     def _dense_shape(self) -> tuple[int, ...]:
@@ -227,26 +230,19 @@ class RingBatch(RingFormat):
         return like(namespace(self._cores[0]).real(self._cores[0]), np.array(errors))
 
 
-def assemble(cores: Sequence[Array], ranks: HostArray, errors: Array) -> RingBatch:
-    """Make a batch from padded cores and a (B, d) table of ranks, without needless padding."""
-    widest = ranks.max(axis=0).tolist()
-    bonds = zip(cores, widest, rotated(widest, 1), strict=True)
-    layout = None if np.all(ranks == widest) else tuple(map(tuple, ranks.tolist()))
-    return RingBatch._of(
-        [core[:, :left, :, :right] for core, left, right in bonds], layout, [errors]
-    )
+def assemble(stack: RingStack) -> RingBatch:
+    """Make a batch, without needless padding."""
+    cores, ranks, errors = stack.trimmed()
+    layout = None if np.all(ranks == ranks[0]) else tuple(map(tuple, ranks.tolist()))
+    return RingBatch._of(cores, layout, [errors])
 
 
 def join(batches: Sequence[RingBatch]) -> RingBatch:
     """Put batches of one shape one after another."""
     if len(batches) == 1:
         return batches[0]
-    xp, ranks = namespace(batches[0].errors), np.concatenate([batch.ranks for batch in batches])
-    widest = ranks.max(axis=0).tolist()
     with backends.get(batches[0].errors).scope(batches[0].errors):
-        parts = zip(*(padded(batch.cores, widest) for batch in batches), strict=True)
-        cores = [xp.concat(list(part)) for part in parts]
-        return assemble(cores, ranks, xp.concat([batch.errors for batch in batches]))
+        return assemble(joined([batch._stack for batch in batches]))
 
 
 def warn_if_any_missed(
@@ -258,12 +254,5 @@ def warn_if_any_missed(
     errors = to_host(batch.errors)
     subject = f"The relative error of item {(worst := errors.argmax())}"
     Tolerance(rtol, batch.cores[0], len(batch.shape) - 1, subject).warn_if_missed(
-        float(errors[worst]), is_capped=is_fixed or bool(capped_items(batch, max_rank)[worst])
-    )
-
-
-def capped_items(batch: RingBatch, max_rank: int | None) -> HostArray:
-    """Tell which items have a rank that has reached a cap."""
-    return np.asarray(
-        batch.ranks.max(axis=1) >= max_rank if max_rank else np.zeros(len(batch), bool)
+        float(errors[worst]), is_capped=is_fixed or bool(batch._stack.is_capped(max_rank)[worst])
     )

@@ -8,18 +8,19 @@ from itertools import chain, takewhile
 import numpy as np
 
 import trring_backends as backends
-from trring._base.arrays import HostArray, epsilon, like, namespace, rotated, to_host
+from trring._base.arrays import HostArray, epsilon, like, namespace, rotated, size, to_host
 from trring._base.goal import Goal
 from trring._base.scaling import spread
-from trring._batch.batch import RingBatch, assemble, capped_items
+from trring._batch.batch import RingBatch, assemble
 from trring._batch.cuts import FixedCuts, ToleranceCuts
 from trring._batch.scale import NonFiniteItem, ScaledStack, non_finite_items, relative, scaled
-from trring._check.guarantee import Outcome, verified
+from trring._batch.stack import RingStack
 from trring._check.tolerance import Tolerance, allowed_fraction, default_rtol
 from trring._cores.contraction import left_unfolding
 from trring._kernels.checks import product_residuals
+from trring._kernels.dispatch import has_twins
 from trring._kernels.products import project
-from trring._kernels.stacked import GRAM_RESOLUTION, Method, method_for
+from trring._kernels.stacked import Method, method_for
 from trring._kernels.unfolding import unfold
 from trring._svd import fixed
 from trring._svd.sweep import sweep
@@ -27,6 +28,11 @@ from trring_backends import Array
 
 # The values of r0 that are tried on a sample, as far as the axis is long enough.
 _TRIED_R0 = (1, 2, 3, 4, 6, 8)
+#: The most entries of that sample, unless one item has more.
+SAMPLE_ENTRIES = 2**20
+# From a squared error of so many epsilons for each pair of vectors on, those of a Gram matrix leave
+# at most about 2% more error than the singular vectors.
+_GRAM_EXCESS = 1 / 4
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -41,6 +47,9 @@ class BatchGoal(Goal):
 def plan(sample: Array, goal: BatchGoal) -> BatchGoal:
     """Fill in the shift and ``r0`` that do best on a few items."""
     shape, (shift, r0) = sample.shape[1:], (goal.shift, goal.r0)
+    if (shift is None or r0 is None) and size(sample) <= SAMPLE_ENTRIES:
+        # Many small sweeps cost an accelerator far more than one read does.
+        sample = backends.get(sample).to_numpy(sample)
     options = [
         replace(goal, shift=axis, r0=rank)
         for axis in (range(len(shape)) if shift is None else [shift])
@@ -65,36 +74,34 @@ def compress_block(xs: Array, goal: BatchGoal, *, check: bool = True) -> RingBat
         stack = scaled(backend.detach(xs) if goal.ranks is None else xs)
         if stack.exponents is not None and not backend.is_traced(xs) and len(non_finite_items(xs)):
             raise NonFiniteItem
-        batch = _swept(stack, goal, tolerance.steps)
+        rings = _swept(stack, goal, tolerance.steps)
         # The discarded energies leave out rounding, and count errors that land on padding.
-        _, r0, length, r1 = batch.cores[goal.shift or 0].shape
+        _, r0, length, r1 = rings.cores[goal.shift or 0].shape
         is_padded = r0 > 1 and r0 * r1 > min(length, math.prod(xs.shape[1:]) // length)
         if check and (goal.ranks is None or goal.rtol is not None):
-            batch = _verified(batch, stack, goal, tolerance)
+            rings = _verified(rings, stack, goal, tolerance)
         elif is_padded or tolerance.limit < tolerance.rounding:
-            batch = _measured(batch, stack)
-        cores = batch.cores if stack.exponents is None else spread(batch.cores, stack.exponents)
-        return RingBatch._of(cores, batch._layout, [batch.errors])
+            rings = _measured(rings, stack)
+        if stack.exponents is not None:
+            rings = rings._replace(cores=spread(rings.cores, stack.exponents))
+        return assemble(rings)
 
 
 def _verified(
-    batch: RingBatch, stack: ScaledStack, goal: BatchGoal, tolerance: Tolerance
-) -> RingBatch:
-    """Measure every item. If one has missed, all take the exact path."""
-
-    def claimed(batch: RingBatch) -> Outcome[RingBatch]:
-        is_capped = goal.ranks is not None or capped_items(batch, goal.max_rank)
-        return Outcome(batch, to_host(batch.errors), is_capped)
-
-    return verified(
-        claimed(batch),
-        tolerance,
-        lambda outcome: claimed(_measured(outcome.value, stack)),
-        lambda failed: claimed(_swept(stack, replace(goal, exact=True), tolerance.steps)),
-    ).value
+    rings: RingStack, stack: ScaledStack, goal: BatchGoal, tolerance: Tolerance
+) -> RingStack:
+    """Measure every item. Those that have missed take the exact path, together."""
+    is_capped = goal.ranks is not None or rings.is_capped(goal.max_rank)
+    discarded = np.where(is_capped, to_host(rings.errors), 0) if np.any(is_capped) else 0
+    rings = _measured(rings, stack)
+    if not len(items := np.flatnonzero(~tolerance.explains(to_host(rings.errors), discarded))):
+        return rings
+    failed = stack.taken(items)
+    redone = _swept(failed, replace(goal, exact=True), tolerance.steps)
+    return rings.replaced(items, _measured(redone, failed))
 
 
-def _swept(stack: ScaledStack, goal: BatchGoal, steps: int) -> RingBatch:
+def _swept(stack: ScaledStack, goal: BatchGoal, steps: int) -> RingStack:
     """Run TR-SVD. The errors are what it has discarded."""
     if goal.ranks is not None:
         return _at_ranks(stack, goal.ranks, goal.shift or 0, goal.exact)
@@ -106,17 +113,16 @@ def _swept(stack: ScaledStack, goal: BatchGoal, steps: int) -> RingBatch:
         return sweep("exact")
 
 
-def _measured(batch: RingBatch, stack: ScaledStack) -> RingBatch:
-    """Return the same batch, with each item's true relative error."""
-    targets = namespace(stack.items).reshape(stack.items, (len(batch), -1))
-    factors = list(map(left_unfolding, batch.cores))
-    errors = relative(product_residuals(targets, factors), stack.energies)
-    return RingBatch._of(batch.cores, batch._layout, [errors])
+def _measured(rings: RingStack, stack: ScaledStack) -> RingStack:
+    """Return the same rings, with each item's true relative error."""
+    targets = namespace(stack.items).reshape(stack.items, (len(rings.ranks), -1))
+    factors = list(map(left_unfolding, rings.cores))
+    return rings._replace(errors=relative(product_residuals(targets, factors), stack.energies))
 
 
 def _to_tolerance(
     stack: ScaledStack, goal: BatchGoal, fraction: float, method: Method
-) -> RingBatch:
+) -> RingStack:
     xs, shift, r0 = stack.items, goal.shift or 0, goal.r0 or 1
     count, *shape = xs.shape
     if len(shape) == 1:
@@ -135,28 +141,30 @@ def _to_tolerance(
     first = cut(unfold(xs, shape, shift, stack=(count,)), 1)
     cores = rotated(list(sweep(*first, sizes, r0, cut)), -shift)
     errors = relative(like(stack.energies, cuts.spent), stack.energies)
-    return assemble(cores, np.stack(rotated(ranks, -shift), axis=1), errors)
+    return RingStack(cores, np.stack(rotated(ranks, -shift), axis=1), errors)
 
 
-def _at_ranks(stack: ScaledStack, ranks: tuple[int, ...], shift: int, exact: bool) -> RingBatch:
+def _at_ranks(stack: ScaledStack, ranks: tuple[int, ...], shift: int, exact: bool) -> RingStack:
     xs, sure = stack.items, method_for(stack.items, 0.0)
 
-    def attempt(method: Method) -> RingBatch:
+    def attempt(stack: ScaledStack, method: Method) -> RingStack:
         cuts = FixedCuts(method)
 
         def split(unfolding: Array, rank: int) -> tuple[Array, Array]:
             basis = cuts(unfolding, rank)
             return basis, project(basis, unfolding)
 
-        cores = fixed.at_ranks(xs, ranks, shift, split, (xs.shape[0],))
-        spent = cuts.spent(namespace(xs).zeros_like(stack.energies))
-        return RingBatch._of(cores, None, [relative(spent, stack.energies)])
+        cores = fixed.at_ranks(stack.items, ranks, shift, split, stack.items.shape[:1])
+        return RingStack.unpadded(cores, relative(cuts.spent(stack.energies), stack.energies))
 
     if exact or backends.get(xs).is_tracked(xs):
-        return attempt("svd" if exact else sure)
-    # A plain Gram matrix does if every error turns out either well above its noise or negligible.
-    batch = attempt("gram" if sure == "exact" else sure)
-    errors = to_host(batch.errors)
-    resolved = errors**2 >= (10 * GRAM_RESOLUTION * epsilon(xs) if sure == "exact" else 0)
-    negligible = errors <= default_rtol(xs, len(ranks) - 1)
-    return batch if np.all(resolved | negligible) else attempt("exact")
+        return attempt(stack, "svd" if exact else sure)
+    # In single precision, a twin finds out for itself which items need more than a Gram matrix.
+    rings = attempt(stack, first := sure if sure != "exact" and has_twins(xs) else "gram")
+    errors, width = to_host(rings.errors), max(ranks) * ranks[shift]
+    is_resolved = errors**2 >= (first == "gram") * max(width, 4) ** 2 * _GRAM_EXCESS * epsilon(xs)
+    is_negligible = errors <= default_rtol(xs, len(ranks) - 1)
+    if not len(items := np.flatnonzero(~(is_resolved | is_negligible))):
+        return rings
+    method = sure if np.isfinite(errors).all() else "exact"
+    return rings.replaced(items, attempt(stack.taken(items), method))

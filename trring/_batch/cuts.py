@@ -1,11 +1,13 @@
 """The two ways to cut a stack of unfoldings: to each item's tolerance, or at fixed ranks."""
 
+import operator
 from dataclasses import dataclass, field
 
 import numpy as np
 
 import trring_backends as backends
-from trring._base.arrays import HostArray, fused, like
+from trring._base.arrays import HostArray, fused, like, reduce_pairwise
+from trring._kernels.norms import item_energies
 from trring._kernels.products import project
 from trring._kernels.stacked import Method, StackedSpectrum, cut_at_rank, cut_within
 from trring._linalg.gradient import differentiable_basis
@@ -40,15 +42,18 @@ class ToleranceCuts:
         ranks = -(-kept.astype(int) // r0)
         if r0 == 1:
             return basis, ranks
-        block, place = np.divmod(np.arange(r0 * ranks.max()), ranks.max())
+        width = backends.get(basis).padded_rank(int(ranks.max()))
+        block, place = np.divmod(np.arange(r0 * width), width)
         sources = np.where(place < ranks[:, None], block * ranks[:, None] + place, -1)
-        return _gather(basis, like(basis, sources), like(basis, np.arange(kept.max()))), ranks
+        return _gather(basis, like(basis, sources)), ranks
 
 
 @fused
-def _gather(backend: Backend, basis: Array, sources: Array, columns: Array) -> Array:
+def _gather(backend: Backend, basis: Array, sources: Array) -> Array:
     """Take each item's own choice of columns; a column that does not exist gives zeros."""
-    return basis @ backend.xp.astype(columns[:, None] == sources[:, None, :], basis.dtype)
+    xp = backend.xp
+    columns = xp.arange(basis.shape[-1], dtype=xp.float32, device=backend.device(basis))
+    return basis @ xp.astype(columns[:, None] == xp.real(sources)[:, None, :], basis.dtype)
 
 
 @dataclass
@@ -62,20 +67,19 @@ class FixedCuts:
         """Return the bases."""
         if not backends.get(stack).is_tracked(stack):
             basis, dropped = cut_at_rank(stack, int(rank), self.method)
-            self._dropped.append(dropped[:, None])
+            self._dropped.append(dropped)
             return basis
         basis = differentiable_basis(stack, rank, lambda a: StackedSpectrum(a, self.method).pairs())
         self._dropped.append(_missed(basis, stack))
         return basis
 
-    def spent(self, zeros: Array) -> Array:
-        """Add up each item's squared error."""
-        xp = backends.get(zeros).xp
-        return sum((xp.sum(dropped, axis=-1) for dropped in self._dropped), zeros)
+    def spent(self, energies: Array) -> Array:
+        """Add up each item's squared error, in an array like ``energies``."""
+        return reduce_pairwise(operator.add, self._dropped or [0 * energies])
 
 
 @fused
 def _missed(backend: Backend, basis: Array, stack: Array) -> Array:
     basis, stack = backend.detach(basis), backend.detach(stack)
     residual = stack - basis @ project(basis, stack)
-    return backend.xp.real(backend.xp.vecdot(residual, residual))
+    return item_energies(residual)

@@ -5,7 +5,7 @@ from typing import NamedTuple
 import numpy as np
 
 import trring_backends as backends
-from trring._base.arrays import HostArray, fused, namespace, to_host
+from trring._base.arrays import HostArray, fused, namespace, take, to_host
 from trring._base.scaling import exponents_of, is_moderate, peak, times_power_of_two
 from trring._kernels.norms import item_energies
 from trring_backends import Array, Backend
@@ -21,6 +21,10 @@ class ScaledStack(NamedTuple):
     items: Array
     energies: Array
     exponents: Array | None
+
+    def taken(self, items: HostArray) -> "ScaledStack":
+        """Select items, as they are scaled."""
+        return ScaledStack(take(self.items, items, 0), take(self.energies, items, 0), None)
 
 
 def scaled(xs: Array) -> ScaledStack:

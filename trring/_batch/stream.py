@@ -1,23 +1,21 @@
 """Feeding a batch to its device in chunks that fit there."""
 
 import math
-from collections.abc import Callable, Iterator
+from collections.abc import Iterator
 from contextlib import suppress
-from typing import Any, TypeVar
+from typing import Any
 
 import numpy as np
 
 import trring_backends as backends
-from trring._base.arrays import HostArray, item_bytes, size, to_host
+from trring._base.arrays import HostArray, item_bytes, size, spans, to_host
 from trring._base.inputs import convert
 from trring._base.progress import Report, silent
 from trring._batch.batch import RingBatch, join
-from trring._batch.block import BatchGoal, compress_block, plan
+from trring._batch.block import SAMPLE_ENTRIES, BatchGoal, compress_block, plan
 from trring._batch.scale import NonFiniteItem, non_finite_items
 from trring._kernels.dispatch import hosted, unhosted
 from trring_backends import Array, Device
-
-T = TypeVar("T")
 
 # The copies of a chunk that a sweep holds at its worst, some of them in double precision.
 _WORKING_COPIES = 8
@@ -25,7 +23,6 @@ _WORKING_COPIES = 8
 _MOST_ITEMS = 2**14
 # The sample on which the shift and r0 are chosen: so many items, or fewer if they are large.
 _SAMPLE_ITEMS = 8
-_SAMPLE_ENTRIES = 2**20
 
 
 class Stream:
@@ -49,13 +46,15 @@ class Stream:
         raise non_finite_error(self._non_finite_items())
 
     def _non_finite_items(self) -> HostArray:
-        return np.concatenate([start + bad for start, bad in self._map(_non_finite)])
+        """Look for them where the batch is, so that it moves only once."""
+        chunks = spans(self._count, self._step)
+        return np.concatenate([s.start + _non_finite(convert(self._xs[s, ...])) for s in chunks])
 
     def _compressed(self, goal: BatchGoal, report: Report) -> tuple[RingBatch, BatchGoal]:
-        if goal.ranks is None:
+        if goal.ranks is None and None in (goal.shift, goal.r0):
             goal = plan(self._chunk(sample_span(self._xs, self._step)), goal)
         batches: list[RingBatch] = []
-        for _, batch in self._map(lambda chunk: compress_block(chunk, goal)):
+        for batch in self._blocks(goal):
             batches.append(batch)
             if report is not silent:
                 worst = max(float(to_host(done.errors).max()) for done in batches)
@@ -67,26 +66,26 @@ class Stream:
     def _chunk(self, span: slice) -> Array:
         return hosted(convert(self._xs[span, ...], *self._destination))
 
-    def _map(self, function: Callable[[Array], T]) -> Iterator[tuple[int, T]]:
-        """Apply a function to each chunk. When memory runs out, go on with chunks half as long."""
+    def _blocks(self, goal: BatchGoal) -> Iterator[RingBatch]:
+        """Compress each chunk. When memory runs out, go on with chunks half as long."""
         start = 0
         while start < self._count:
             stop = min(start + self._step, self._count)
             try:
-                result = function(self._chunk(slice(start, stop)))
+                batch = compress_block(self._chunk(slice(start, stop)), goal)
             except Exception as error:
                 if stop - start == 1 or not self._backend.is_out_of_memory(error):
                     raise
                 self._step = (stop - start) // 2
             else:
-                yield start, result
+                yield batch
                 start = stop
 
 
 def sample_span(xs: Array, most: int) -> slice:
     """Pick a few items, evenly spread."""
     count = int(xs.shape[0])
-    wanted = min(_SAMPLE_ITEMS, max(_SAMPLE_ENTRIES * count // size(xs), 1), most)
+    wanted = min(_SAMPLE_ITEMS, max(SAMPLE_ENTRIES * count // size(xs), 1), most)
     return slice(0, count // wanted * wanted, count // wanted)
 
 

@@ -116,13 +116,15 @@ def checked_factors(
     return guaranteed(first, tolerance, measurement, exactly, None if measure else sketch)
 
 
-def passes(source: Factored, result: Factored, bound: Any, tolerance: Tolerance) -> Any:
+def passes(
+    source: Factored, result: Factored, bound: Any, tolerance: Tolerance, rows: int = _SKETCH_ROWS
+) -> Any:
     """Tell whether a sketch shows neither an error above the limit nor noise that could be one.
 
     For a stack, tell it of each item.
     """
     error, noise = _sketched(
-        source.map(in_double), [result.map(in_double)], epsilon(tolerance.like)
+        source.map(in_double), [result.map(in_double)], epsilon(tolerance.like), rows
     )
     has_room = (noise <= tolerance.rounding) | (bound + noise <= tolerance.limit)
     # Where the noise may be near the limit, the sketch is not given the benefit of the doubt.
@@ -175,7 +177,9 @@ def _is_too_tight(tolerance: Tolerance) -> bool:
     return tolerance.limit < tolerance.rounding / 16
 
 
-def _sketched(source: Factored, others: list[Factored], eps: float) -> list[HostArray]:
+def _sketched(
+    source: Factored, others: list[Factored], eps: float, rows: int = _SKETCH_ROWS
+) -> list[HostArray]:
     """Estimate the distances of other values, and last the noise of computing with precision eps.
 
     The noise is found as in Monte Carlo arithmetic: perturb every entry, and see what changes.
@@ -183,14 +187,14 @@ def _sketched(source: Factored, others: list[Factored], eps: float) -> list[Host
     """
     rng, unit = np.random.default_rng(0), epsilon(source.arrays[0])
     step = max(eps, _PERTURBATION_UNITS * unit)
-    *errors, change = _distances(source, [*others, _perturbed(source, step, rng)], rng)
+    *errors, change = _distances(source, [*others, _perturbed(source, step, rng)], rng, rows)
     noise = margins.NOISE_FACTOR * eps / step * change
     if eps == unit and np.any(noise > default_rtol(source.arrays[0], len(source.arrays))):
         # Skewed gauges magnify the rounding of partial products far more than that of the cores.
         # The least perturbation shows it, as runs that round differently.
         again = [_perturbed(source, margins.NOISE_FACTOR * unit, rng) for _ in range(_RERUNS)]
         # That depends on the order of contraction, which the others have a say in.
-        changes = _distances(source, [*others, *again], rng)[len(others) :]
+        changes = _distances(source, [*others, *again], rng, rows)[len(others) :]
         noise = np.maximum(noise, margins.RERUN_FACTOR * np.max(changes, axis=0))
     return [*errors, noise]
 
@@ -219,14 +223,17 @@ def _drawn(
 
 
 def _distances(
-    reference: Factored, others: list[Factored], rng: np.random.Generator | None
+    reference: Factored,
+    others: list[Factored],
+    rng: np.random.Generator | None,
+    rows: int = _SKETCH_ROWS,
 ) -> list[HostArray]:
     """Return the relative distance of each value: sketched, or with no ``rng`` exact."""
     # Rescaling waits for the device, and a sketch seldom needs it at every axis.
-    reducer = _Reducer([reference, *others], rng, THRESHOLDS.rescaled_axes if rng else 1)
+    reducer = _Reducer([reference, *others], rng, THRESHOLDS.rescaled_axes if rng else 1, rows)
     columns = reducer.contracted()
     if reducer.may_have_left_range:
-        columns = (reducer := _Reducer([reference, *others], rng, 1)).contracted()
+        columns = (reducer := _Reducer([reference, *others], rng, 1, rows)).contracted()
     norm, distances = np.linalg.norm(columns[0], axis=-1), []
     for column, exponent in zip(columns[1:], reducer.exponents[1:], strict=True):
         factor = np.ldexp(1.0, np.clip(exponent - reducer.exponents[0], -1000, 1000))[..., None]
@@ -239,11 +246,11 @@ class _Reducer:
     """Contracts values side by side, and after every ``period`` axes takes out their exponents."""
 
     def __init__(
-        self, values: list[Factored], rng: np.random.Generator | None, period: int
+        self, values: list[Factored], rng: np.random.Generator | None, period: int, rows: int
     ) -> None:
         self._values, self._rng, self._period, self._steps = values, rng, period, 0
         self._pool: Array = None
-        self._used = 0
+        self._rows, self._used = rows, 0
         self.exponents = [value.exponent for value in values]
         self.may_have_left_range = False
 
@@ -260,8 +267,8 @@ class _Reducer:
         *stack, rows, _ = matrices[0].shape
         widths = [matrix.shape[-1] for matrix in matrices]
         columns = sum(widths)
-        if rows > _SKETCH_ROWS and math.prod(stack) * rows * columns > THRESHOLDS.carried_entries:
-            if self._rng and (columns > _SKETCH_ROWS or stack):
+        if rows > self._rows and math.prod(stack) * rows * columns > THRESHOLDS.carried_entries:
+            if self._rng and (columns > self._rows or stack):
                 sketch = self._sketch(matrices[0], rows, self._rng)
                 matrices = [sketch @ matrix for matrix in matrices]
             elif rows > columns:
@@ -272,7 +279,7 @@ class _Reducer:
         return matrices if self._steps % self._period else self._rescaled(matrices)
 
     def _sketch(self, model: Array, rows: int, rng: np.random.Generator) -> Array:
-        count = _SKETCH_ROWS * rows
+        count = self._rows * rows
         if self._pool is None or self._used + count > self._pool.shape[0]:
             draws = max(count, min(THRESHOLDS.draws, count * len(self._values[0].arrays)))
             self._pool, self._used = _drawn(model, draws, 0.0, 1.0, rng), 0

@@ -63,9 +63,13 @@ class Tolerance:
         """The error above which the result has missed."""
         return self.rtol or margins.FAR_ABOVE_DEFAULT * self.rounding
 
+    def explains(self, error: Any, discarded: Any = 0.0) -> Any:
+        """Tell of each error whether it is within the limit, rounding, or what a cap discarded."""
+        return error <= np.maximum(self.limit, discarded + self.rounding)
+
     def is_explained(self, error: Any, discarded: Any = 0.0) -> bool:
-        """Tell whether every error is within the limit, rounding, or what a cap has discarded."""
-        return bool(np.all(error <= np.maximum(self.limit, discarded + self.rounding)))
+        """Tell that of all errors."""
+        return bool(np.all(self.explains(error, discarded)))
 
     def warn_if_missed(
         self,

@@ -1,12 +1,9 @@
 """The commands other than ``compress`` and ``compare``."""
 
-import json
-import sys
 from argparse import Namespace
 from dataclasses import replace
 from typing import Any
 
-import trring_backends
 from trring._cli.output import require_free
 from trring._cli.summary import Facts, describe, describe_array, describe_coded, show
 from trring._cli.terminal import entries_bar
@@ -86,14 +83,6 @@ def _plot(value: Any, options: Namespace) -> None:
         raise ValueError(f"--plot draws rings and networks, and not a {type(value).__name__}.")
     with replacing(options.plot.with_suffix(options.plot.suffix or ".png")) as draft:
         save_plot(value, draft)
-
-
-def backends(options: Namespace) -> None:
-    """List the backends whose libraries import, and say which kernels serve the CPU."""
-    names = trring_backends.available()
-    # Scripts read the names, so nothing else goes to the standard output.
-    print(json.dumps(names) if options.json else "\n".join(names), flush=True)
-    print(trring_backends.describe_kernels(), file=sys.stderr)
 
 
 def demo(options: Namespace) -> None:

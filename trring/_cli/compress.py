@@ -14,6 +14,7 @@ from trring._api.source import as_source, home_of
 from trring._base.arrays import to_host
 from trring._base.tiles import Tile
 from trring._batch.batch import RingBatch, assemble
+from trring._batch.stack import RingStack
 from trring._check.tolerance import Tolerance
 from trring._chunked.blocks import Blocks
 from trring._cli import advice
@@ -132,7 +133,7 @@ def _measured(value: Any, x: Any, options: Namespace) -> tuple[Any, float]:
     errors = tr.relative_error(value, x, max_memory=options.max_memory)
     if not isinstance(value, RingBatch):
         return value, errors
-    return assemble(value.cores, value.ranks, errors), float(to_host(errors).max())
+    return assemble(RingStack(value.cores, value.ranks, errors)), float(to_host(errors).max())
 
 
 def _on_valid_entries(value: Any, valid: LazyArray, options: Namespace) -> tuple[Survey, Extremes]:

@@ -8,7 +8,7 @@ from pathlib import Path
 from typing import Any, NoReturn
 
 import trring
-from trring._cli import commands, values
+from trring._cli import commands, devices, values
 from trring._cli.compare import compare
 from trring._cli.compress import METHODS, compress
 from trring._cli.encode import encode
@@ -63,9 +63,10 @@ def parse(argv: Sequence[str] | None) -> argparse.Namespace:
     _add_shared(add)
 
     add = command(
-        commands.backends, "backends", "list the array libraries that work here"
+        devices.backends, "backends", "list the array libraries that work here"
     ).add_argument
-    add("--json", action="store_true", help="print the list as JSON")
+    add("--check", action="store_true", help="try the main calls on every device, and time them")
+    add("--json", action="store_true", help="print the result as JSON")
     command(commands.demo, "demo", "compress a built-in function, as a train and as a ring")
 
     options = parser.parse_args(argv)

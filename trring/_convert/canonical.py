@@ -31,6 +31,7 @@ from trring._cores.chain import cut_open
 from trring._cores.contraction import Cores
 from trring._cores.edges import rounded_sum
 from trring._cores.factored import Rounded, Sequential
+from trring._cores.rounding import round_cores
 from trring_backends import Array, Backend
 
 # A term is left as it is while its columns are level to within this many bits. Scaling it changes
@@ -94,7 +95,7 @@ def _grouped(factors: Cores, r0: int, goal: Goal, max_storage: float) -> Rounded
     )
     parts = list(spans(count, step))
     rings = (_ring([factor[:, span] for factor in factors], width) for span in parts)
-    return rounded_sum(rings, len(parts), bond, goal, max_storage)
+    return rounded_sum(rings, len(parts), bond, goal, round_cores, max_storage)
 
 
 def _ring(factors: Cores, width: int) -> list[Array]:

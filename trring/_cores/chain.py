@@ -17,6 +17,7 @@ from trring._kernels.dispatch import beside_twins
 from trring._kernels.equilibration import equilibrated
 from trring._kernels.factorizations import has_fast_triangle, triangle
 from trring._kernels.products import gram, gram_noise, product, project
+from trring._kernels.stacked_qr import cholesky_q, square_factor, would_loop
 from trring_backends import Array, Backend
 
 #: Given a matrix ``b``, returns ``w`` with no more columns than rows, and ``w wᴴ = b bᴴ``.
@@ -49,13 +50,10 @@ class Chain:
         return int(self.factors[0].shape[-2])
 
 
-@fused
-def exact_factor(backend: Backend, matrix: Array) -> Array:
-    """Take the triangle of a QR factorisation, as a constant."""
-    xp, matrix = backend.xp, backend.detach(matrix)
-    if matrix.shape[-1] <= matrix.shape[-2]:
-        return matrix
-    return xp.matrix_transpose(backend.triangle(xp.matrix_transpose(matrix)))
+def exact_factor(matrix: Array) -> Array:
+    """Take the factor from a QR factorisation, as a constant."""
+    matrix = backends.get(matrix).detach(matrix)
+    return matrix if matrix.shape[-1] <= matrix.shape[-2] else square_factor(matrix)
 
 
 @fused
@@ -67,7 +65,8 @@ def differentiable_factor(backend: Backend, matrix: Array) -> Array:
     """
     if matrix.shape[-1] <= matrix.shape[-2]:
         return matrix
-    return matrix @ backend.qr(adjoint(backend.detach(matrix)))[0]
+    tall = adjoint(backend.detach(matrix))
+    return matrix @ (cholesky_q(tall) if would_loop(tall) else backend.qr(tall)[0])
 
 
 def fast_factor(matrix: Array) -> Array:

@@ -5,9 +5,12 @@ that sum the slices share the bond, so the rest of its rank travels round the ot
 """
 
 import math
-from collections.abc import Iterable
+from collections.abc import Callable, Iterable
 from dataclasses import replace
 from functools import partial
+from typing import TypeVar
+
+import numpy as np
 
 import trring_backends as backends
 from trring._base.arrays import detached, reduce_pairwise, rotated, size, spans
@@ -28,6 +31,10 @@ from trring._cores.sweep import ChooseBasis
 from trring._kernels.products import project
 from trring_backends import Array
 
+R = TypeVar("R", bound=Rounded)
+#: Rounds a ring, or each of a stack, cut open at a bond.
+Round = Callable[[Cores, Goal, int | None], R]
+
 # The share of the tolerance that all partial sums together may spend.
 _PARTIAL_SHARE = 1 / 4
 # A search gives up at an unfolding this many times larger than the storage that it has left.
@@ -39,8 +46,13 @@ class TooLarge(Exception):
 
 
 def rounded_sum(
-    terms: Iterable[Cores], count: int, bond: int, goal: Goal, max_storage: float = math.inf
-) -> Rounded:
+    terms: Iterable[Cores],
+    count: int,
+    bond: int,
+    goal: Goal,
+    round_at: Round[R],
+    max_storage: float = math.inf,
+) -> R:
     """Add ``count`` rings that share ``bond``, and round on the way (Remark 4.5).
 
     The goal's ``log_norm`` is that of the whole sum, so cancellation cannot break the bound.
@@ -52,15 +64,15 @@ def rounded_sum(
         nonlocal spent
         if max(ranks_of(cores)) <= THRESHOLDS.unrounded_rank:
             return cores
-        rounded = round_cores(cores, fine, bond)
-        spent += rounded.relative_error
+        rounded = round_at(cores, fine, bond)
+        spent = spent + rounded.relative_error
         if sum(map(size, rounded.cores)) > max_storage:
             raise TooLarge
         return rounded.cores
 
     cores = reduce_pairwise(lambda a, b: add(shrunk(a), shrunk(b), bond), terms)
-    rest = replace(goal, rtol=goal.rtol and max(goal.rtol - spent, 0.0))
-    rounded = round_cores(cores, rest, bond if count > 1 or cores[bond].shape[0] == 1 else None)
+    rest = replace(goal, rtol=goal.rtol and max(goal.rtol - float(np.max(spent)), 0.0))
+    rounded = round_at(cores, rest, bond if count > 1 or cores[bond].shape[-3] == 1 else None)
     return replace(rounded, relative_error=spent + rounded.relative_error)
 
 
@@ -76,17 +88,29 @@ def reroute(
         sweep = partial(_move_end, count=(bond - end) % len(cores), max_storage=max_storage)
         return Rounding(cut_open(rotated(cores, end)), goal).run(sweep).rolled(-end)
     slices = list(spans(rank, ceil_divide(rank, parts)))
-    if 1 < len(slices) < rank:
+    return sum_of_slices(cores, bond, slices, goal, round_cores, max_storage)
+
+
+def sum_of_slices(
+    cores: Cores,
+    bond: int,
+    slices: list[slice],
+    goal: Goal,
+    round_at: Round[R],
+    max_storage: float = math.inf,
+) -> R:
+    """Write a ring, or each of a stack, as the sum of those that keep one slice of a bond."""
+    if 1 < len(slices) < ranks_of(cores)[bond]:
         # The slices come to share their indices, so these must be of like size.
         chain = cut_open_level(rotated(cores, bond))
         cores = rotated(spread(list(chain.cores), chain.exponent), -bond)
 
     def term(span: slice) -> Cores:
         kept = list(cores)
-        kept[bond], kept[bond - 1] = cores[bond][span, :, :], cores[bond - 1][:, :, span]
+        kept[bond], kept[bond - 1] = cores[bond][..., span, :, :], cores[bond - 1][..., span]
         return kept
 
-    return rounded_sum(map(term, slices), len(slices), bond, goal, max_storage)
+    return rounded_sum(map(term, slices), len(slices), bond, goal, round_at, max_storage)
 
 
 def _move_end(chain: Chain, cut: ChooseBasis, count: int, max_storage: float) -> list[Array]:

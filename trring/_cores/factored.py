@@ -103,7 +103,7 @@ class Rounded:
     """
 
     cores: Cores
-    relative_error: float = 0.0
+    relative_error: Any = 0.0
     is_capped: bool = False
 
     def sort_key(self) -> tuple[float, int]:

@@ -24,8 +24,9 @@ from trring._base.arrays import (
     to_host,
 )
 from trring._base.thresholds import THRESHOLDS
-from trring._kernels.cholesky_qr import cholesky_q, polished
 from trring._kernels.dispatch import compiled
+from trring._kernels.products import project
+from trring._kernels.stacked_qr import orthonormalized, square_factor
 from trring_backends import Array, Backend
 
 #: The last is the library's own SVD, for a result that has failed its check.
@@ -77,8 +78,8 @@ def cut_within(
         raise FloatingPointError("A factorisation returned NaN.")
     ranks = -(-smallest_rank(errors, allowed) // multiple) * multiple
     ranks = np.minimum(ranks, np.minimum(caps, spectrum.width)).astype(int)
-    is_kept = np.arange(ranks.max()) < ranks[:, None, None]
-    basis = spectrum.basis(int(ranks.max())) * like(stack, is_kept)
+    width = min(backends.get(stack).padded_rank(int(ranks.max())), spectrum.width)
+    basis = spectrum.basis(width) * like(stack, np.arange(width) < ranks[:, None, None])
     return basis, ranks, np.take_along_axis(errors, ranks[:, None], axis=1)[:, 0]
 
 
@@ -99,19 +100,18 @@ class StackedSpectrum:
 
     def __init__(self, stack: Array, method: Method) -> None:
         backend, self.width = backends.get(stack), min(stack.shape[-2:])
-        self._is_tall = stack.shape[-2] > stack.shape[-1] and method != "svd"
+        self._is_orthonormal = stack.shape[-2] <= stack.shape[-1] or "gram" not in method
         if method == "svd":
             self._columns, values, _ = backend.svd(stack)
             self.energies = values**2
         else:
-            self._columns, self.energies = backend.over_stack(
-                lambda part: _analyse(part, method), stack
-            )
+            analyse = _exactly if method == "exact" else lambda part: _by_gram(part, method)
+            self._columns, self.energies = backend.over_stack(analyse, stack)
 
     def basis(self, rank: int) -> Array:
         """Return up to ``rank`` leading left singular vectors of each matrix."""
         columns = self._columns[..., : min(rank, self.width)]
-        return _orthonormal(columns) if self._is_tall else columns
+        return columns if self._is_orthonormal else orthonormalized(columns)
 
     def pairs(self) -> tuple[Array, Array]:
         """Return all the left singular vectors, and the singular values."""
@@ -119,39 +119,32 @@ class StackedSpectrum:
 
 
 @fused
-def _orthonormal(backend: Backend, columns: Array) -> Array:
-    """Orthonormalise, and take out to first order what the QR's own long sums left wrong."""
-    return polished(_q_factor(backend, columns))
-
-
-@fused
-def _analyse(backend: Backend, stack: Array, method: Method) -> tuple[Array, Array]:
+def _by_gram(backend: Backend, stack: Array, method: Method) -> tuple[Array, Array]:
     """Return columns along the left singular vectors, and the energy of each."""
     xp, is_tall = backend.xp, stack.shape[-2] > stack.shape[-1]
     wide = adjoint(stack) if is_tall else stack
-    if method == "exact":
-        frame = _exact_frame(backend, wide)
-    else:
-        double = xp.complex128 if is_complex(wide) else xp.float64
-        precise = wide if method == "gram" else xp.astype(wide, double)
-        vectors = stacked_eigh(precise @ adjoint(precise))[1]
-        frame = xp.astype(xp.flip(vectors, axis=-1), wide.dtype)
+    double = xp.complex128 if is_complex(wide) else xp.float64
+    precise = wide if method == "gram" else xp.astype(wide, double)
+    vectors = stacked_eigh(precise @ adjoint(precise))[1]
+    frame = xp.astype(xp.flip(vectors, axis=-1), wide.dtype, copy=False)
     coordinates = adjoint(frame) @ wide
     energies = xp.real(xp.vecdot(coordinates, coordinates))
     return adjoint(coordinates) if is_tall else frame, energies
 
 
-def _exact_frame(backend: Backend, wide: Array) -> Array:
+@fused
+def _exactly(backend: Backend, stack: Array) -> tuple[Array, Array]:
     """Find singular vectors as halves of the eigenvectors of [[0, R], [Rᴴ, 0]]: no squares."""
-    xp, rows = backend.xp, wide.shape[-2]
-    square = adjoint(backend.triangle(adjoint(wide)))
+    xp, (rows, columns) = backend.xp, stack.shape[-2:]
+    if rows > columns:
+        span = orthonormalized(stack)
+        frame, energies = _exactly(project(span, stack))
+        return span @ frame, energies
+    square = square_factor(stack) if rows < columns else stack
     zero = xp.zeros_like(square)
     halves = [xp.concat([zero, square], axis=-1), xp.concat([adjoint(square), zero], axis=-1)]
     vectors = stacked_eigh(xp.concat(halves, axis=-2))[1]
     # The halves are orthogonal only where the singular values stand clear of zero.
-    return _q_factor(backend, xp.flip(vectors[..., :rows, rows:], axis=-1))
-
-
-def _q_factor(backend: Backend, columns: Array) -> Array:
-    is_stacked = columns.ndim == 2 or backend.has_stacked_qr(columns)
-    return backend.qr(columns)[0] if is_stacked else cholesky_q(columns)
+    frame = orthonormalized(xp.flip(vectors[..., :rows, rows:], axis=-1))
+    coordinates = adjoint(frame) @ stack
+    return frame, xp.real(xp.vecdot(coordinates, coordinates))

@@ -5,6 +5,8 @@ from collections.abc import Callable
 import trring_backends as backends
 from trring._base.arrays import adjoint, epsilon, precision
 from trring._base.scaling import peak
+from trring._kernels.stacked import StackedSpectrum, method_for
+from trring._kernels.stacked_qr import would_loop
 from trring_backends import Array
 
 # Squared singular values closer than this many roundings count as equal.
@@ -12,6 +14,8 @@ _GAP_UNITS = 16
 
 
 def _singular_pairs(matrix: Array) -> tuple[Array, Array]:
+    if would_loop(matrix):
+        return StackedSpectrum(matrix, method_for(matrix, 0.0)).pairs()
     backend = backends.get(matrix)
     is_long = matrix.shape[-1] > 2 * matrix.shape[-2]
     return backend.svd(adjoint(backend.triangle(adjoint(matrix))) if is_long else matrix)[:2]

@@ -4,22 +4,23 @@ from collections.abc import Iterable, Sequence
 from functools import partial
 from typing import Any, Literal, Self, Unpack, overload
 
-from trring._base.arguments import as_choice, as_integer, as_positive
+from trring._base.arguments import as_choice, as_integer
 from trring._base.arrays import rotated
 from trring._base.call import Call, front_door
 from trring._base.info import Info
-from trring._base.options import CommonOptions, RoundOptions, RtolOptions, TimedOptions
+from trring._base.options import RoundOptions, TimedOptions
 from trring._cores import arithmetic, contraction, edges, evaluation, rounding
 from trring._cores.norm import relative_distance
 from trring._fitting.optimize_rounding import round_by_fitting
 from trring._ring.array_methods import ArrayMethods
+from trring._ring.edge_moves import EdgeMoves
 from trring._values.compressed import abridged
 from trring._values.container import adopt, listed, scoped
-from trring._values.indices import as_axis, as_indices
+from trring._values.indices import as_indices
 from trring_backends import Array
 
 
-class TensorRing(ArrayMethods):
+class TensorRing(ArrayMethods, EdgeMoves):
     """An array stored as a closed chain of cores.
 
     The entry at ``(i, j, ...)`` is the trace of ``cores[0][:, i, :] @ cores[1][:, j, :] @ ...``.
@@ -160,104 +161,8 @@ class TensorRing(ArrayMethods):
             raise ValueError("max_time limits method='optimize'. The sweep is a single pass.")
         return self._approximated(call, partial(rounding.round_ring, ranks=ranks), method)
 
-    @overload
-    def delete_edge(
-        self, bond: int, *, return_info: Literal[False] = False, **options: Unpack[RtolOptions]
-    ) -> Self: ...
-    @overload
-    def delete_edge(
-        self, bond: int, *, return_info: Literal[True], **options: Unpack[RtolOptions]
-    ) -> tuple[Self, Info]: ...
-    @overload
-    def delete_edge(
-        self, bond: int, *, return_info: bool, **options: Unpack[RtolOptions]
-    ) -> Self | tuple[Self, Info]: ...
-    @front_door
-    def delete_edge(
-        self, bond: int, *, return_info: bool = False, **options: Unpack[RtolOptions]
-    ) -> Self | tuple[Self, Info]:
-        """Return the same array, to within ``rtol``, with rank 1 on a bond.
-
-        The other ranks grow by up to the factor ``ranks[bond]``. Rounding happens on the way, and
-        the options are as for `round`.
-
-        Examples
-        --------
-        >>> tr.random_ring((6, 6, 6, 6), ranks=2).delete_edge(2).ranks
-        (4, 4, 1, 4)
-
-        References
-        ----------
-        Algorithm 7 and Remark 4.5 of Mickelin and Karaman, arXiv:1807.02513.
-        """
-        bond = as_axis(bond, self.ndim, "bond")
-        step = partial(edges.change, bond=bond, parts=self.ranks[bond])
-        return self._approximated(Call("delete_edge", return_info, **options), step)
-
-    @overload
-    def insert_edge(
-        self, rank: int, *, return_info: Literal[False] = False, **options: Unpack[RtolOptions]
-    ) -> Self: ...
-    @overload
-    def insert_edge(
-        self, rank: int, *, return_info: Literal[True], **options: Unpack[RtolOptions]
-    ) -> tuple[Self, Info]: ...
-    @overload
-    def insert_edge(
-        self, rank: int, *, return_info: bool, **options: Unpack[RtolOptions]
-    ) -> Self | tuple[Self, Info]: ...
-    @front_door
-    def insert_edge(
-        self, rank: int, *, return_info: bool = False, **options: Unpack[RtolOptions]
-    ) -> Self | tuple[Self, Info]:
-        """Return the same array, to within ``rtol``, with part of bond 1 moved to bond 0.
-
-        Bond 1 is divided by ``rank``, rounding up, and every other bond grows by up to that
-        factor. So a train becomes a ring. A ``rank`` above ``ranks[1]`` is clipped to it. The
-        options are as for `round`.
-
-        Examples
-        --------
-        >>> tr.random_ring((6, 6, 6, 6), ranks=(1, 6, 2, 2)).insert_edge(2).ranks
-        (2, 3, 4, 4)
-
-        References
-        ----------
-        Algorithm 8 and Remark 4.5 of Mickelin and Karaman, arXiv:1807.02513.
-        """
-        step = partial(edges.change, bond=1 % self.ndim, parts=as_positive(rank, "rank"))
-        return self._approximated(Call("insert_edge", return_info, **options), step)
-
-    @overload
-    def to_tt(
-        self,
-        rtol: float | None = None,
-        *,
-        return_info: Literal[False] = False,
-        **options: Unpack[CommonOptions],
-    ) -> Self: ...
-    @overload
-    def to_tt(
-        self,
-        rtol: float | None = None,
-        *,
-        return_info: Literal[True],
-        **options: Unpack[CommonOptions],
-    ) -> tuple[Self, Info]: ...
-    @overload
-    def to_tt(
-        self, rtol: float | None = None, *, return_info: bool, **options: Unpack[CommonOptions]
-    ) -> Self | tuple[Self, Info]: ...
-    @front_door
-    def to_tt(
-        self,
-        rtol: float | None = None,
-        *,
-        return_info: bool = False,
-        **options: Unpack[CommonOptions],
-    ) -> Self | tuple[Self, Info]:
-        """Return the same array, to within ``rtol``, as a train: `delete_edge` on bond 0."""
-        return self.delete_edge(0, rtol=rtol, return_info=return_info, **options)
+    def _rerouted(self, call: Call, bond: int, parts: int) -> Self | tuple[Self, Info]:
+        return self._approximated(call, partial(edges.change, bond=bond, parts=parts))
 
     def plot(self, ax: Any = None) -> Any:
         """Draw the ring, with the ranks on its bonds. This needs ``pip install ".[plot]"``.

@@ -8,6 +8,7 @@ import numpy as np
 
 from trring._base.arrays import HostArray, rotated, to_host
 from trring._batch.batch import RingBatch, assemble
+from trring._batch.stack import RingStack
 from trring._codec.format.fields import Corrupt
 from trring._cores.contraction import ranks_of
 from trring._files.native.header import Header, Shape, are_integers
@@ -127,7 +128,7 @@ class Batch(Ring):
             if np.any(core.any(axis=2) & (left[:, :, None] | right[:, None, :])):
                 raise Corrupt(f"core {k} has values beyond an item's ranks")
         real = np.finfo(header.dtype).dtype
-        return assemble(adopt(cores), ranks.astype(np.int64), errors.astype(real))
+        return assemble(RingStack(adopt(cores), ranks.astype(np.int64), errors.astype(real)))
 
 
 KINDS = {"ring": Ring(), "network": Network(), "operator": Operator(), "batch": Batch()}
