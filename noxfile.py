@@ -34,6 +34,9 @@ PORTABLE_TESTS = {
     "torch": "batch rounding tr_svd truncation",
     "jax": "batch tr_svd",
 }
+# PyTorch's lazy device is no CPU to the library. It holds its whole graph, so the jobs are small.
+LAZY_TESTS = ["tests/test_batch.py", "tests/test_rounding.py", "tests/test_devices.py"]
+LAZY_CHOICE = "not (test_devices and (networks or operators or decompose or fitting or states))"
 
 
 def group(*names):
@@ -115,6 +118,20 @@ def tests(session, backend):
     pytest(session, "--backend", backend, XLA_FLAGS=QUICK_XLA)
     if files := [f"tests/test_{name}.py" for name in PORTABLE_TESTS[backend].split()]:
         pytest(session, "--backend", backend, *files, XLA_FLAGS=QUICK_XLA, TRRING_NATIVE="0")
+    if backend == "torch":
+        pytest(session, "--backend", "torch", "--device", "lazy", "-k", LAZY_CHOICE, *LAZY_TESTS)
+
+
+@nox.session(default=False, requires=["build"])
+def dpnp(session):
+    """Run the tests on dpnp, with Intel's OpenCL runtime for the CPU as its SYCL device."""
+    install_trring(session, "", "dpnp", "intel-opencl-rt", *group("test", "data"))
+    libraries = Path(session.bin).parent / "lib"
+    env = {
+        "OCL_ICD_FILENAMES": str(libraries / "libintelocl.so"),
+        "LD_LIBRARY_PATH": str(libraries),
+    }
+    pytest(session, "--backend", "dpnp", **env)
 
 
 def has_avx512():
@@ -230,6 +247,15 @@ def lowest(session):
     pinned = [requirement.replace(">=", "==") for requirement in declared]
     install_trring(session, "", *pinned, *group("test", "data"), "quimb")
     pytest(session, "--backend", "numpy")
+
+
+@nox.session(default=False, requires=["build"])
+@nox.parametrize("backend", [nox.param(name, id=name) for name in ["torch", "jax"]])
+def lowest_backend(session, backend):
+    """Run the tests on the lowest version of a backend that the project declares."""
+    pinned = [requirement.replace(">=", "==") for requirement in EXTRAS[backend]]
+    install_trring(session, "", *pinned, *WITH_TORCH * (backend == "torch"), *group("test", "data"))
+    pytest(session, "--backend", backend)
 
 
 @nox.session(default=False, requires=["build"])

@@ -1,6 +1,7 @@
-"""The lowest levels of the periodic Heisenberg chain, beside exact diagonalisation.
+"""The periodic Heisenberg chain: its lowest levels, and a quench from the Néel state.
 
-For an even number of spins, they are a singlet and a triplet, which is three times degenerate.
+For an even number of spins, the levels are a singlet and a triplet, which is three times
+degenerate. They are printed beside those of exact diagonalisation.
 
     python examples/spin_chain.py --spins 14
 """
@@ -40,6 +41,7 @@ def main():
     parser.add_argument("--spins", type=int, default=14)
     parser.add_argument("--levels", type=int, default=4)
     parser.add_argument("--rtol", type=float, default=1e-6)
+    parser.add_argument("--time", type=float, default=1.0, help="the length of the quench")
     options = parser.parse_args()
 
     shape, terms = (2,) * options.spins, heisenberg(options.spins)
@@ -47,12 +49,19 @@ def main():
     energies, states = tr.eigsh(hamiltonian, options.levels, rtol=options.rtol)
     exact = exact_levels(options.spins, terms, options.levels)
 
-    print(f"Operator ranks: {hamiltonian.ranks}")
-    print(f"{'energy':>15} {'exact':>15} {'rank':>5} {'<Sz0 Sz1>':>10}")
-    correlation = tr.RingOperator.from_terms(shape, [(1, {0: SZ, 1: SZ})])
+    half = range(options.spins // 2)
+    print(f"{'energy':>15} {'exact':>15} {'rank':>5} {'<Sz0 Sz1>':>10} {'entropy':>8}")
     for energy, level, state in zip(energies, exact, states, strict=True):
-        mean = tr.vdot(state, correlation @ state)
-        print(f"{energy:15.10f} {level:15.10f} {max(state.ranks):5} {mean:10.6f}")
+        measured = f"{state.correlations(SZ)[0, 1]:10.6f} {state.entropy(half):8.4f}"
+        print(f"{energy:15.10f} {level:15.10f} {max(state.ranks):5} {measured}")
+
+    neel = tr.TensorRing(np.eye(2)[k % 2][None, :, None] for k in range(options.spins))
+    times = np.linspace(0, options.time, 5)
+    quench = tr.evolve(hamiltonian, neel, -1j * times, rtol=1e-2)
+    print(f"\n{'time':>6} {'energy':>9} {'<Sz0>':>8} {'entropy':>8} {'scalars':>8}")
+    for time, state in zip(times, quench, strict=True):
+        energy, spin = hamiltonian.expectation(state).real, state.expectations(SZ)[0].real
+        print(f"{time:6.2f} {energy:9.4f} {spin:8.4f} {state.entropy(half):8.4f} {state.storage:8}")
 
 
 if __name__ == "__main__":

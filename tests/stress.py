@@ -53,6 +53,7 @@ LOWERED = {
     "qr_rows": 5,
     "narrow_ring": 0,
     "norm_workspace": 30,
+    "environment_entries": 40,
     "unrounded_rank": 3,
     "host_storage": 40,
     "shrink_entries": 8,
@@ -63,6 +64,8 @@ LOWERED = {
     "split_axes": 3,
     "small_system": 6,
     "small_eigenproblem": 6,
+    "krylov_vectors": 12,
+    "dense_exponential": 24,
     "dense_rows": 0,
 }
 #: The documented refusals, by words of their messages.

@@ -198,3 +198,11 @@ def test_the_check_fails_if_a_device_is_wrong(monkeypatch, capsys):
     output = capsys.readouterr()
     assert "WRONG: the error is" in output.out
     assert "8 of 8 calls" in output.err
+
+
+@pytest.mark.only("torch")
+def test_which_versions_of_pytorch_loop_over_a_stack_in_eigh():
+    from trring_backends._torch import _loops_in_eigh
+
+    cases = [("2.9.1+cu128", 33), ("2.11.0", 64), ("2.9.1", 32), ("2.12.0", 64), ("3.0.0", 64)]
+    assert [_loops_in_eigh(*case) for case in cases] == [True, True, False, False, False]

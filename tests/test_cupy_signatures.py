@@ -4,9 +4,11 @@ import ast
 import inspect
 
 import cupy
+import numpy as np
 import pytest
 
 import trring as tr
+from support import gaussian
 from trring_backends import _cupy as adapter
 
 LIBRARY_NAMES = {"cupy", "cupyx", "matmul_settings"}
@@ -68,3 +70,19 @@ def test_an_installed_cupy_is_available_only_with_a_gpu():
     if not has_gpu:
         with pytest.raises(RuntimeError, match="finds no GPU"):
             tr.decompose([1.0], backend="cupy")
+
+
+def test_a_gpu_without_the_solver_libraries_gets_the_remedy(monkeypatch):
+    def missing(*_):
+        raise ImportError("libcusolver.so.11: cannot open shared object file")
+
+    monkeypatch.setattr(cupy, "is_available", lambda: True)
+    monkeypatch.setattr(cupy, "eye", missing)
+    with pytest.raises(RuntimeError, match=r"libcusolver.*\[ctk\]"):
+        adapter.load()
+
+
+@pytest.mark.parametrize("dtype", ["float64", "complex64"])
+def test_the_mended_vecdot_on_host_arrays(dtype):
+    a, b = (gaussian((3, 4), dtype, seed) for seed in range(2))
+    np.testing.assert_allclose(adapter._vecdot(a, b), np.vecdot(a, b), rtol=1e-5)

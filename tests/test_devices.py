@@ -8,7 +8,7 @@ import pytest
 import trring as tr
 from support import Place, decaying, gaussian, host
 
-pytestmark = pytest.mark.only("strict", "jax")
+pytestmark = pytest.mark.only("strict", "jax", "torch", "dpnp")
 
 SHAPE = (4, 4, 4)
 X = decaying(SHAPE, "float32")
@@ -17,10 +17,13 @@ X = decaying(SHAPE, "float32")
 @pytest.fixture(params=["no_float64", "no_x64"])
 def narrow(on, request):
     """A device like Apple's MPS, or like JAX as it is installed."""
+    place, context = on, None
     if on.name == "strict":
-        place, context = Place(on.name, on.backend, on.backend.xp.Device(request.param)), None
-    else:
-        place, context = on, __import__("jax").enable_x64(False)
+        place = Place(on.name, on.backend, on.backend.xp.Device(request.param))
+    elif on.name == "jax":
+        context = __import__("jax").enable_x64(False)
+    elif request.param == "no_x64" or on.backend.is_on_cpu(on.array([0])):
+        pytest.skip("It runs once, on a device that is no CPU.")
     with context or contextlib.nullcontext():
         yield place
 
@@ -62,8 +65,6 @@ CALLS = {
     "tr_svd": lambda on: [
         tr.tr_svd(on.array(X), rtol=1e-5, r0=3),
         tr.tr_svd(on.array(0 * X), ranks=9),
-        tr.tr_svd(on.array(X, "int32"), rtol=0.1),
-        tr.tr_svd(X.astype("float64"), rtol=0.1, backend=on.backend, device=on.device),
     ],
     "fitting": lambda on: [
         tr.tr_als(on.array(X), 2, max_sweeps=2),
@@ -110,6 +111,13 @@ CALLS = {
         batch(on, ranks=2).norm(),
         batch(on, ranks=2).errors,
     ],
+    "states": lambda on: [
+        ring(on).apply_gate(X[0], 1).normalized(),
+        ring(on).correlations(X[0]),
+        ring(on).entropy(0),
+        operator(on).expectation(ring(on)),
+        tr.evolve(operator(on), ring(on), 0.1, rtol=1e-2),
+    ],
     "operators": lambda on: [
         (operator(on) @ operator(on)).round().full(),
         operator(on) @ ring(on),
@@ -131,3 +139,10 @@ def test_measurements_and_files(narrow, tmp_path):
     assert tr.relative_error(loaded, ring(narrow).full()) < 1e-6
     assert tr.relative_error(network(narrow), loaded) < 1e-5
     assert tr.interaction_ranks(narrow.array(X)) == (4, 4, 4)
+
+
+@pytest.mark.only("strict", "jax")
+def test_what_would_be_double_is_single(narrow):
+    place = {"backend": narrow.backend, "device": narrow.device}
+    for x in narrow.array(X, "int32"), X.astype("float64"):
+        assert narrow.holds(tr.tr_svd(x, rtol=0.1, **place), "float32")

@@ -255,12 +255,15 @@ def test_bad_arguments(expression, kind, message):
 
 
 def test_the_spin_chain_example_agrees_with_exact_diagonalisation(capsys, monkeypatch):
-    monkeypatch.setattr("sys.argv", ["spin_chain.py", "--spins", "12"])
+    monkeypatch.setattr("sys.argv", ["spin_chain.py", "--spins", "8"])
     spin_chain.main()
-    energies, exact, _, correlations = np.loadtxt(capsys.readouterr().out.splitlines()[2:]).T
+    tables = capsys.readouterr().out.split("\n\n")
+    levels, quench = (np.loadtxt(table.splitlines()[1:]).T for table in tables)
+    energies, exact, _, correlations, _ = levels
+    assert quench[1] == pytest.approx([-2] * 5, abs=1e-2)
     assert energies == pytest.approx(exact, abs=1e-8)
     assert energies[1:] == pytest.approx([exact[1]] * 3, abs=1e-8)
-    assert correlations[0] == pytest.approx(exact[0] / 36, abs=1e-5)
+    assert correlations[0] == pytest.approx(exact[0] / 24, abs=1e-5)
 
 
 @pytest.mark.parametrize("seed", [7, 40])

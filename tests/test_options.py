@@ -41,6 +41,7 @@ CALLS = {
     "insert_edge": (RING.insert_edge, [2], {}, X),
     "multiply": (tr.multiply, [RING, RING], {}, X * X),
     "apply": (SQUARE.apply, [RING], {}, (SQUARE.full() @ X.ravel()).reshape(X.shape)),
+    "gate": (RING.apply_gate, [np.eye(5)[::-1], 0], {}, X[::-1]),
     "network": (NET.round, [], {}, X),
     "network, delete_edge": (NET.delete_edge, [0, 1], {}, X),
     "network, insert_edge": (NET.insert_edge, [0, 1], {}, X),
@@ -168,6 +169,7 @@ def keywords(function):
 @pytest.mark.parametrize("function", informing_calls(), ids=lambda call: call.__qualname__)
 def test_type_checkers_see_every_keyword(function):
     overloads = [getattr(each, "__func__", each) for each in typing.get_overloads(function)]
-    assert list(map(keywords, overloads)) == [keywords(function)] * 3
+    assert len(overloads) >= 3
+    assert all(keywords(each) == keywords(function) for each in overloads)
     if function is not tr.tr_als:
         assert keywords(function) >= COMMON

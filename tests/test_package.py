@@ -15,8 +15,8 @@ ROOT = Path(tr.__file__).parent
 MODULES = [path for path in sorted(ROOT.rglob("*.py")) if path.parent != ROOT]
 # Each subpackage may import only from those after it.
 LAYERS = """
-    nn _cli _api _files _codec _chunked _batch _graph_search _graph _operator _sweeps _convert
-    _ring _fitting _cross _svd _cores _plot _linalg _values _check _kernels _base
+    nn _cli _api _files _codec _chunked _batch _graph_search _graph _evolution _operator _sweeps
+    _convert _ring _fitting _cross _svd _cores _plot _linalg _values _check _kernels _base
 """
 LAYERS = LAYERS.split()
 OPTIONAL = {
@@ -49,7 +49,7 @@ def test_the_public_names():
     released = """
         Info QuanticsGrid RingBatch RingOperator TensorNetwork TensorRing ToleranceWarning backends
         complete compress concatenate cross decode decompose decompose_batch diag eigsh elementwise
-        encode from_cp from_tt from_tucker identity integrate interaction_ranks inverse
+        encode evolve from_cp from_tt from_tucker identity integrate interaction_ranks inverse
         laplacian load multiply open_array outer random_ring read relative_error save
         select_graph solve tr_als tr_svd vdot
     """

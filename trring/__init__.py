@@ -11,6 +11,7 @@ from trring._api.decompose import decompose
 from trring._api.eigsh import eigsh
 from trring._api.encode import decode, encode
 from trring._api.error import relative_error
+from trring._api.evolve import evolve
 from trring._api.integrate import integrate
 from trring._api.joining import concatenate, outer
 from trring._api.multiply import multiply
@@ -52,6 +53,7 @@ __all__ = [
     "eigsh",
     "elementwise",
     "encode",
+    "evolve",
     "from_cp",
     "from_tt",
     "from_tucker",

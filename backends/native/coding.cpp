@@ -31,8 +31,9 @@ Index length(const auto &array, std::size_t axis, std::size_t axes) {
 /// A new NumPy array of zeros.
 template <class T> struct Zeros {
   explicit Zeros(auto... shape) {
-    const nb::str dtype = nb::str("{}{}").format(
-        std::is_floating_point_v<T> ? "f" : (std::is_signed_v<T> ? "i" : "u"), sizeof(T));
+    const char *integer = std::is_signed_v<T> ? "i" : "u";
+    const nb::str dtype =
+        nb::str("{}{}").format(std::is_floating_point_v<T> ? "f" : integer, sizeof(T));
     object = nb::module_::import_("numpy").attr("zeros")(nb::make_tuple(shape...), dtype);
     entries = flat(nb::cast<Plain<T>>(object));
   }

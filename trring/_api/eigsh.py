@@ -8,7 +8,7 @@ import numpy as np
 
 import trring_backends as backends
 from trring._base.arguments import as_choice, as_integer, as_positive
-from trring._base.arrays import conj, namespace, rotated, size
+from trring._base.arrays import rotated, size
 from trring._base.call import Call, front_door
 from trring._base.effort import StopReason
 from trring._base.info import Info
@@ -19,7 +19,7 @@ from trring._base.tracing import require_untraced
 from trring._check.tolerance import Tolerance, warn
 from trring._cores.contraction import Cores, ranks_of
 from trring._cores.norm import relative_distance
-from trring._cores.operators import flattened
+from trring._cores.operators import adjoint_cores, flattened
 from trring._cores.precision import with_cancellation
 from trring._operator.operator import RingOperator, require_square
 from trring._operator.paths import opened
@@ -27,6 +27,7 @@ from trring._ring.ring import TensorRing, require_ring
 from trring._sweeps.eigenproblem import Eigenproblem, Levels
 from trring._sweeps.eigensearch import lowest_pairs
 from trring._sweeps.residual import RESCALING, reachable_rtol
+from trring._sweeps.ring_search import as_rings
 from trring_backends import Array, dtype_name
 
 # One sample of the rounding noise can be this many times below another.
@@ -37,6 +38,7 @@ Pairs = tuple[Array, list[TensorRing]]
 
 class _Options(SweepOptions, total=False):
     which: str
+    method: str
     x0: TensorRing | Sequence[TensorRing] | None
     max_restarts: int
 
@@ -70,6 +72,7 @@ def eigsh(
     *,
     rtol: float,
     which: str = "SA",
+    method: str = "train",
     x0: TensorRing | Sequence[TensorRing] | None = None,
     max_sweeps: int = 100,
     max_restarts: int = 16,
@@ -93,12 +96,17 @@ def eigsh(
         is larger than the values and their spacing.
     which : str, optional
         ``"SA"`` for the lowest, and ``"LA"`` for the highest.
+    method : str, optional
+        ``"train"``, or ``"ring"`` to go on from those trains to true rings, whose ranks are raised
+        until they meet ``rtol`` or reach ``max_rank``. For a periodic system that saves storage,
+        and costs time. The trains are kept if no ring is smaller within ``rtol``, or lower.
     max_rank : int, optional
         A cap on every rank of every vector.
     x0 : TensorRing or sequence of them, optional
         Guesses for up to ``k`` of the vectors. They do not confine the search to their symmetry.
     max_sweeps : int, optional
         A sweep passes over the cores once. A few short ones at the start and end are not counted.
+        Rings have so many for each vector and rank.
     max_restarts : int, optional
         The pairs are tested against short searches: one from a low entry of the diagonal, and three
         from random starts, or more if they disagree. If too few then confirm the result, the call
@@ -116,7 +124,7 @@ def eigsh(
     values : real array of shape (k,)
         In ascending order.
     vectors : list of TensorRing
-        Of norm 1, and orthogonal to within ``rtol``. Each has a bond of rank 1.
+        Of norm 1, and orthogonal to within ``rtol``. A train has a bond of rank 1.
 
     Raises
     ------
@@ -136,6 +144,7 @@ def eigsh(
     if k > op.shape[0]:
         raise ValueError(f"k={k}, but the operator has only {op.shape[0]} eigenvalues. Lower k.")
     sign = 1 if as_choice(which, "which", ["SA", "LA"]) == "SA" else -1
+    method = as_choice(method, "method", ["train", "ring"])
     rtol, max_sweeps = reachable_rtol(call.goal), as_positive(max_sweeps, "max_sweeps")
     if (max_restarts := as_integer(max_restarts, "max_restarts")) < 0:
         raise ValueError(f"max_restarts must be 0 or more, not {max_restarts}.")
@@ -162,6 +171,8 @@ def eigsh(
         starts = [flattened(rotated(cores, bond)) for cores in guesses]
         problem = Eigenproblem(train, k, call.goal, max_sweeps)
         found = lowest_pairs(problem, starts, max_restarts, call.report)
+        if method == "ring" and len(train) > 2:
+            found = as_rings(problem, found, starts, call.report)
         levels, reason = found.levels, found.stop_reason
         values = convert(sign * levels.values[::sign], library, home)
         vectors = [
@@ -189,9 +200,8 @@ def eigsh(
 
 
 def _require_hermitian(operator: Cores) -> None:
-    adjoint = [namespace(core).moveaxis(conj(core), 1, 2) for core in operator]
     flat = flattened(operator)
-    distance = relative_distance(flattened(adjoint), flat)
+    distance = relative_distance(flattened(adjoint_cores(operator)), flat)
     if distance <= Tolerance(None, operator[0], len(operator)).limit:
         return
     # Where the operator's terms cancel, it is as far from a copy with other rounding errors.

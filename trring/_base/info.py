@@ -30,6 +30,9 @@ class Info:
         is an estimate of the error on the missing ones.
     evaluations : int or None
         For those that sample, the number of points at which the function was evaluated.
+    estimated_error : float or None
+        For `evolve`, the part of ``rel_error`` that is an estimate: that of the steps and of the
+        truncations on the way. The rest is a bound on the last rounding.
     """
 
     rel_error: float
@@ -39,3 +42,4 @@ class Info:
     stop_reason: StopReason = field(default="finished", compare=False)
     held_out_error: float | None = field(default=None, compare=False)
     evaluations: int | None = field(default=None, compare=False)
+    estimated_error: float | None = field(default=None, compare=False)

@@ -64,6 +64,8 @@ class Thresholds:
     narrow_ring: int = 24
     #: The entries in the largest temporary array of a norm.
     norm_workspace: int = 2**21
+    #: The entries in the environments that a measurement of a ring holds at a time.
+    environment_entries: int = 2**24
     #: A partial sum is left unrounded up to this rank, where a sweep costs more than it saves.
     unrounded_rank: int = 32
     #: Up to this storage, a library that compiles for each shape would do little else.
@@ -102,6 +104,12 @@ class Thresholds:
     large_system: int = 2500
     #: Up to so many unknowns, diagonalising is faster than iterating.
     small_eigenproblem: int = 130
+    #: The most entries in a core of a true ring's eigenvector. Its matrix is formed whole.
+    ring_unknowns: int = 2048
+    #: The most vectors in a Krylov space of an exponential. A longer time is taken in parts.
+    krylov_vectors: int = 48
+    #: Up to so many unknowns, a stiff exponential is formed whole instead.
+    dense_exponential: int = 1500
     #: Up to so many rows, the sweeps start from the dense matrix's eigenvectors.
     dense_rows: int = 1024
 

@@ -138,12 +138,23 @@ def passes(
 
 def measured(value: Factored, source: Factored, eps: float) -> tuple[float, float]:
     """Measure ``‖value − source‖ / ‖source‖``, and estimate the noise at precision ``eps``."""
-    source = source.map(in_double).balanced()
     if any(map(count_non_finite, value.arrays)):
-        return math.inf, float(_sketched(source, [], eps)[-1])
-    value = value.map(in_double).balanced()
+        return math.inf, noise_of(source, eps)
+    source, value = (factored.map(in_double).balanced() for factored in (source, value))
     error = source.distance(value)
     return math.inf if math.isnan(error) else error, float(_sketched(source, [value], eps)[-1])
+
+
+def noise_of(source: Factored, eps: float) -> float:
+    """Estimate the relative error that computing with precision ``eps`` leaves in a value."""
+    return float(_sketched(source.map(in_double).balanced(), [], eps)[-1])
+
+
+def estimated_distance(value: Factored, source: Factored, seed: int) -> float:
+    """Estimate ``‖value − source‖ / ‖source‖`` of balanced values, by a generous sketch."""
+    source, value = source.map(in_double), value.map(in_double)
+    (distance,) = _distances(source, [value], np.random.default_rng(seed), 8 * _SKETCH_ROWS)
+    return math.inf if math.isnan(distance) else float(distance)
 
 
 def noise_in_double(value: Factored, source: Factored, noise: float, tolerance: Tolerance) -> float:

@@ -6,12 +6,12 @@ from collections.abc import Sequence
 from typing import Any
 
 import trring_backends as backends
-from trring._base.arrays import fused, is_complex, pad, zeros
+from trring._base.arrays import eye, fused, is_complex, namespace, pad, zeros
 from trring._base.inputs import as_array, convert, promoted, require_memory, require_together
 from trring._base.integers import thinnest
 from trring._base.scaling import require_finite
 from trring._cores.balancing import in_gauge_of, rebalanced
-from trring._cores.contraction import Cores, ranks_of, shape_of, storage_of, trace
+from trring._cores.contraction import Cores, ranks_of, shape_of, slices_of, storage_of, trace
 from trring._values.indices import as_axis
 from trring_backends import Array, Backend, dtype_name
 
@@ -58,9 +58,24 @@ def multiply(first: Cores, second: Cores) -> list[Array]:
 
 @fused
 def kronecker(backend: Backend, a: Array, b: Array) -> Array:
-    """Return the Kronecker product of each slice of one core with that of another."""
+    """Return the Kronecker product of each slice of a core, or its only one, with another's."""
     product = a[..., :, None, :, :, None] * b[..., None, :, :, None, :]
-    return backend.xp.reshape(product, (*a.shape[:-3], a.shape[-3] * b.shape[-3], a.shape[-2], -1))
+    return backend.xp.reshape(product, (*a.shape[:-3], a.shape[-3] * b.shape[-3], b.shape[-2], -1))
+
+
+def as_train(cores: Cores) -> list[Array]:
+    """Return the same ring with rank 1 on bond 0, whose index every other bond carries along."""
+    if len(cores) == 1:
+        return [trace(cores[0])[None, :, None]]
+    xp, rank = namespace(cores[0]), cores[0].shape[0]
+    _require_room(cores, [1, *(rank * r for r in ranks_of(cores)[1:])], "This ring, as a train,")
+    first, last = slices_of(cores[0]), xp.moveaxis(cores[-1], 2, 0)
+    middle = (kronecker(eye(core, rank)[:, None, :], core) for core in cores[1:-1])
+    return [
+        xp.reshape(first, (1, first.shape[0], -1)),
+        *middle,
+        xp.reshape(last, (-1, last.shape[2], 1)),
+    ]
 
 
 def _require_room(cores: Cores, ranks: Sequence[int], what: str) -> None:

@@ -139,3 +139,13 @@ def checked_ring(
     tolerance = Tolerance(goal.rtol, like, len(source.open_ranks))
     outcome = checked_factors(source, attempt, goal, tolerance, measure)
     return Rounded(unhosted(outcome.value.arrays, like), outcome.relative_error, outcome.is_capped)
+
+
+def computed_on_host(function: Callable[..., Array], *groups: Cores) -> Array:
+    """Call a function of lists of constants where small operations of many shapes are cheap."""
+    like, backend = groups[0][0], backends.get(groups[0][0])
+    if any(backend.is_tracked(array) for group in groups for array in group):
+        return function(*groups)
+    moved = ([backend.for_few_shapes(array) for array in group] for group in groups)
+    result = function(*(list(map(hosted, group)) for group in moved))
+    return unhosted([np.asarray(result) if isinstance(result, np.generic) else result], like)[0]

@@ -18,6 +18,7 @@ from trring._base.scaling import (
     quotient,
     safe_root,
     scaled_log,
+    spread,
     times_power_of_two,
 )
 from trring._base.thresholds import THRESHOLDS
@@ -39,6 +40,13 @@ def norm(cores: Cores) -> Array:
 def log_norm(cores: Cores) -> Array:
     """Return the natural logarithm of the norm."""
     return scaled_log(*scaled_norm(cores))
+
+
+def normalized(cores: Cores) -> list[Array]:
+    """Divide a ring by its norm, unless that is zero."""
+    value, exponent = scaled_norm(cores)
+    xp = backends.get(value).xp
+    return scale(spread(cores, -exponent), 1 / xp.where(value > 0, value, xp.ones_like(value)))
 
 
 def relative_distance(approximate: Cores, exact: Cores) -> float:
@@ -83,10 +91,10 @@ def inner(first: Cores, second: Cores) -> Array:
     bond = thinnest([a * b for a, b in zip(ranks_of(first), ranks_of(second), strict=True)])
     one, other = (cut_open_level(rotated(cores, bond)) for cores in (first, second))
     exponent = one.exponent + other.exponent
-    pairs = start = _pairs(one.factors[-1], other.factors[-1])
+    pairs = start = unit_pairs(one.factors[-1], other.factors[-1])
     for a, b in zip(reversed(one.cores), reversed(other.cores), strict=True):
         # Long rings can be so nearly orthogonal that the cosine underflows.
-        pairs, exponent = _rescale(_transfer(pairs, a, b), exponent)
+        pairs, exponent = _rescale(transfer(pairs, a, b), exponent)
     return times_power_of_two(_close(pairs, start), exponent)
 
 
@@ -124,11 +132,11 @@ def _gram_trace(chain: Chain, margin: float = 0.0, *, detached: bool = False) ->
     that covers the rounding, makes the result a lower bound.
     """
     backend = backends.get(chain.exponent)
-    pairs, is_diagonal, weights = _upper_pairs(chain.factors[-1])
+    pairs, is_diagonal, weights = upper_pairs(chain.factors[-1])
     lowerings: dict[int, Array] = {}
     for core in reversed(chain.cores):
         core = backend.detach(core) if detached else core
-        pairs = _transfer(pairs, core, core)
+        pairs = transfer(pairs, core, core)
         if margin:
             if (rank := core.shape[-3]) not in lowerings:
                 lowerings[rank] = 1 - margin * is_diagonal * eye(core, rank)
@@ -179,19 +187,19 @@ def _energy(backend: Backend, matrix: Array) -> Array:
 
 
 @fused
-def _pairs(backend: Backend, one: Array, other: Array) -> Array:
+def unit_pairs(backend: Backend, one: Array, other: Array) -> Array:
     """From two identities, make a unit matrix for each pair of indices of the open bonds."""
     units = one[:, None, :, None] * other[None, :, None, :]
     return backend.xp.reshape(units, (-1, one.shape[0], other.shape[0]))
 
 
 @fused
-def _upper_pairs(backend: Backend, identity: Array) -> tuple[Array, Array, Array]:
-    """Return the `_pairs` on and above the diagonal, which of them are on it, and their weights.
+def upper_pairs(backend: Backend, identity: Array) -> tuple[Array, Array, Array]:
+    """Return the `unit_pairs` on and above the diagonal, which are on it, and their weights.
 
     A Gram matrix is Hermitian, so each pair above the diagonal stands for two.
     """
-    xp, rank, units = backend.xp, identity.shape[0], _pairs(identity, identity)
+    xp, rank, units = backend.xp, identity.shape[0], unit_pairs(identity, identity)
     upper = xp.concat([units[k * rank + k : (k + 1) * rank, ...] for k in range(rank)])
     return upper, xp.linalg.trace(upper)[:, None, None], upper * (2 - identity)
 
@@ -208,7 +216,7 @@ def _rescale(backend: Backend, pairs: Array, exponent: Array) -> tuple[Array, Ar
 
 
 @fused
-def _transfer(backend: Backend, pairs: Array, a: Array, b: Array) -> Array:
+def transfer(backend: Backend, pairs: Array, a: Array, b: Array) -> Array:
     """Map each matrix ``m`` of ``pairs`` to the sum over ``i`` of ``conj(a[i]) @ m @ b[i].T``."""
     xp, stack, count = backend.xp, a.shape[:-3], pairs.shape[-3]
     (ra, n, sa), (rb, _, sb) = a.shape[-3:], b.shape[-3:]

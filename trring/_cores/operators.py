@@ -7,7 +7,7 @@ import math
 from collections.abc import Sequence
 
 import trring_backends as backends
-from trring._base.arrays import Lazy, fused, namespace, rotated
+from trring._base.arrays import Lazy, conj, fused, namespace, rotated
 from trring._base.call import Call
 from trring._base.goal import Goal
 from trring._base.inputs import require_memory
@@ -36,6 +36,11 @@ def unflattened(cores: Cores, rows: tuple[int, ...]) -> list[Array]:
     """Undo `flattened`."""
     xp, pairs = namespace(cores[0]), zip(cores, rows, strict=True)
     return [xp.reshape(core, (core.shape[0], n, -1, core.shape[-1])) for core, n in pairs]
+
+
+def adjoint_cores(cores: Cores) -> list[Array]:
+    """Return the cores of the conjugate transpose."""
+    return [namespace(core).moveaxis(conj(core), 1, 2) for core in cores]
 
 
 def as_matrix(dense: Array, rows: tuple[int, ...], columns: tuple[int, ...]) -> Array:

@@ -7,10 +7,10 @@ from dataclasses import replace
 import numpy as np
 
 import trring_backends as backends
-from trring._base.arrays import epsilon, namespace, precision, to_host, zeros
+from trring._base.arrays import detached, epsilon, namespace, precision, to_host, zeros
 from trring._base.goal import Goal
 from trring._base.inputs import in_double, in_dtype_of
-from trring._check.factored import is_zero, measured
+from trring._check.factored import is_zero, measured, noise_of
 from trring._check.guarantee import Outcome, verified
 from trring._check.tolerance import Tolerance, default_rtol
 from trring._cores.contraction import Cores, shape_of
@@ -34,10 +34,20 @@ def with_noise(cores: Cores) -> tuple[list[Array], float]:
 
     Terms that cancel exactly are replaced by zeros, which have no such error.
     """
-    _, noise = measured(RingCores(cores), RingCores(cores), epsilon(cores[0]))
+    noise = noise_of(RingCores(cores), epsilon(cores[0]))
     if not noise <= default_rtol(cores[0], len(cores)) and is_zero(RingCores(cores)):
         return [zeros(core, (1, core.shape[1], 1)) for core in cores], 0.0
     return list(cores), noise
+
+
+def noise_of_state(cores: Cores) -> float:
+    """Return the noise of `with_noise`, and refuse a ring that is zero, which has no direction."""
+    source = RingCores(detached(cores))
+    noise = noise_of(source, epsilon(cores[0]))
+    # No perturbation changes a ring that has a core of zeros.
+    if not 0 < noise <= default_rtol(cores[0], len(cores)) and is_zero(source):
+        raise ValueError("The state is zero, so it cannot be divided by its norm. Pass another.")
+    return noise
 
 
 def with_cancellation(cores: Cores) -> tuple[list[Array], float]:

@@ -13,6 +13,8 @@ from trring._base.inputs import promoted, require_together
 from trring._base.options import RoundOptions, RtolOptions, TimedOptions
 from trring._base.tiles import Tile
 from trring._cores.contraction import Cores
+from trring._cores.factored import computed_on_host
+from trring._cores.means import expectation
 from trring._cores.operators import (
     applied,
     as_matrix,
@@ -24,7 +26,7 @@ from trring._cores.operators import (
 from trring._operator import dense_product
 from trring._operator.constructors import OperatorConstructors
 from trring._operator.matrix import digits, matrix_tile
-from trring._ring.ring import TensorRing, require_closed_chain
+from trring._ring.ring import TensorRing, require_closed_chain, require_ring
 from trring._values.compressed import abridged
 from trring._values.container import Container, adopt, listed, scoped
 from trring._values.indices import AxisChange, expanded_index, indexed
@@ -159,6 +161,18 @@ class RingOperator(OperatorConstructors):
     def trace(self) -> Array:
         """Return the sum of the `diagonal`, as a 0-d array."""
         return self.diagonal().sum()
+
+    @scoped
+    def expectation(self, ring: TensorRing) -> Array:
+        """Return ``vdot(ring, op @ ring) / vdot(ring, ring)``, without forming the product.
+
+        Examples
+        --------
+        >>> float(tr.laplacian((4, 4)).expectation(tr.decompose(np.ones((4, 4)))).round(12))
+        -1.0
+        """
+        operator, state = require_square(self)._factors(require_ring(ring, "ring"))
+        return computed_on_host(expectation, flattened(state), operator)
 
     def as_linear_operator(self) -> Any:
         """Return a ``scipy.sparse.linalg.LinearOperator``, for SciPy's iterative methods.

@@ -12,15 +12,15 @@ from trring._base.options import RoundOptions, TimedOptions
 from trring._cores import arithmetic, contraction, edges, evaluation, rounding
 from trring._cores.norm import relative_distance
 from trring._fitting.optimize_rounding import round_by_fitting
-from trring._ring.array_methods import ArrayMethods
 from trring._ring.edge_moves import EdgeMoves
+from trring._ring.state_methods import StateMethods
 from trring._values.compressed import abridged
 from trring._values.container import adopt, listed, scoped
 from trring._values.indices import as_indices
 from trring_backends import Array
 
 
-class TensorRing(ArrayMethods, EdgeMoves):
+class TensorRing(StateMethods, EdgeMoves):
     """An array stored as a closed chain of cores.
 
     The entry at ``(i, j, ...)`` is the trace of ``cores[0][:, i, :] @ cores[1][:, j, :] @ ...``.

@@ -15,12 +15,13 @@ from trring._base.scaling import spread
 from trring._cores.arithmetic import add
 from trring._cores.chain import cut_open, exact_factor, times_factor
 from trring._cores.contraction import Cores
+from trring._cores.environments import half_product
 from trring._cores.operators import exact_product, flattened, rows_of, unflattened
 from trring._cores.rounding import round_cores
 from trring._kernels.norms import energy
 from trring._linalg.truncation import Limit, analyse
 from trring._sweeps.engine import Engine, enriched
-from trring._sweeps.local import LocalSystem, half_product
+from trring._sweeps.local import LocalSystem
 from trring_backends import Array
 
 # A bond gains this many directions in a sweep, or this share of its rank if that is more.

@@ -6,19 +6,19 @@ and the sweeps leave a local minimum. Cores have shape (left rank, rows, columns
 """
 
 import math
-from dataclasses import dataclass, replace
-from functools import partial
+from dataclasses import dataclass
 
 import numpy as np
 
 import trring_backends as backends
-from trring._base.arrays import HostArray, like, size, smallest_rank, tails, to_host
+from trring._base.arrays import HostArray, smallest_rank, tails, to_host
 from trring._base.effort import Deadline
-from trring._cores.contraction import Cores, mirrored
+from trring._cores.contraction import Cores
 from trring._cores.operators import flattened
 from trring._kernels.norms import energy
-from trring._sweeps.engine import Engine, enriched
-from trring._sweeps.local import LocalOperator, next_environment
+from trring._sweeps.engine import Engine
+from trring._sweeps.expansion import Expansion
+from trring._sweeps.local import LocalOperator
 from trring._sweeps.local_eigenproblem import LocalSolver, lowest
 from trring_backends import Array
 
@@ -26,8 +26,6 @@ from trring_backends import Array
 _LEAST_GROWTH = 6
 # At the cap, where the directions only compete with those it has, it gains this share.
 _CAPPED_SHARE = 0.15
-# The weight of random directions beside the residual's. They count where that has too few.
-_RANDOM_WEIGHT = 1e-5
 
 
 @dataclass(frozen=True)
@@ -107,7 +105,8 @@ class Dmrg:
     def sweep(self, plan: Plan, deadline: Deadline) -> Record:
         """Solve for each core in turn."""
         engine, record = self.engine, Record(np.zeros(self.count))
-        sketches = self._sketches(plan.cap) if plan.enriches else []
+        width = _growth(max(core.shape[0] for core in engine.cores), plan.cap)
+        expand = Expansion(engine, width, self._rng) if plan.enriches else None
 
         def solve(k: int) -> LocalOperator:
             pairs = lowest(local := engine.local(k), engine.cores[k], plan.residual, plan.method)
@@ -121,10 +120,7 @@ class Dmrg:
             rows, rank = (kept := self._leading(k, plan, record)).shape
             # The next local problem must have room for all the vectors.
             growth = min(max(_growth(rank, plan.cap), self.count - rank), rows - rank)
-            if not (plan.enriches and growth):
-                return kept
-            image = replace(local, right=sketches[k + 1]).apply(engine.cores[k])
-            return enriched(kept, engine.unfolding(image), partial(self._mixed, growth))
+            return expand(k, local, kept, growth) if expand and growth else kept
 
         engine.sweep(solve, basis)
         return record
@@ -141,28 +137,6 @@ class Dmrg:
         record.is_capped |= needed > rank
         record.is_growing |= needed == vectors.shape[1] < min(vectors.shape[0], plan.cap, room)
         return vectors[:, :rank]
-
-    def _mixed(self, count: int, residual: Array) -> Array:
-        """Return random combinations of a residual's columns, with a little of every direction."""
-        mixed = residual @ self._random(residual.shape[1], count)
-        weight = _RANDOM_WEIGHT * math.sqrt(energy(mixed) / size(mixed)) or 1.0
-        return mixed + weight * self._random(*mixed.shape)
-
-    def _sketches(self, cap: int) -> list[Array]:
-        """Return the right environment of each bond, with a random train as its test side."""
-        operator, cores = self.engine.operator, self.engine.cores
-        width, sketches = (
-            _growth(max(core.shape[0] for core in cores), cap),
-            [self.engine.right[-1]],
-        )
-        for matrix, core in zip(mirrored(operator[1:], 2), mirrored(cores[1:], 2), strict=True):
-            test = self._random(sketches[-1].shape[0], core.shape[1], width)
-            sketch = next_environment(sketches[-1], test, matrix, core)
-            sketches.append(sketch / (math.sqrt(energy(sketch)) or 1.0))
-        return [None, *sketches[::-1]]
-
-    def _random(self, *shape: int) -> Array:
-        return like(self.engine.cores[0], self._rng.standard_normal(shape))
 
 
 def _growth(rank: int, cap: int) -> int:

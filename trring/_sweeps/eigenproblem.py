@@ -11,18 +11,19 @@ import trring_backends as backends
 from trring._base.arrays import HostArray, adjoint, epsilon, eye, like, namespace, precision
 from trring._base.goal import Goal
 from trring._base.inputs import in_double
-from trring._base.scaling import quotient, spread, times_two_to
+from trring._base.scaling import quotient, times_two_to
 from trring._cores.arithmetic import add
 from trring._cores.chain import cut_open
 from trring._cores.contraction import Cores, ranks_of
 from trring._cores.edges import reroute
+from trring._cores.environments import half_product
 from trring._cores.evaluation import full
 from trring._cores.extrema import low_entry
-from trring._cores.norm import inner, norm, scaled_norm
+from trring._cores.means import expectation
+from trring._cores.norm import inner, norm, normalized, scaled_norm, upper_pairs
 from trring._cores.operators import as_matrix, exact_product, flattened, rows_of, unflattened
 from trring._cores.reshaping import regrouped
 from trring._cores.rounding import round_cores
-from trring._sweeps.local import half_product, next_environment
 from trring._sweeps.residual import RESCALING, reachable_rtol, with_margin
 from trring._values.scalars import scale
 from trring_backends import Array
@@ -45,7 +46,7 @@ class Levels:
     means : host array
         The same in the problem's units, in double precision.
     vectors : list of lists of cores
-        Trains of norm 1.
+        Of norm 1.
     error : float
         The largest relative residual, or cosine between two of the vectors.
     is_capped : bool
@@ -113,29 +114,42 @@ class Eigenproblem:
         cores = [like(first, self.rng.standard_normal(f) / math.sqrt(f[1] * f[2])) for f in forms]
         cores[0] = cores[0] * (_START_WEIGHT if guesses else 1.0)
         for j, guess in zip(itertools.cycle(range(count)), guesses):
-            head, *rest = _normalized(reroute(guess, 0, guess[0].shape[0], Goal(None)).cores)
+            head, *rest = normalized(reroute(guess, 0, guess[0].shape[0], Goal(None)).cores)
             head = head[:, :, None, :] * eye(first, count)[:, j : j + 1]
             cores = add(cores, [*flattened([head]), *rest], 0)
         return unflattened(cores, self.rows)
 
-    def measured(self, trains: Sequence[Cores], error: float) -> Levels:
+    def measured(self, found: Sequence[Cores], error: float) -> Levels:
         """Round each vector by itself, to within ``error``, and measure it in double precision."""
         goal = Goal(error, self.goal.max_rank, self.goal.seed)
-        vectors: list[Cores] = [_normalized(round_cores(x, goal, 0).cores) for x in trains]
+        vectors: list[Cores] = [normalized(round_cores(x, goal).cores) for x in found]
         is_capped = any(goal.max_rank in ranks_of(cores)[1:] for cores in vectors)
         operator, *doubles = (list(map(in_double, cores)) for cores in (self.operator, *vectors))
-        means = np.array([_expectation(operator, x) for x in doubles])
+        means = np.array([complex(expectation(x, operator)).real for x in doubles])
         # The residual is that of the value which the user gets.
         values = np.ldexp(means, self._exponent).astype(precision(self.operator[0]).dtype)
         shifts = np.ldexp(values.astype(float), -self._exponent)
         unit = min(self.scale(means), self.scale(shifts))
         errors = [abs(complex(inner(x, y))) for x, y in itertools.combinations(doubles, 2)]
         for x, shift, mean in zip(doubles, shifts.tolist(), means.tolist(), strict=True):
-            miss = self._clear_miss(operator, x, mean, unit) if is_capped else None
-            errors.append(miss or self._residual(operator, x, shift, unit))
+            is_ring = x[0].shape[0] > 1
+            quick = self._deviation(operator, x, mean, unit) if is_capped or is_ring else None
+            if quick and (is_ring or quick > 2 * self.rtol):
+                errors.append(math.hypot(quick, (shift - mean) / unit))
+            else:
+                errors.append(self._residual(operator, x, shift, unit))
         order = np.argsort(means, kind="stable")
         vectors = [vectors[j] for j in order]
         return Levels(values[order], means[order], vectors, float(np.max(errors)), is_capped)
+
+    def residual(self, vector: Cores, unit: float) -> float:
+        """Estimate the residual of a vector of norm 1, which is in double precision."""
+        operator = list(map(in_double, self.operator))
+        mean = complex(expectation(vector, operator)).real
+        variance = (_squared_image(operator, vector) - mean**2) / unit**2
+        if variance > _variance_noise(vector):
+            return math.sqrt(variance)
+        return self._residual(operator, vector, mean, unit)
 
     def _residual(self, operator: Cores, vector: Cores, value: float, unit: float) -> float:
         """Measure the relative residual."""
@@ -150,47 +164,35 @@ class Eigenproblem:
 
         return with_margin(measure, self.rtol)
 
-    def _clear_miss(self, operator: Cores, vector: Cores, mean: float, unit: float) -> float | None:
-        """Return the relative residual from the variance, if that shows it to be above rtol.
+    def _deviation(self, operator: Cores, vector: Cores, mean: float, unit: float) -> float | None:
+        """Bound the relative residual by the variance, unless that is lost in rounding.
 
-        This is many times faster than `_residual`, but has half the digits. It never shows success.
+        This is many times faster than `_residual`, above all on a ring, but has half the digits.
         """
-        length = float(norm(vector))
-        noise = len(vector) * epsilon(vector[0]) / _AGREEMENT
-        least, variances = max(noise, (2 * self.rtol) ** 2) * unit**2, []
+        length, variances = float(norm(vector)), []
         for factor in (1.0, RESCALING):
             square = _squared_image([factor * operator[0], *operator[1:]], vector)
             variances.append(quotient(square, (factor * length) ** 2, 0) - mean**2)
-            if not variances[-1] > least:
+            if not variances[-1] > _variance_noise(vector) * unit**2:
                 return None
         is_reliable = min(variances) >= (1 - _AGREEMENT) * max(variances)
-        return math.sqrt(max(variances)) / unit if is_reliable else None
+        return math.sqrt(2 * max(variances) - min(variances)) / unit if is_reliable else None
 
 
-def _expectation(operator: Cores, vector: Cores) -> float:
-    """Return the Rayleigh quotient of a train."""
-    environment = overlap = eye(vector[0], 1)[:, :, None]
-    for matrix, core in zip(operator, unflattened(vector, rows_of(operator)), strict=True):
-        environment = next_environment(environment, core, matrix, core)
-        overlap = next_environment(overlap, core, eye(core, core.shape[1])[None, :, :, None], core)
-    return quotient(complex(environment[0, 0, 0]).real, complex(overlap[0, 0, 0]).real, 0)
+def _variance_noise(vector: Cores) -> float:
+    return len(vector) * epsilon(vector[0]) / _AGREEMENT**2
 
 
 def _squared_image(operator: Cores, vector: Cores) -> float:
-    """Return ``‖operator @ vector‖²``, from a Gram matrix that is carried along the trains."""
-    xp, gram = namespace(vector[0]), eye(vector[0], 1)
+    """Return ``‖operator @ vector‖²``, from Gram matrices that are carried along the cores."""
+    xp = namespace(vector[0])
+    gram, _, weights = upper_pairs(eye(vector[0], vector[0].shape[0]))
+    stack = gram.shape[0]
     for matrix, core in zip(operator, unflattened(vector, rows_of(operator)), strict=True):
         (inner_rank, length, _, _), rank = matrix.shape, core.shape[0]
         half = half_product(xp.reshape(gram, (-1, inner_rank, rank)), matrix, core)
-        half = xp.reshape(half, (rank, inner_rank * length, -1))
+        half = xp.reshape(half, (stack * rank, inner_rank * length, -1))
         half = adjoint(xp.reshape(matrix, (inner_rank * length, -1))) @ half
-        gram = adjoint(xp.reshape(core, (rank * length, -1))) @ xp.reshape(
-            half, (rank * length, -1)
-        )
-    return complex(gram[0, 0]).real
-
-
-def _normalized(cores: Cores) -> list[Array]:
-    length, exponent = scaled_norm(cores)
-    first, *rest = spread(cores, -int(exponent))
-    return [first / (float(length) or 1.0), *rest]
+        half = xp.reshape(half, (stack, rank * length, -1))
+        gram = adjoint(xp.reshape(core, (rank * length, -1))) @ half
+    return complex(xp.sum(gram * weights)).real

@@ -12,8 +12,9 @@ import trring_backends as backends
 from trring._base.arrays import eye, namespace
 from trring._cores.canonical import left_qr
 from trring._cores.contraction import Cores, mirrored, times_core
+from trring._cores.environments import next_environment
 from trring._kernels.products import project
-from trring._sweeps.local import LocalOperator, next_environment
+from trring._sweeps.local import LocalOperator
 from trring_backends import Array
 
 T = TypeVar("T")

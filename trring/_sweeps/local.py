@@ -1,7 +1,6 @@
 """The operator and the system for one core, when all the others are held fixed and orthonormal.
 
-Cores have shape (left rank, rows, columns, right rank). An environment is the operator projected on
-the cores to one side, with shape (test rank, operator rank, trial rank).
+Cores have shape (left rank, rows, columns, right rank).
 """
 
 import math
@@ -15,30 +14,12 @@ import numpy as np
 import trring_backends as backends
 from trring._base.arrays import adjoint, conj, epsilon, namespace, size
 from trring._base.thresholds import THRESHOLDS
+from trring._cores.environments import half_product
 from trring._kernels.norms import energy
 from trring._linalg.krylov import gmres
 from trring_backends import Array
 
 _RESTARTS = 4
-
-
-def half_product(environment: Array, matrix: Array, core: Array) -> Array:
-    """Apply an environment and an operator core to a core. The last axis runs over two bonds."""
-    xp, (test, inner, trial) = namespace(core), environment.shape
-    (_, rows, length, following), (_, _, columns, rank) = matrix.shape, core.shape
-    half = xp.reshape(environment, (-1, trial)) @ xp.reshape(core, (trial, -1))
-    matrix = xp.reshape(xp.permute_dims(matrix, (1, 3, 0, 2)), (-1, inner * length))
-    product = matrix @ xp.reshape(half, (test, inner * length, -1))
-    product = xp.reshape(product, (test * rows, following, columns, rank))
-    product = xp.permute_dims(product, (0, 2, 1, 3))
-    return xp.reshape(product, (test * rows * columns, following * rank))
-
-
-def next_environment(environment: Array, test: Array, matrix: Array, trial: Array) -> Array:
-    """Extend an environment by one core of the operator, between a test core and a trial core."""
-    xp, rank = namespace(environment), test.shape[-1]
-    product = adjoint(xp.reshape(test, (-1, rank))) @ half_product(environment, matrix, trial)
-    return xp.reshape(product, (rank, -1, trial.shape[-1]))
 
 
 @dataclass(frozen=True)

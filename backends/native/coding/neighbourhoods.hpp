@@ -78,8 +78,7 @@ private:
 };
 
 /// Sum the values in each box that starts at an entry. The sums past the last whole box are unset.
-inline std::unique_ptr<std::uint16_t[]> box_sums(In<Byte> values,
-                                                 In<Index> strides) {         // NOLINT(*-c-arrays)
+inline auto box_sums(In<Byte> values, In<Index> strides) {
   auto sums = std::make_unique_for_overwrite<std::uint16_t[]>(values.size()); // NOLINT(*-c-arrays)
   Index size = std::ssize(values);
   const auto add_along = [&](const auto *from, Index stride) {

@@ -1,0 +1,1 @@
+"""Time evolution: the control of its error, splitting into gates, and variational steps."""
