@@ -35,8 +35,11 @@ PORTABLE_TESTS = {
     "jax": "batch tr_svd",
 }
 # PyTorch's lazy device is no CPU to the library. It holds its whole graph, so the jobs are small.
-LAZY_TESTS = ["tests/test_batch.py", "tests/test_rounding.py", "tests/test_devices.py"]
-LAZY_CHOICE = "not (test_devices and (networks or operators or decompose or fitting or states))"
+LAZY_TESTS = {
+    "batch": "batch",
+    "rounding": "bound_holds or doubled or rotated or block_diagonal or cap_wins or ranks_land",
+    "devices": "tr_svd or evaluation or arithmetic or batches or conversions",
+}
 
 
 def group(*names):
@@ -119,7 +122,9 @@ def tests(session, backend):
     if files := [f"tests/test_{name}.py" for name in PORTABLE_TESTS[backend].split()]:
         pytest(session, "--backend", backend, *files, XLA_FLAGS=QUICK_XLA, TRRING_NATIVE="0")
     if backend == "torch":
-        pytest(session, "--backend", "torch", "--device", "lazy", "-k", LAZY_CHOICE, *LAZY_TESTS)
+        files = [f"tests/test_{name}.py" for name in LAZY_TESTS]
+        chosen = " or ".join(f"test_{name}.py and ({words})" for name, words in LAZY_TESTS.items())
+        pytest(session, "--backend", "torch", "--device", "lazy", "-k", chosen, *files)
 
 
 @nox.session(default=False, requires=["build"])
