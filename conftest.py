@@ -12,6 +12,12 @@ def pytest_addoption(parser):
         action="append",
         help="numpy (the default), strict, torch, jax, cupy or dpnp; may be repeated",
     )
+    parser.addoption(
+        "--cases",
+        choices=["all", "most", "half"],
+        default="all",
+        help="most: a third of the cases of a test marked broad; half: also half of any other",
+    )
     parser.addoption("--device", help="the device to test on, such as cuda:0, or PyTorch's lazy")
 
 

@@ -17,7 +17,7 @@ markdown_extensions:
   - pymdownx.superfences
   - toc: { permalink: true }
 
-exclude_docs: signatures.py
+exclude_docs: "*.py"
 
 plugins:
   - search
@@ -38,60 +38,34 @@ plugins:
             show_source: false
 
 nav:
-  - index.md
-  - getting-started.md
-  - choosing.md
-  - guarantee.md
-  - From dense arrays:
-      - tr-svd.md
-      - search.md
-      - als.md
-      - optimize.md
-      - completion.md
-      - batches.md
-  - cross.md
-  - Computing on rings:
-      - arithmetic.md
-      - array-methods.md
-      - rounding.md
-      - optimize-rounding.md
-      - edges.md
-      - conversions.md
-      - operators.md
-      - eigenvalues.md
-      - quantics.md
-  - Other graphs:
-      - networks.md
-      - graph-search.md
-  - In practice:
-      - backends.md
-      - kernels.md
-      - tracing.md
-      - layers.md
-      - large-data.md
-      - command-line.md
-      - data-files.md
-      - bytes.md
-      - file-format.md
-      - coded-format.md
-      - coded-notes.md
-      - migrating.md
-  - Benchmarks:
-      - benchmarks/index.md
-      - benchmarks/bytes.md
-      - benchmarks/dense.md
-      - benchmarks/kernels.md
-      - benchmarks/guarantee.md
-      - benchmarks/batch.md
-      - benchmarks/rounding.md
-      - benchmarks/fitting.md
-      - benchmarks/functions.md
-      - benchmarks/operators.md
-      - benchmarks/graphs.md
-      - benchmarks/compress.md
-      - benchmarks/large-data.md
-      - benchmarks/layers.md
+  - What a ring is: index.md
+  - Tutorials:
+      - tutorials/paper.md
+      - tutorials/batches.md
+      - tutorials/climate.md
+      - tutorials/spin-chain.md
+      - tutorials/integral.md
+  - Guides:
+      - guides/getting-started.md
+      - guides/arrays.md
+      - guides/rings.md
+      - guides/functions.md
+      - guides/operators.md
+      - guides/networks.md
+      - guides/files.md
+      - guides/backends.md
+      - guides/layers.md
+  - Reference:
+      - reference/making.md
+      - reference/computing.md
+      - reference/files-and-libraries.md
+      - reference/command-line.md
+      - reference/formats.md
+      - benchmarks/speed.md
+      - benchmarks/storage.md
+      - benchmarks/applications.md
       - benchmarks/paper.md
-  - algorithms.md
-  - architecture.md
-  - api.md
+  - Internals:
+      - internals/guarantee.md
+      - internals/methods.md
+      - internals/architecture.md

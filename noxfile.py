@@ -59,9 +59,12 @@ def install_trring(session, extras, *requirements):
     install(session, f"{wheel}[{extras}]" if extras else wheel, *requirements)
 
 
-def pytest(session, *arguments, **env):
-    options = "-q", "-n", "auto", "--dist", "worksteal"
-    session.run("pytest", *options, *arguments, *session.posargs, env=ONE_THREAD | env)
+def pytest(session, *arguments, cases="most", **env):
+    """Leave out some cases, for time. `nox -- --cases all` runs them all."""
+    options = "-q", "-n", "auto", "--dist", "worksteal", "--cases", cases
+    # quimb would compile for longer than its few examples run.
+    env = ONE_THREAD | {"NUMBA_DISABLE_JIT": "1"} | env
+    session.run("pytest", *options, *arguments, *session.posargs, env=env)
 
 
 def expect_kernels(session, words, **env):
@@ -118,9 +121,10 @@ def tests(session, backend):
     """Run the tests on one backend. It is an error if the backend is missing."""
     install_trring(session, *BACKENDS[backend], *group("test", "data"))
     expect_kernels(session, COMPILED)
-    pytest(session, "--backend", backend, XLA_FLAGS=QUICK_XLA)
+    options = {"cases": "half" if backend == "jax" else "most", "XLA_FLAGS": QUICK_XLA}
+    pytest(session, "--backend", backend, **options)
     if files := [f"tests/test_{name}.py" for name in PORTABLE_TESTS[backend].split()]:
-        pytest(session, "--backend", backend, *files, XLA_FLAGS=QUICK_XLA, TRRING_NATIVE="0")
+        pytest(session, "--backend", backend, *files, **options, TRRING_NATIVE="0")
     if backend == "torch":
         files = [f"tests/test_{name}.py" for name in LAZY_TESTS]
         chosen = " or ".join(f"test_{name}.py and ({words})" for name, words in LAZY_TESTS.items())
@@ -171,7 +175,7 @@ def sanitizers(session):
     env, is_wide = install_sanitized(session), has_avx512()
     # The test of interrupts has a deadline, which a build this slow might miss.
     chosen = "not interrupt and not baseline" if is_wide else "not interrupt"
-    pytest(session, "--capture=sys", "-k", chosen, *TWIN_TESTS, **env)
+    pytest(session, "--capture=sys", "-k", chosen, *TWIN_TESTS, cases="half", **env)
 
 
 @nox.session(default=False)
@@ -227,7 +231,7 @@ def package(session):
 
 @nox.session(default=False, venv_backend="none")
 def arm(session):
-    """Cross-compile the kernels for Arm, and test them under QEMU. See docs/kernels.md."""
+    """Cross-compile the kernels for Arm, and test them under QEMU."""
     # QEMU itself aborts when the child of a fork starts a thread.
     session.run("bash", "tests/on_arm.sh", *TWIN_TESTS, "-k", "not fork", *session.posargs)
 

@@ -1,6 +1,8 @@
 """Fixtures through which each test is written once, for every backend."""
 
+import hashlib
 import importlib
+import itertools
 
 import pytest
 from hypothesis import HealthCheck, settings
@@ -61,8 +63,17 @@ def pytest_collection_modifyitems(config, items):
             return not suited.isdisjoint([name] if name else requested(config))
         return name is not None or "numpy" in requested(config)
 
-    config.hook.pytest_deselected(items=[item for item in items if not belongs(item)])
-    items[:] = filter(belongs, items)
+    kept = set(sampled(list(filter(belongs, items)), config.getoption("cases")))
+    config.hook.pytest_deselected(items=[item for item in items if item not in kept])
+    items[:] = [item for item in items if item in kept]
+
+
+def sampled(items, cases):
+    """Yield a fixed share of each test's cases, and at least one."""
+    for _, group in itertools.groupby(items, lambda item: item.nodeid.partition("[")[0]):
+        group = sorted(group, key=lambda item: hashlib.sha256(item.name.encode()).digest())
+        is_broad = cases != "all" and group[0].get_closest_marker("broad")
+        yield from group[:: 3 if is_broad else 2 if cases == "half" else 1]
 
 
 @pytest.fixture(scope="session")

@@ -1,4 +1,4 @@
-"""A decoder of format versions 2 and 3, entry by entry, from docs/coded-format.md alone."""
+"""A decoder of format versions 2 and 3, entry by entry, from docs/reference/formats.md."""
 
 import bisect
 import functools

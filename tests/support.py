@@ -2,7 +2,6 @@
 
 import contextlib
 import functools
-import importlib
 from dataclasses import dataclass
 from unittest import mock
 
@@ -48,9 +47,10 @@ class Place:
             from torch._lazy import ts_backend
 
             ts_backend.init()
-        backend = tr.backends.get(importlib.import_module(name) if name == "dpnp" else name)
+        backend = tr.backends.get(name)
         default = {"jax": "cpu:1", "cupy": "cuda:0"}.get(name, "cpu")
-        return Place(name, backend, backend.resolve_device(device or default))
+        probe = backend.asarray(np.zeros(1), device=backend.resolve_device(device or default))
+        return Place(name, backend, backend.device(probe))
 
     def array(self, values, dtype=None):
         """Copy NumPy values here."""

@@ -17,6 +17,7 @@ kinds = pytest.mark.parametrize(
 
 @kinds
 @pytest.mark.parametrize("shape", [(5, 6), (4, 1, 6), (1,), (2, 1, 5, 1)])
+@pytest.mark.broad
 def test_operands_broadcast(on, kind, shape):
     a, b = kind(on.ring(SHAPE, (2, 3, 2))), on.ring(shape, (2,) * len(shape))
     x, y = host(a.full()), host(b.full())

@@ -214,6 +214,7 @@ def test_blocks_that_change_places_are_refused():
 
 
 @pytest.mark.parametrize(("version", "name"), SAVED)
+@pytest.mark.broad
 def test_damage_under_a_valid_checksum_is_refused_or_harmless(version, name):
     data = saved(version, name)
     assert resealed(data, parts_of(data)) == data

@@ -84,6 +84,7 @@ def test_recovers_a_ring(on, dtype, ranks):
         ((2,) * 11, (2,) * 11, 0.7),
     ],
 )
+@pytest.mark.broad
 def test_finds_the_ranks(shape, ranks, share):
     x, seen = planted(shape, ranks, share)
     ring = tr.complete(x, seen)

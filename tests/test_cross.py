@@ -119,6 +119,7 @@ HARD = {
 
 
 @pytest.mark.parametrize("name", HARD)
+@pytest.mark.broad
 def test_functions_that_trap_local_pivoting(name):
     function, shape = HARD[name]
     x = table(function, shape)
@@ -131,6 +132,7 @@ def test_functions_that_trap_local_pivoting(name):
 
 
 @pytest.mark.parametrize(("shape", "kink"), [(GRID, 12.5), ((10,) * 5, 16.5)])
+@pytest.mark.broad
 def test_a_kink_that_shows_only_near_an_end_is_found(shape, kink):
     def function(i):
         return np.abs(i.sum(axis=1) - kink)

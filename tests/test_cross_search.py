@@ -10,12 +10,14 @@ from trring._cross.settings import SETTINGS
 
 
 @pytest.mark.parametrize("name", FAMILIES)
+@pytest.mark.broad
 def test_a_function_of_each_family_meets_its_tolerance(name):
     problem = drawn(name, {"continuous": 0, "disc": 0, "double_well": 1, "steps": 2}.get(name, 1))
     assert solved(problem)[0] <= problem.rtol
 
 
 @pytest.mark.parametrize("order", ["interleaved", "sequential"])
+@pytest.mark.broad
 def test_a_peak_where_all_bits_change_is_found_on_every_side(order):
     grid = tr.QuanticsGrid([(-30, 30)] * 3, (9, 9, 8), order=order)
     ring = tr.cross(

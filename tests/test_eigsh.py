@@ -274,6 +274,7 @@ def test_a_large_seed_costs_no_accuracy(seed):
 
 
 @pytest.mark.parametrize("seed", range(3))
+@pytest.mark.broad
 def test_under_a_cap_a_magnet_points_along_its_field(seed):
     flip, spin, count = np.array([[0, 1.0], [1, 0]]), np.diag([1.0, -1]), 20
     terms = [(-1, {k: spin, k + 1: spin}) for k in range(count - 1)]

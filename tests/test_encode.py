@@ -71,6 +71,7 @@ def entry(data):
 
 @pytest.mark.parametrize("bounds", BOUNDS, ids=str)
 @pytest.mark.parametrize("dtype", DTYPES)
+@pytest.mark.broad
 def test_every_dtype_keeps_every_bound(dtype, bounds):
     x = waves(dtype=dtype)
     assert len(kept(x, **bounds)) < 0.6 * x.nbytes

@@ -140,11 +140,17 @@ def test_compress_finds_pairs_among_many_axes():
     assert net.edges == planted.edges
 
 
-def test_compress_finds_a_ring_with_a_chord_and_repeats_itself():
+def test_compress_finds_a_ring_with_a_chord():
     planted = build((8,) * 4, {**dict.fromkeys(cycle(4), 2), (1, 3): 2})
-    net, again = (tr.compress(dense(planted), rtol=1e-8) for _ in range(2))
+    net = tr.compress(dense(planted), rtol=1e-8)
     assert net.edges == planted.edges
     assert error(net, planted) <= 1e-8
+
+
+def test_compress_repeats_itself():
+    planted = build((6,) * 3, dict.fromkeys(cycle(3), 2))
+    net, again = (tr.compress(dense(planted), rtol=1e-8) for _ in range(2))
+    assert net.edges == planted.edges
     assert all(map(np.array_equal, net.cores, again.cores))
 
 

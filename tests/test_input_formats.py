@@ -111,6 +111,7 @@ FORMATS = {
 
 
 @pytest.mark.parametrize("suffix", FORMATS)
+@pytest.mark.broad
 def test_each_format_in_a_subprocess(tmp_path, suffix):
     write, expected = FORMATS[suffix]
     write(path := tmp_path / f"données d'été.{suffix}")

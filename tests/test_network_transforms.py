@@ -50,6 +50,7 @@ def test_every_transform_is_within_its_tolerance(on, graph, dtype, seed, rtol, k
 
 
 @pytest.mark.parametrize("graph", GRAPHS)
+@pytest.mark.broad
 def test_each_graph_on_each_backend(on, graph):
     turn = list(GRAPHS).index(graph)
     dtype = ["complex128", "float32", "complex64"][turn % 3]

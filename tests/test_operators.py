@@ -302,6 +302,7 @@ def heisenberg(on, spins, dtype="float64"):
         (20, 0, 2, "complex128", 1e-8),
     ],
 )
+@pytest.mark.broad
 def test_a_solution_of_low_rank_is_found(on, spins, shift, rank, dtype, rtol):
     op = heisenberg(on, spins, dtype) - shift * tr.identity((2,) * spins, **here(on, dtype))
     rhs = op @ on.ring((2,) * spins, (1, *[rank] * (spins - 1)), dtype)

@@ -65,9 +65,8 @@ def test_every_public_name_is_documented(name):
     members = [member for key, member in vars(value).items() if not key.startswith("_")]
     described = [value, *filter(callable, members if inspect.isclass(value) else [])]
     assert all(map(inspect.getdoc, described))
-    assert f"::: trring.{name}\n" in (Path(__file__).parents[1] / "docs" / "api.md").read_text(
-        "utf-8"
-    )
+    pages = (Path(__file__).parents[1] / "docs" / "reference").glob("*.md")
+    assert sum(f"::: trring.{name}\n" in page.read_text("utf-8") for page in pages) == 1
 
 
 def test_imports_point_one_way():

@@ -38,6 +38,7 @@ def test_floats_stay_within_their_range(dtype, bounds, memory):
 @blocked
 @pytest.mark.parametrize("bounds", BOUNDS, ids=str)
 @pytest.mark.parametrize("dtype", ["float32", "int16", "complex64"])
+@pytest.mark.broad
 def test_kept_values_come_back_where_they_were_and_nowhere_else(dtype, bounds, memory):
     x = np.rint(rain()).astype(dtype)
     y = coded(x, **bounds, keep=[0, 5, 1e9], max_memory=memory)

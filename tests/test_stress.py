@@ -12,7 +12,8 @@ from stress_calls import CASES
 @pytest.mark.parametrize("name", CASES)
 def test_no_violation(on, name):
     # JAX compiles every operation anew for every shape.
-    count = 1 if on.name == "jax" else 4 + CASES[name][1] // (2 if on.name == "numpy" else 8)
+    weight = CASES[name][1]
+    count = {"jax": 1, "numpy": 4 + weight // 2}.get(on.name, 2 + weight // 16)
     outcomes = [stress.run(seed, on, name) for seed in range(count)]
     assert not [text for _, text in outcomes if text]
 

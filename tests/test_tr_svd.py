@@ -153,6 +153,7 @@ AUTHORS = {
 
 
 @pytest.mark.parametrize("name", AUTHORS)
+@pytest.mark.broad
 def test_storage_against_the_authors_code(name):
     x, rtol = workloads.load(name)
     train, heuristic, exhaustive = AUTHORS[name]

@@ -120,6 +120,7 @@ def test_long_sums_of_equal_terms_in_single_precision(on):
 @eager
 @pytest.mark.parametrize("columns", [2**16 - 1, 2**16], ids=["Gram matrix", "sample"])
 @pytest.mark.parametrize("rtol", [0.1, 1e-3])
+@pytest.mark.broad
 def test_a_long_matrix_of_low_rank(on, dtype, columns, rtol):
     check(on, with_values(0.15 ** np.arange(32), 32, columns, dtype), rtol)
 

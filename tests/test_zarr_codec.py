@@ -24,6 +24,7 @@ def through_zarr(path, x, configuration, **options):
 
 @pytest.mark.parametrize("fill", [0, 1e30, np.nan])
 @pytest.mark.parametrize("layout", [{}, {"shards": (32, 32, 8)}], ids=["chunks", "shards"])
+@pytest.mark.broad
 def test_the_padding_of_chunks_spends_and_lends_no_budget(tmp_path, fill, layout):
     x = decaying((17, 18, 9), "float32", ratio=0.8)
     options = {"fill_value": fill, **layout}
@@ -103,6 +104,7 @@ def assert_within(y, x, bounds):
 
 @pipelines
 @pytest.mark.parametrize("bounds", BOUNDS, ids=str)
+@pytest.mark.broad
 def test_each_entry_is_coded_once_however_a_chunk_is_written(pipeline, bounds):
     x, steps, regions = field(), created(pipeline, bounds), created(pipeline, bounds)
     for k in range(len(x)):
@@ -122,6 +124,7 @@ def test_each_entry_is_coded_once_however_a_chunk_is_written(pipeline, bounds):
 
 @pipelines
 @pytest.mark.parametrize("dtype", ["float32", "int16"])
+@pytest.mark.broad
 def test_overwriting_leaves_the_rest_as_it_was(pipeline, dtype):
     x, bounds = field(dtype), {"max_error": 3 if dtype == "int16" else 0.1}
     (array := created(pipeline, bounds, dtype))[:] = x
@@ -161,6 +164,7 @@ def test_overwriting_keeps_rmse(pipeline):
     ],
     ids=str,
 )
+@pytest.mark.broad
 def test_xarray_appends_and_the_land_stays_missing(stored, compressors, version):
     x, store = field().clip(-6, 6), {}
     x[:, 0, 0] = x[:3, 5:9] = np.nan

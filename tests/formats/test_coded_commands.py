@@ -103,6 +103,7 @@ def test_a_slice_decodes_only_the_blocks_that_it_meets(path, monkeypatch):
 
 @pytest.mark.parametrize("options", ["", "--reshape 4,-1,32"])
 @pytest.mark.parametrize("holes", [False, True])
+@pytest.mark.broad
 def test_frames_are_not_unpacked_anew_for_every_block(tmp_path, monkeypatch, options, holes):
     x = np.ma.masked_greater((decaying((12, 96, 96)) * 99).astype("i2"), 300 if holes else 3e4)
     with h5py.File(path := tmp_path / "x.h5", "w") as file:

@@ -61,6 +61,7 @@ STORES = {
 
 @pytest.mark.parametrize("encoding", ENCODINGS)
 @pytest.mark.parametrize("store", STORES)
+@pytest.mark.broad
 def test_fill_and_packing_conventions(tmp_path, store, encoding):
     STORES[store](climate(), path := tmp_path / store, ENCODINGS[encoding])
     expected = opened(path)

@@ -35,7 +35,7 @@ def number(text):
 
 def test_the_first_page(tmp_path, monkeypatch):
     monkeypatch.chdir(tmp_path)
-    steps = "".join(blocks("getting-started.md", "console")).split("$ ")[1:]
+    steps = "".join(blocks("guides/getting-started.md", "console")).split("$ ")[1:]
     for command, _, shown in (step.partition("\n") for step in steps):
         program, *arguments = shlex.split(command)
         if program == "python":
@@ -56,4 +56,4 @@ def test_the_first_page(tmp_path, monkeypatch):
 def test_the_example_of_notes():
     x = xr.DataArray(np.ones(2), {"city": ["Oslo", "Rome"]}, name="rain", attrs={"units": "mm"})
     with coded.reading(io.BytesIO(tr.encode(x, rtol=0))) as reader:
-        assert [reader.notes] == list(map(json.loads, blocks("coded-notes.md", "json")))
+        assert [reader.notes] == list(map(json.loads, blocks("reference/formats.md", "json")))

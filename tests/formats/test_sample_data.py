@@ -29,6 +29,7 @@ def test_the_packages_ship_their_data():
 
 
 @pytest.mark.parametrize("path", sorted(IRIS.rglob("*.nc")), ids=lambda path: path.name)
+@pytest.mark.broad
 def test_netcdf_files(tmp_path, path):
     back = come_back(path, tmp_path, ".nc", "--all", "--rtol", 1e-3)
     with netCDF4.Dataset(path) as old, netCDF4.Dataset(back) as new:
@@ -68,6 +69,7 @@ def pixels(path):
 
 
 @pytest.mark.parametrize("path", IMAGES, ids=lambda path: path.name)
+@pytest.mark.broad
 def test_images(tmp_path, path):
     ending = ".tif" if path.suffix in (".gif", ".tif") else ".png"
     back, expected = pixels(come_back(path, tmp_path, ending, "--rtol", 0.1)), pixels(path)

@@ -166,7 +166,7 @@ class RingBatch(EdgeMoves):
             require_untraced(cores, "Rounding to a tolerance")
         if ranks is None or self.ndim == 1:
             return self._checked(rounding.to_tolerance, round_cores, goal)
-        batch = assemble(rounding.at_ranks(cores, ranks))
+        batch = of_equal_ranks(rounding.at_ranks(cores, ranks))
         if rtol is not None:
             batch = self._of(batch._cores, None, [batch._relative_error(self)])
             warn_if_any_missed(batch, rtol, True, None)
@@ -235,6 +235,11 @@ def assemble(stack: RingStack) -> RingBatch:
     cores, ranks, errors = stack.trimmed()
     layout = None if np.all(ranks == ranks[0]) else tuple(map(tuple, ranks.tolist()))
     return RingBatch._of(cores, layout, [errors])
+
+
+def of_equal_ranks(stack: RingStack) -> RingBatch:
+    """Make a batch that has no padding. This reads no rank, which a compiler would trace."""
+    return RingBatch._of(stack.cores, None, [stack.errors])
 
 
 def join(batches: Sequence[RingBatch]) -> RingBatch:

@@ -11,7 +11,7 @@ import trring_backends as backends
 from trring._base.arrays import HostArray, epsilon, like, namespace, rotated, size, to_host
 from trring._base.goal import Goal
 from trring._base.scaling import spread
-from trring._batch.batch import RingBatch, assemble
+from trring._batch.batch import RingBatch, assemble, of_equal_ranks
 from trring._batch.cuts import FixedCuts, ToleranceCuts
 from trring._batch.scale import NonFiniteItem, ScaledStack, non_finite_items, relative, scaled
 from trring._batch.stack import RingStack
@@ -84,7 +84,7 @@ def compress_block(xs: Array, goal: BatchGoal, *, check: bool = True) -> RingBat
             rings = _measured(rings, stack)
         if stack.exponents is not None:
             rings = rings._replace(cores=spread(rings.cores, stack.exponents))
-        return assemble(rings)
+        return assemble(rings) if goal.ranks is None else of_equal_ranks(rings)
 
 
 def _verified(

@@ -1,4 +1,4 @@
-"""The JSON header of a saved file. Its fields are those of docs/file-format.md, for good."""
+"""The JSON header of a saved file. docs/reference/formats.md fixes its fields for good."""
 
 import json
 import math

@@ -1,4 +1,4 @@
-"""Attributes, text and dates as JSON, with their types. docs/coded-notes.md gives the forms."""
+"""Attributes, text and dates as JSON, with their types. docs/reference/formats.md has the forms."""
 
 import math
 import re

@@ -1,4 +1,4 @@
-"""The notes of a coded file. Their keys are those of docs/coded-notes.md, for good."""
+"""The notes of a coded file. Their keys are those of docs/reference/formats.md, for good."""
 
 import math
 from dataclasses import dataclass, field, replace
