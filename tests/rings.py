@@ -1,11 +1,14 @@
 """Rings that the tests of arithmetic, rounding and operators share."""
 
+import functools
+
 import numpy as np
 import pytest
 from hypothesis import strategies as st
+from scipy import sparse
 
 import trring as tr
-from support import gaussian, host, shapes
+from support import dense, gaussian, host, shapes
 
 #: For tests of many shapes, each of which JAX would compile.
 uncompiled = pytest.mark.only("numpy", "strict", "torch")
@@ -78,3 +81,19 @@ def matrix_of(op):
         a, i, k, _, _, c = chain.shape
         chain = chain.reshape(a, i * k, -1, c)
     return np.trace(chain, axis1=0, axis2=3)
+
+
+def here(on, dtype="float64"):
+    return {"dtype": dtype, "backend": on.backend, "device": on.device}
+
+
+def kronecker_sum(matrices):
+    return functools.reduce(lambda a, b: sparse.kronsum(b, a), matrices).tocsc()
+
+
+def second_difference(n, spacing=1.0):
+    return sparse.diags_array([1.0, -2.0, 1.0], offsets=[-1, 0, 1], shape=(n, n)) / spacing**2
+
+
+def applied(matrix, ring, shape):
+    return (matrix @ dense(ring).ravel()).reshape(shape)

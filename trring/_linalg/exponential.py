@@ -6,10 +6,11 @@ from collections.abc import Callable, Sequence
 import numpy as np
 
 import trring_backends as backends
-from trring._base.arrays import HostArray, conj, like, namespace, size
+from trring._base.arrays import HostArray, like, namespace, size
 from trring._base.effort import Deadline
 from trring._base.thresholds import THRESHOLDS
 from trring._kernels.norms import energy
+from trring._linalg.krylov import arnoldi_step
 from trring_backends import Array
 
 
@@ -81,14 +82,7 @@ def _arnoldi(
         return bool(abs(matrix[count, count - 1]) * np.abs(weights[:, -1]).max() <= rate)
 
     for k in range(most):
-        vector = apply(basis[k : k + 1, :])
-        for _ in range(2):  # Gram-Schmidt twice is as good as Householder.
-            overlaps = conj(conj(vector) @ xp.matrix_transpose(basis))
-            vector = vector - overlaps @ basis
-            matrix[: k + 1, k] += backend.to_numpy(overlaps)[0]
-        matrix[k + 1, k] = length = math.sqrt(energy(vector))
-        if not math.isfinite(length):
-            raise np.linalg.LinAlgError("The iteration has overflowed.")
+        vector, length = arnoldi_step(basis, apply(basis[k : k + 1, :]), matrix)
         # The first term of a Taylor series tells when a test may be worth its cost.
         expected = min(expected * length * (time / k if k else 1), 1e100)
         is_due = expected <= rate or k % 8 == 7

@@ -6,7 +6,7 @@ from collections.abc import Callable
 import numpy as np
 
 import trring_backends as backends
-from trring._base.arrays import conj, like
+from trring._base.arrays import HostArray, conj, like
 from trring._kernels.norms import energy
 from trring_backends import Array
 
@@ -23,15 +23,22 @@ def gmres(apply: Callable[[Array], Array], target: Array, tolerance: float) -> A
     first = norm * np.eye(_KRYLOV_SIZE + 1)[0]
     for k in range(_KRYLOV_SIZE):
         vector = xp.reshape(apply(xp.reshape(basis[k, :], target.shape)), (1, -1))
-        for _ in range(2):  # Gram-Schmidt twice is as good as Householder.
-            overlaps = conj(conj(vector) @ xp.matrix_transpose(basis))
-            vector = vector - overlaps @ basis
-            hessenberg[: k + 1, k] += backend.to_numpy(overlaps)[0]
-        hessenberg[k + 1, k] = length = math.sqrt(energy(vector))
-        if not math.isfinite(length):
-            raise np.linalg.LinAlgError("The iteration has overflowed.")
+        vector, length = arnoldi_step(basis, vector, hessenberg)
         weights = np.linalg.lstsq(hessenberg[: k + 2, : k + 1], first[: k + 2])[0]
         if not length or np.linalg.norm(hessenberg[:, : k + 1] @ weights - first) <= tolerance:
             break
         basis = xp.concat([basis, vector / length])
     return xp.reshape(like(basis, weights) @ basis[: k + 1, :], target.shape)
+
+
+def arnoldi_step(basis: Array, vector: Array, hessenberg: HostArray) -> tuple[Array, float]:
+    """Return the part of a row outside a basis, and its length. Fill in the matrix's column."""
+    backend, k = backends.get(basis), basis.shape[0] - 1
+    for _ in range(2):  # Gram-Schmidt twice is as good as Householder.
+        overlaps = conj(conj(vector) @ backend.xp.matrix_transpose(basis))
+        vector = vector - overlaps @ basis
+        hessenberg[: k + 1, k] += backend.to_numpy(overlaps)[0]
+    hessenberg[k + 1, k] = length = math.sqrt(energy(vector))
+    if not math.isfinite(length):
+        raise np.linalg.LinAlgError("The iteration has overflowed.")
+    return vector, length

@@ -67,8 +67,6 @@ class RingDmrg:
             _Sandwich(open_ends(first, rank, 1, other[0].shape[0]), identities, other)
             for other in others
         ]
-        #: The mean, with the penalties, before the last core was improved.
-        self.value = math.inf
         for k in range(len(start) - 1):
             self._step(k)
         self._turn()
@@ -105,9 +103,8 @@ class RingDmrg:
         matrix = matrix + adjoint(matrix)
         for overlap in self._overlaps:
             other = _slices(overlap.other[k]) @ xp.matrix_transpose(overlap.matrix(k, one))
-            matrix = matrix + self._penalty * xp.reshape(other, (-1, 1)) * xp.reshape(
-                conj(other), (1, -1)
-            )
+            row = xp.reshape(conj(other), (1, -1))
+            matrix = matrix + self._penalty * adjoint(row) * row
         return matrix, gram + adjoint(gram)
 
     def _improve(self, k: int, unit: float) -> float:
@@ -120,15 +117,16 @@ class RingDmrg:
         xp, (matrix, gram), x = backend.xp, self._local_problem(k), _slices(self._cores[k])
         x, ridge = x / math.sqrt(energy(x)), epsilon(x) ** _RIDGE_POWER * math.sqrt(energy(gram))
         root = xp.matrix_transpose(xp.linalg.cholesky(gram + ridge * eye(gram, left * right)))
+        # The vectors are rows, on which a Hermitian matrix acts by its conjugate.
         inverse, gram, matrix = xp.linalg.inv(root), conj(gram), conj(matrix)
         image = xp.reshape(xp.reshape(x, (-1,)) @ matrix, x.shape)
-        self.value = _dot(x, image) / _dot(x, x @ gram)
+        value = _dot(x, image) / _dot(x, x @ gram)
 
         def apply(rows: Array) -> Array:
             y = xp.reshape(rows, (-1, *x.shape)) @ adjoint(inverse)
             outside = y - xp.sum(conj(x) * y, axis=(1, 2), keepdims=True) * x
             image = xp.reshape(xp.reshape(y, rows.shape) @ matrix, y.shape)
-            image = image - self.value * (y @ gram) + ridge * unit * outside
+            image = image - value * (y @ gram) + ridge * unit * outside
             return xp.reshape(image @ inverse, rows.shape)
 
         old = xp.reshape(x @ adjoint(root), (1, -1))
