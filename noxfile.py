@@ -140,7 +140,7 @@ def dpnp(session):
         "OCL_ICD_FILENAMES": str(libraries / "libintelocl.so"),
         "LD_LIBRARY_PATH": str(libraries),
     }
-    pytest(session, "--backend", "dpnp", **env)
+    pytest(session, "--backend", "dpnp", cases="half", **env)
 
 
 def has_avx512():

@@ -1,6 +1,7 @@
 """Reference computations in plain NumPy, and the bridge to the backend under test."""
 
 import contextlib
+import copyreg
 import functools
 from dataclasses import dataclass
 from unittest import mock
@@ -43,6 +44,11 @@ class Place:
             jax.config.update("jax_num_cpu_devices", 2)
             # On arrays this small, nearly all the time goes into compiling.
             jax.config.update("jax_disable_most_optimizations", True)
+        if name == "dpnp":
+            import dpnp
+
+            # Its arrays cannot be pickled by themselves.
+            copyreg.pickle(dpnp.ndarray, lambda array: (dpnp.asarray, (dpnp.asnumpy(array),)))
         if device == "lazy":
             from torch._lazy import ts_backend
 

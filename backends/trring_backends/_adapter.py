@@ -115,7 +115,7 @@ class Backend:
         for driver in drivers:
             try:
                 factors = driver(matrix)
-            except (np.linalg.LinAlgError, RuntimeError) as error:
+            except (RuntimeError, ValueError) as error:  # A LinAlgError is a ValueError.
                 if self.is_out_of_memory(error):
                     raise
             else:
@@ -258,7 +258,7 @@ class Backend:
         """Like `eigh`, but without waiting for the device. The caller must look out for NaN."""
         try:
             values, vectors = self.xp.linalg.eigh(stack)
-        except (np.linalg.LinAlgError, RuntimeError):
+        except (RuntimeError, ValueError):
             return self.eigh(stack)
         return values, vectors
 

@@ -1,9 +1,8 @@
 """Least squares from a Gram matrix that may be singular. Unknowns and data are rows."""
 
-import numpy as np
-
 import trring_backends as backends
 from trring._base.arrays import adjoint, epsilon, eye, fused, precision
+from trring._kernels.factorizations import FAILED_FACTORIZATION
 from trring_backends import Array, Backend
 
 # The rounding of a Gram matrix moves no eigenvalue by more than this many eps of its trace.
@@ -33,7 +32,7 @@ def lower_root(gram: Array) -> Array:
         root = xp.linalg.cholesky(damped(gram, 0.0))
         if xp.all(xp.isfinite(root)):
             return root
-    except (np.linalg.LinAlgError, RuntimeError) as error:
+    except FAILED_FACTORIZATION as error:
         if backend.is_out_of_memory(error):
             raise
     values, vectors = backend.eigh(damped(gram, 0.0))

@@ -9,12 +9,11 @@ from contextlib import suppress
 from dataclasses import dataclass
 from functools import partial
 
-import numpy as np
-
 import trring_backends as backends
 from trring._base.arrays import adjoint, conj, epsilon, namespace, size
 from trring._base.thresholds import THRESHOLDS
 from trring._cores.environments import half_product
+from trring._kernels.factorizations import FAILED_FACTORIZATION
 from trring._kernels.norms import energy
 from trring._linalg.krylov import gmres
 from trring_backends import Array
@@ -93,7 +92,7 @@ class LocalSystem(LocalOperator):
         ):
             if suits and lowest > tolerance:
                 # Each library has its own way to report a singular matrix.
-                with suppress(np.linalg.LinAlgError, RuntimeError):
+                with suppress(*FAILED_FACTORIZATION):
                     misfit = self.misfit(core := method())
                     # One that is singular but for rounding has a solution that would overflow.
                     if misfit < lowest and energy(core) < math.inf:
