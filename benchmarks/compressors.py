@@ -190,7 +190,7 @@ def compare(cases, kind, effort):
     def rows():
         yield from (row(*case) for case in cases)
         means = map(geometric_mean, zip(*ratios, strict=True))
-        yield "Geometric mean", *[""] * 5, *formatted(means), ""
+        yield "Geometric mean", *[""] * (2 + len(PEERS)), *formatted(means), ""
 
     columns = ["Against the best", "Encoding time", "Decoding time", "Memory", "Seconds"]
     print_table(["Input", kind, "trring", *PEERS, *columns], rows())

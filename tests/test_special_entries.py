@@ -144,3 +144,16 @@ def test_with_no_time_the_bounds_hold_all_the_same(length):
     x = smooth((512, length))
     x[:9, :9] = np.nan
     assert np.nanmax(np.abs(coded(x, max_error=0.05, max_time=0) - x)) <= 0.05
+
+
+@pytest.mark.parametrize("dtype", ["float32", "float64"])
+@pytest.mark.parametrize("bounds", [{"rtol": 1e-4}, {"max_error": 2e-4}], ids=str)
+def test_floats_that_were_integers_cost_no_more_than_those(dtype, bounds):
+    levels = np.rint(30 * smooth() + 2 * gaussian(smooth().shape) + 128).clip(0, 255).astype("u1")
+    x = (levels / 255 - 0.1).astype(dtype)
+    x[0, :3] = np.nan
+    data = tr.encode(x, **bounds)
+    assert len(data) < 1.05 * len(tr.encode(levels, rtol=0))
+    np.testing.assert_allclose(tr.decode(data), x, rtol=0, atol=1e-6)
+    x[-1, -1, -1] += 0.002  # It is off the lattice, and in no sample.
+    assert np.nanmax(np.abs(coded(x, **bounds) - x)) <= 2e-4

@@ -33,6 +33,8 @@ _FIRST_STEP, _STEP_FACTOR, _MOST_MOVES = 1.6, 1.3, 4
 # Predictions are tried if a tree takes so many bits an entry, and their estimate is within this
 # factor of that.
 _PREDICTED_FROM, _ESTIMATE_FACTOR = 1.2, 1.1
+# Entries lie on a lattice if they are within this share of the finest step that a bound asks for.
+_LATTICE_SLACK = 0.05
 # Up to so many entries, the whole search takes no time to speak of. Beyond, it takes about so many
 # multiplications' time for each entry.
 _FEW_ENTRIES, _WORK = 2**18, 10_000
@@ -114,17 +116,19 @@ class BlockSearch:
             widest = times_two_to(2 * round(times_two_to(self._radius, unit) - 0.5) + 1, -unit)
 
         def at(aim: float) -> Coded:
-            step = min(widest, aim * math.sqrt(12 / source.x.size))
+            step = max(min(widest, aim * math.sqrt(12 / source.x.size)), own)
             value = regression.quantised(source, low, step)
             return Coded(value, unit, limits=source.limits, needs_corrections=True)
 
         aim = self._aim if self._bounds.needs_norm else math.inf
-        if high - low >= MOST_MULTIPLES * min(widest, aim / math.sqrt(source.x.size)):
+        if high - low >= MOST_MULTIPLES * (finest := min(widest, aim / math.sqrt(source.x.size))):
             return
+        own = regression.own_step(source, low, high, _LATTICE_SLACK * finest)
+        own *= own > min(widest, math.sqrt(12) * finest)
         first = at(aim)
         value, bits = regression.fitted(cast(Predicted, first.value), self._request.seed)
         if bits * source.count < _ESTIMATE_FACTOR * bits_to_beat and (
-            coded := self._within_norm(at) if self._bounds.needs_norm else first
+            coded := self._within_norm(at) if self._bounds.needs_norm and not own else first
         ):
             yield replace(coded, value=replace(cast(Predicted, coded.value), weights=value.weights))
 

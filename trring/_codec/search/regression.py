@@ -25,6 +25,22 @@ def can_predict(x: HostArray) -> bool:
     return x.dtype.kind != "c" and x.size >= _FEWEST_ROWS * max(x.shape)
 
 
+def own_step(source: Source, low: float, high: float, slack: float) -> float:
+    """Return the step of a lattice that all entries lie on, to within ``slack``, or else 0.
+
+    Floats that were once integers, as those of a scaled photograph, lose nothing at that step.
+    """
+    flat, is_known = source.x.ravel(), source.gaps.is_known
+    known, exponent = flat if is_known is None else flat[is_known.ravel()], -source.tally.exponent
+    sample = np.concatenate([*in_double_runs(known[:: len(known) // _SAMPLED + 1], exponent)])
+    gaps = np.diff(np.unique(sample))
+    if not len(gaps := gaps[gaps > 4 * slack]):
+        return 0.0
+    step = (high - low) / round((high - low) / float(gaps.min()))
+    multiples = ((part - low) / step for part in in_double_runs(known, exponent))
+    return step * all(np.abs(m - np.rint(m)).max() * step <= slack for m in multiples)
+
+
 def quantised(source: Source, low: float, step: float) -> Predicted:
     """Round to the least entry plus multiples of a step. There are no weights yet."""
     x, is_known = source.x, source.gaps.is_known
