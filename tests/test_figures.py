@@ -33,7 +33,7 @@ def test_dense_storage(name):
 
 def test_the_readme_repeats_only_figures_of_the_benchmarks():
     pages = "".join(page.read_text("utf-8") for page in (ROOT / "docs" / "benchmarks").glob("*.md"))
-    headlines = re.findall(r"\*\*([\d.,]+)", (ROOT / "README.md").read_text("utf-8"))
+    headlines = re.findall(r"\*\*(\d[\d.,]*)", (ROOT / "README.md").read_text("utf-8"))
     assert len(headlines) >= 5
     assert set(headlines) <= set(re.findall(r"\d+(?:[.,]\d+)*", pages))
 
