@@ -144,13 +144,20 @@ def test_an_ill_conditioned_operator():
 
 def test_restarts_leave_the_local_minima_of_a_spin_glass():
     op, energies = glass(14, 4)
-    assert tr.eigsh(op, rtol=1e-6, max_restarts=0)[0][0] > energies[0] + 1
-    assert tr.eigsh(op, rtol=1e-6)[0][0] == pytest.approx(energies[0])
+
+    def lowest(seed, **options):
+        return tr.eigsh(op, rtol=1e-6, seed=seed, **options)[0][0]
+
+    # About half of all starts fall into a local minimum. Which ones do depends on rounding.
+    seed = next(seed for seed in range(20) if lowest(seed, max_restarts=0) > energies[0] + 1)
+    assert lowest(seed) == pytest.approx(energies[0])
 
 
+@pytest.mark.filterwarnings("error")
 def test_starts_that_disagree_are_reported():
-    with pytest.warns(tr.ToleranceWarning, match="perhaps not the outermost"):
-        tr.eigsh(glass(14, 4)[0], rtol=1e-6, max_restarts=2)
+    op, _ = glass(14, 4)
+    with pytest.raises(tr.ToleranceWarning, match="perhaps not the outermost"):
+        [tr.eigsh(op, rtol=1e-6, max_restarts=2, seed=seed) for seed in range(20)]
 
 
 @pytest.mark.parametrize(("k", "dtype"), [(1, "float64"), (1, "complex64"), (2, "complex128")])
