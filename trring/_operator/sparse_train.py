@@ -36,7 +36,6 @@ def sparse_matrix(values: Any, rows: Any, columns: Any, shape: tuple[int, int]) 
 def spanning_rows(matrix: Sparse) -> tuple[Sparse, Sparse]:
     """Return ``weights`` and some independent ``rows`` of a matrix, whose product it is."""
     from scipy.sparse import csr_array
-    from scipy.sparse.csgraph import connected_components
 
     matrix = csr_array(matrix)
     (height, width), entries = matrix.shape, matrix.tocoo()
@@ -49,11 +48,7 @@ def spanning_rows(matrix: Sparse) -> tuple[Sparse, Sparse]:
     alone = np.flatnonzero(is_kept)
     parts = [(np.ones(len(alone), matrix.dtype), alone, alone)]
 
-    # The others fall into blocks that share no column.
-    links = sparse_matrix(np.ones(len(rows)), rows, height + columns, (height + width,) * 2)
-    blocks = connected_components(links, directed=False)[1][rows]
-    order = np.argsort(blocks, kind="stable")
-    for block in np.split(order, np.flatnonzero(np.diff(blocks[order])) + 1) if len(rows) else []:
+    for block in _blocks(rows, columns, height, width) if len(rows) else []:
         (names, i), (used, j) = (np.unique(x[block], return_inverse=True) for x in (rows, columns))
         require_memory(values, 3 * len(names) * len(used), "Finding the ranks", _REMEDY)
         dense = np.zeros((len(names), len(used)), matrix.dtype)
@@ -70,6 +65,16 @@ def spanning_rows(matrix: Sparse) -> tuple[Sparse, Sparse]:
     )
     shape = height, len(kept)
     return sparse_matrix(values, rows, np.searchsorted(kept, columns), shape), matrix[kept]
+
+
+def _blocks(rows: HostArray, columns: HostArray, height: int, width: int) -> list[HostArray]:
+    """Sort a matrix's entries into blocks that share no row and no column."""
+    from scipy.sparse.csgraph import connected_components
+
+    links = sparse_matrix(np.ones(len(rows)), rows, height + columns, (height + width,) * 2)
+    blocks = connected_components(links, directed=False)[1][rows]
+    order = np.argsort(blocks, kind="stable")
+    return np.split(order, np.flatnonzero(np.diff(blocks[order])) + 1)
 
 
 def _interpolative(matrix: HostArray) -> tuple[HostArray, HostArray]:
