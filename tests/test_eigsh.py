@@ -300,9 +300,14 @@ def test_an_isolated_lowest_state_is_found(which):
     assert tr.eigsh(sign * op, rtol=1e-6, which=which)[0] == pytest.approx([-sign])
 
 
-def test_a_bound_that_says_nothing_of_the_values_is_warned_of():
+@pytest.mark.parametrize("seed", [0, 2])
+def test_a_bound_that_says_nothing_of_the_values_is_warned_of(seed):
+    op = -tr.QuanticsGrid((0, 1), 28, interior=True).laplacian()
     with pytest.warns(tr.ToleranceWarning, match="says nothing about values"):
-        tr.eigsh(-tr.QuanticsGrid((0, 1), 28, interior=True).laplacian(), 2, rtol=1e-10)
+        tr.eigsh(op, 2, rtol=1e-10, seed=seed)
+
+
+def test_a_true_zero_below_a_gap_is_not_warned_of():
     circle = 2 * np.eye(4) - np.roll(np.eye(4), 1, 0) - np.roll(np.eye(4), -1, 0)
     periodic = tr.RingOperator.from_terms((4,) * 6, [(1, {k: circle}) for k in range(6)])
     assert abs(tr.eigsh(periodic, rtol=1e-8)[0][0]) < 1e-7

@@ -103,7 +103,9 @@ def _is_unresolved(problem: Eigenproblem, levels: Levels, report: Report) -> boo
         record, _ = _restart(problem, report, is_greedy=False).probe()
     except Exhausted:
         return True
-    return bool(record.values[-1] - means[-1] < max(bound, problem.rtol * unit))
+    # Ritz values lie too high, so a search that has not converged would show a gap that is none.
+    least_gap = max(bound, problem.rtol * unit, SETTINGS.clearance * record.residual)
+    return not record.values[-1] - means[-1] >= least_gap
 
 
 def _search_from(problem: Eigenproblem, guesses: Sequence[Cores], report: Report) -> Finding:
