@@ -33,7 +33,7 @@ _is_unchecked = ContextVar("is_unchecked", default=False)
 @lru_cache(maxsize=None, typed=True)
 def dtype_name(dtype: DType) -> str:
     """Name a dtype of any library as NumPy would, such as ``"float32"``."""
-    if isinstance(dtype, np.dtype | type):
+    if isinstance(dtype, (np.dtype, type)):  # The compiler of PyTorch 2.9 cannot trace a union.
         return str(np.dtype(dtype).name)
     return str(dtype).rpartition(".")[2]
 

@@ -1,6 +1,7 @@
 """`decompose_batch`."""
 
 from collections.abc import Sequence
+from dataclasses import fields
 from functools import partial
 from typing import Literal, Unpack, overload
 
@@ -94,7 +95,8 @@ def decompose_batch(
     if shift is not None or ranks is not None:
         shift = 0 if shift is None else as_integer(shift, "shift") % (xs.ndim - 1)
     ranks, r0 = as_start(xs.ndim - 1, ranks, max_rank, r0, shift or 0)
-    goal = BatchGoal(**vars(call.goal), ranks=ranks, shift=shift, r0=r0)
+    shared = {field.name: getattr(call.goal, field.name) for field in fields(call.goal)}
+    goal = BatchGoal(**shared, ranks=ranks, shift=shift, r0=r0)
 
     if isinstance(xs, Blocks):
         like, compress = xs.home, partial(chunked.compress, xs)

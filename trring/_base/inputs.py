@@ -36,7 +36,8 @@ def without_mask(x: Any, name: str = "x") -> tuple[Array, Any]:
             f"{name} is a Dask array, which this call cannot read in blocks. Call .compute(), or "
             "compress it with trring.decompose and pass the ring."
         )
-    if backends.find(x) and not isinstance(x, np.generic | np.ma.MaskedArray):
+    # The compiler of PyTorch 2.9 cannot trace a union.
+    if backends.find(x) and not isinstance(x, (np.generic, np.ma.MaskedArray)):
         return x, False
     if hasattr(x, "cores"):
         raise TypeError(f"{name} must be a dense array, not a {type(x).__name__}. Call .full().")

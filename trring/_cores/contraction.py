@@ -131,7 +131,8 @@ def full(cores: Cores) -> Array:
         join = total * (ranks[start] * ranks[stop] + _TRANSPOSE_COST * (start > 0))
         return join + _TRANSPOSE_COST * arcs(start, stop)
 
-    start, stop = min(combinations(range(len(cores)), 2), key=cost)
+    # The compiler of PyTorch 2.9 cannot trace `min` with a key.
+    _, (start, stop) = min([(cost(cut), cut) for cut in combinations(range(len(cores)), 2)])
     workspace = total * (1 + (start > 0)) + 2 * arcs(start, stop)
     require_memory(cores[0], count * workspace, what, remedy)
     return _join_arcs(list(rotated(cores, start)), stop - start, -start % len(cores))

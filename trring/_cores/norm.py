@@ -134,8 +134,8 @@ def _gram_trace(chain: Chain, margin: float = 0.0, *, detached: bool = False) ->
     backend = backends.get(chain.exponent)
     pairs, is_diagonal, weights = upper_pairs(chain.factors[-1])
     lowerings: dict[int, Array] = {}
-    for core in reversed(chain.cores):
-        core = backend.detach(core) if detached else core
+    for k in reversed(range(len(chain.cores))):
+        core = backend.detach(chain.cores[k]) if detached else chain.cores[k]
         pairs = transfer(pairs, core, core)
         if margin:
             if (rank := core.shape[-3]) not in lowerings:
