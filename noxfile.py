@@ -232,8 +232,12 @@ def package(session):
 @nox.session(default=False, venv_backend="none")
 def arm(session):
     """Cross-compile the kernels for Arm, and test them under QEMU."""
-    # QEMU itself aborts when the child of a fork starts a thread.
-    session.run("bash", "tests/on_arm.sh", *TWIN_TESTS, "-k", "not fork", *session.posargs)
+    # QEMU itself aborts when the child of a fork starts a thread. The portable entropy coder has no
+    # release for Arm, so the compiled one is held against the specification's decoder.
+    left_out = "not (fork or tokens_and_words or either_path)"
+    coder = "the_specification_and_the_library_decode_alike", "integers_of_any_size_are_exact"
+    tests = *TWIN_TESTS, *(f"tests/test_coded_format.py::test_{name}" for name in coder)
+    session.run("bash", "tests/on_arm.sh", *tests, "-k", left_out, *session.posargs)
 
 
 @nox.session(default=False, requires=["build"])

@@ -18,14 +18,14 @@ version=$("${python[@]}" -c 'import sys; print("%d.%d" % sys.version_info[:2])')
 
 python3 -m pip install -q --upgrade --target "$work/site" --only-binary :all: \
     --python-version "$version" --platform manylinux_2_28_aarch64 --platform manylinux2014_aarch64 \
-    array-api-compat hypothesis nanobind numpy opt_einsum pytest threadpoolctl
+    array-api-compat hypothesis nanobind networkx numpy opt_einsum pytest scipy threadpoolctl tqdm
 cp -r backends/trring_backends "$work/site"
 nanobind=$work/site/nanobind
 aarch64-linux-gnu-g++ -std=c++20 -O2 -ffp-contract=fast -fno-math-errno -fno-strict-aliasing \
     -Wall -Wextra -Werror -Wno-psabi -shared -fPIC -fvisibility=hidden -DMODULE_NAME=_baseline \
     -isystem "$nanobind/include" -isystem "$nanobind/ext/robin_map/include" \
     -isystem "$root/usr/include/python$version" -idirafter "$root/usr/include" \
-    backends/native/module.cpp "$nanobind/src/nb_combined.cpp" \
+    backends/native/*.cpp "$nanobind/src/nb_combined.cpp" \
     -o "$work/site/trring_backends/_baseline.so"
 
 export PYTHONPATH=$work/site:$PWD OPENBLAS_NUM_THREADS=1

@@ -164,6 +164,12 @@ def test_every_table_is_a_distribution_and_is_frozen():
         )
 
 
+def test_with_neither_coder_the_error_names_the_remedy(portable):
+    missing = mock.patch.dict("sys.modules", constriction=None)
+    with missing, pytest.raises(ImportError, match="GCC or Clang"):
+        tr.encode(np.random.default_rng(0).random((9, 9)), rtol=0.1)
+
+
 def test_a_coder_that_changes_the_tables_is_refused():
     honest = rans._model
     changed = mock.patch.object(rans, "_model", lambda ends: honest(ends + np.arange(len(ends))))

@@ -48,7 +48,14 @@ def _grouped(contexts: HostArray) -> tuple[HostArray, Iterator[tuple[int, slice]
 
 
 def _coder(words: HostArray) -> Any:
-    from constriction import stream
+    try:
+        from constriction import stream
+    except ImportError:
+        raise ImportError(
+            "Without the compiled kernels, coded files need constriction, which has no release for "
+            "Linux on Arm. There, install trring again with GCC or Clang at hand. "
+            "Elsewhere, run: pip install constriction"
+        ) from None
 
     _require_exact_tables()
     return stream.stack.AnsCoder(words)
