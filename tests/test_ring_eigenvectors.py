@@ -76,3 +76,10 @@ def test_a_core_too_large_for_a_ring_leaves_the_train():
     with thresholds(ring_unknowns=11):
         _, (x,) = tr.eigsh(tr.RingOperator.from_terms((3,) * 4, aklt(4)), rtol=1e-7, method="ring")
     assert min(x.ranks) == 1
+
+
+def test_rings_whose_terms_cancel_do_no_harm():
+    """Rounding then leaves their Gram matrices indefinite."""
+    op = -tr.QuanticsGrid((0, 1), 19, interior=True).laplacian()
+    values, _ = tr.eigsh(op, 3, rtol=1e-12, method="ring", seed=18)
+    assert values == pytest.approx((np.pi * np.arange(1, 4)) ** 2, rel=1e-4)

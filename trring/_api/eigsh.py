@@ -25,7 +25,7 @@ from trring._operator.operator import RingOperator, require_square
 from trring._operator.paths import opened
 from trring._ring.ring import TensorRing, require_ring
 from trring._sweeps.eigenproblem import Eigenproblem, Levels
-from trring._sweeps.eigensearch import lowest_pairs
+from trring._sweeps.eigensearch import is_unresolved, lowest_pairs
 from trring._sweeps.residual import RESCALING, reachable_rtol
 from trring._sweeps.ring_search import as_rings
 from trring_backends import Array, dtype_name
@@ -174,6 +174,7 @@ def eigsh(
         if method == "ring" and len(train) > 2:
             found = as_rings(problem, found, starts, call.report)
         levels, reason = found.levels, found.stop_reason
+        is_lost = levels.error <= rtol and is_unresolved(problem, levels, call.report)
         values = convert(sign * levels.values[::sign], library, home)
         vectors = [
             TensorRing._of(convert(core, library, home) for core in rotated(cores, -bond))
@@ -185,7 +186,7 @@ def eigsh(
             f"The relative residual reached is {error:.3g}, above rtol={rtol:g}, "
             f"because {_cause(levels, reason, noise)}."
         )
-    elif found.is_unresolved:
+    elif is_lost:
         warn(
             f"The residuals are within rtol, but up to {problem.in_user_units(error, levels):.3g} "
             "in size, which says nothing about values this small. The operator's largest "

@@ -69,13 +69,11 @@ class Finding:
     """The best pairs, and why the search ended.
 
     ``is_doubtful`` tells that the starts led to different levels, and too few to these.
-    ``is_unresolved`` tells that the residuals are not small beside the values or their spacing.
     """
 
     levels: Levels
     stop_reason: StopReason
     is_doubtful: bool = False
-    is_unresolved: bool = False
 
 
 def lowest_pairs(
@@ -84,17 +82,12 @@ def lowest_pairs(
     """Return the best pairs found, whether or not they meet rtol."""
     if math.prod(problem.rows) <= THRESHOLDS.dense_rows:
         start = problem.exact_start()
-        best = _Search(problem, start, max(ranks_of(flattened(start))), report).converged()
-    else:
-        best = _restarted(problem, _search_from(problem, guesses, report), max_restarts, report)
-    return replace(
-        best,
-        is_unresolved=best.stop_reason == "rtol" and _is_unresolved(problem, best.levels, report),
-    )
+        return _Search(problem, start, max(ranks_of(flattened(start))), report).converged()
+    return _restarted(problem, _search_from(problem, guesses, report), max_restarts, report)
 
 
-def _is_unresolved(problem: Eigenproblem, levels: Levels, report: Report) -> bool:
-    """Tell values that are lost in their bound from true zeros, which have a gap above them."""
+def is_unresolved(problem: Eigenproblem, levels: Levels, report: Report) -> bool:
+    """Tell whether the values are lost in their bound. True zeros have a gap above them."""
     means, unit = levels.means, problem.scale(levels.means)
     bound = SETTINGS.clearance * max(levels.error, epsilon(problem.operator[0])) * unit
     if np.abs(means).max() >= bound or not means.any():

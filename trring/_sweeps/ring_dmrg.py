@@ -16,6 +16,7 @@ from trring._cores.environments import next_environment, open_ends
 from trring._cores.norm import upper_pairs
 from trring._kernels.norms import energy
 from trring._linalg.davidson import davidson, dense_pairs
+from trring._linalg.normal_equations import lower_root
 from trring_backends import Array
 
 # A direction of a core that moves the state by less than this power of epsilon is held back.
@@ -116,7 +117,7 @@ class RingDmrg:
         backend, (left, n, right) = backends.get(self._cores[k]), self._cores[k].shape
         xp, (matrix, gram), x = backend.xp, self._local_problem(k), _slices(self._cores[k])
         x, ridge = x / math.sqrt(energy(x)), epsilon(x) ** _RIDGE_POWER * math.sqrt(energy(gram))
-        root = xp.matrix_transpose(xp.linalg.cholesky(gram + ridge * eye(gram, left * right)))
+        root = xp.matrix_transpose(lower_root(gram + ridge * eye(gram, left * right)))
         # The vectors are rows, on which a Hermitian matrix acts by its conjugate.
         inverse, gram, matrix = xp.linalg.inv(root), conj(gram), conj(matrix)
         image = xp.reshape(xp.reshape(x, (-1,)) @ matrix, x.shape)
