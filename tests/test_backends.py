@@ -220,6 +220,8 @@ def test_a_long_stack_that_falls_back_to_the_host_says_so(monkeypatch):
         assert np.allclose(backend.svd(stack)[1], np.linalg.svdvals(stack))
 
 
+# PyTorch 2.9 warns when these tests set the precision as older programs do.
+@pytest.mark.filterwarnings("ignore:Please use the new API settings to control TF32")
 @pytest.mark.only("torch")
 class TestTorch:
     @pytest.fixture
