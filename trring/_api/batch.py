@@ -95,6 +95,7 @@ def decompose_batch(
     if shift is not None or ranks is not None:
         shift = 0 if shift is None else as_integer(shift, "shift") % (xs.ndim - 1)
     ranks, r0 = as_start(xs.ndim - 1, ranks, max_rank, r0, shift or 0)
+    # The compiler of PyTorch 2.9 cannot trace `vars`.
     shared = {field.name: getattr(call.goal, field.name) for field in fields(call.goal)}
     goal = BatchGoal(**shared, ranks=ranks, shift=shift, r0=r0)
 

@@ -134,6 +134,7 @@ def _gram_trace(chain: Chain, margin: float = 0.0, *, detached: bool = False) ->
     backend = backends.get(chain.exponent)
     pairs, is_diagonal, weights = upper_pairs(chain.factors[-1])
     lowerings: dict[int, Array] = {}
+    # The compiler of PyTorch 2.9 cannot reverse a lazy sequence.
     for k in reversed(range(len(chain.cores))):
         core = backend.detach(chain.cores[k]) if detached else chain.cores[k]
         pairs = transfer(pairs, core, core)
